@@ -1,0 +1,1 @@
+"""Rare-event probabilities from a learned bias potential."""

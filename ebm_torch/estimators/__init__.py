@@ -1,0 +1,1 @@
+"""From weighted points or a trained potential to a `Result`."""

@@ -1,0 +1,1 @@
+"""The two settings of the training loop: the default and the paper's."""

@@ -1,0 +1,1 @@
+"""The user's problem, and how its model is called."""

@@ -1,0 +1,1 @@
+"""Chains, moves, the learned proposal and the archive of evaluated points."""
