@@ -1,0 +1,92 @@
+"""The paper's non-parametric potential: free values on a grid, moved by a kernel density."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ebm_torch.potentials.base import Density, RangedPotential, Weighted, check_positive
+
+_DEFAULT_CELLS = 200
+_MAX_CELLS = 100_000
+_MAX_EXPONENT = 100.0  # exp is many times slower where its result underflows
+_IQR_OF_NORMAL = 1.34
+
+
+class GridPotential(RangedPotential):
+    """V is interpolated linearly between its values at evenly spaced nodes, and flat outside.
+
+    The gradient at a node is p_ref − p_V there, with p_V from a Gaussian kernel density estimate.
+    Densities are per unit of V's argument, so a wider p_ref needs a larger learning rate.
+
+    Args:
+        support: The grid's range, in the quantity's own units. None: found by the run.
+        spacing: The distance between nodes; by default a 200th of the range.
+        bandwidth: The kernel's standard deviation. By default Scott's rule (R's ``bw.nrd``), but
+            no less than the spacing.
+    """
+
+    nodes: Tensor
+
+    def __init__(
+        self,
+        support: Sequence[float] | None = None,
+        spacing: float | None = None,
+        bandwidth: float | None = None,
+    ) -> None:
+        super().__init__(support)
+        check_positive("spacing", spacing)
+        check_positive("bandwidth", bandwidth)
+        self.spacing, self.bandwidth = spacing, bandwidth
+        self._build()
+
+    def _build(self) -> None:
+        cells = _DEFAULT_CELLS if self.spacing is None else max(1, round(self.span / self.spacing))
+        if cells > _MAX_CELLS:
+            raise ValueError(
+                f"spacing {self.spacing:g} cuts ({self.low:g}, {self.high:g}) into {cells:,} "
+                f"cells; the limit is {_MAX_CELLS:,}"
+            )
+        self._cells, self._cell_width = cells, self.span / cells
+        nodes = torch.linspace(self.low, self.high, cells + 1, dtype=torch.float64)
+        self.register_buffer("nodes", nodes)
+        self.values = nn.Parameter(torch.zeros_like(nodes))
+
+    def forward(self, x: Tensor) -> Tensor:
+        position = ((x.to(self.values.dtype) - self.low) / self._cell_width).clamp(0, self._cells)
+        left = position.long().clamp(0, self._cells - 1)
+        return torch.lerp(self.values[left], self.values[left + 1], position - left)
+
+    def loss(self, reference: Weighted, sample: Weighted, density: Density | None = None) -> Tensor:
+        """A scalar whose gradient is p_ref − p_V at the nodes.
+
+        Without ``density``, p_ref is smoothed by the same kernel as the sample, so that the
+        gradient vanishes when the two agree.
+        """
+        with torch.no_grad():
+            if density is None:
+                bandwidth = self._bandwidth_for(reference)
+                target = self._smoothed(reference, bandwidth)
+            else:
+                bandwidth = self._bandwidth_for(sample)
+                target = density(self.nodes)
+            gradient = target - self._smoothed(sample, bandwidth)
+        return self.values @ gradient
+
+    def _smoothed(self, sample: Weighted, bandwidth: Tensor | float) -> Tensor:
+        distance = (self.nodes.unsqueeze(-1) - sample.points) / bandwidth
+        kernel = (0.5 * distance.square()).clamp(max=_MAX_EXPONENT).neg().exp()
+        return kernel @ sample.weights / (bandwidth * math.sqrt(2 * math.pi))
+
+    def _bandwidth_for(self, sample: Weighted) -> Tensor | float:
+        if self.bandwidth is not None:
+            return self.bandwidth
+        points, order = self._bounded(sample.points).sort()
+        weights = sample.weights[order]
+        std = (weights @ (points - weights @ points).square()).sqrt()
+        mass = weights.cumsum(0)
+        quartiles = points[torch.stack([(mass < 0.25).sum(), (mass < 0.75).sum()])]
+        spread = torch.minimum(std, (quartiles[1] - quartiles[0]) / _IQR_OF_NORMAL)
+        effective_size = 1 / weights.square().sum()
+        return (1.06 * spread * effective_size**-0.2).clamp(min=self._cell_width)

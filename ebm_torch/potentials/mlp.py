@@ -1,0 +1,68 @@
+"""A small neural network."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from numbers import Integral
+
+import torch
+from torch import Tensor, nn
+
+from ebm_torch.potentials.base import UNITS_PER_RANGE, RangedPotential
+
+_MAX_WIDTH = 4096
+_MAX_LAYERS = 16
+
+
+class MLPPotential(RangedPotential):
+    """A tanh network plus a linear term. The last layer and the slope start at zero, so V = 0.
+
+    Each layer's output is divided by the square root of its width. That keeps the loss's
+    curvature near one, so the learning rate that suits the RBF potential suits this one too.
+
+    Args:
+        support: The range to resolve, in the quantity's own units. None: found by the run.
+        hidden: The width of each hidden layer.
+        seed: Seeds the hidden weights; torch's global generator is not used.
+    """
+
+    def __init__(
+        self, support: Sequence[float] | None = None, hidden: Sequence[int] = (64,), seed: int = 0
+    ) -> None:
+        super().__init__(support)
+        if not (
+            isinstance(hidden, Sequence)
+            and 1 <= len(hidden) <= _MAX_LAYERS
+            and all(isinstance(width, Integral) and 1 <= width <= _MAX_WIDTH for width in hidden)
+        ):
+            raise ValueError(
+                f"hidden must list 1 to {_MAX_LAYERS} layer widths from 1 to {_MAX_WIDTH}, "
+                f"such as [64], got {hidden!r}"
+            )
+        self.hidden, self.seed = tuple(hidden), seed
+        self._build()
+
+    def _build(self) -> None:
+        generator = torch.Generator().manual_seed(self.seed)
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+        # First-layer units switch at evenly spaced points, each over about one unit of the range.
+        first = self.hidden[0]
+        steepness = UNITS_PER_RANGE / 2 * (0.3 * normal(1, first)).exp()
+        switches = torch.linspace(-1, 1, first, dtype=torch.float64)
+        deeper = list(pairwise(self.hidden))
+        self.weights = nn.ParameterList([steepness, *(normal(*shape) for shape in deeper)])
+        self.biases = nn.ParameterList(
+            [-steepness[0] * switches, *(0.5 * normal(width) for _, width in deeper)]
+        )
+        self.output = nn.Parameter(torch.zeros(self.hidden[-1], dtype=torch.float64))
+        self.slope = nn.Parameter(torch.zeros((), dtype=torch.float64))
+
+    def forward(self, x: Tensor) -> Tensor:
+        centred = (self._bounded(x) - self.low).to(self.output.dtype) * (2 / self.span) - 1
+        features = centred.unsqueeze(-1)
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            features = torch.tanh(features @ weight + bias) / math.sqrt(len(bias))
+        return features @ self.output + self.slope * centred * (UNITS_PER_RANGE / 2)

@@ -1,0 +1,79 @@
+"""A sum of Gaussian radial basis functions."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import torch
+from torch import Tensor, nn
+
+from ebm_torch.potentials.base import UNITS_PER_RANGE, RangedPotential, check_positive
+
+_DEFAULT_CENTRES = 51
+_MAX_CENTRES = 10_000
+_WIDTH_IN_SPACINGS = 1.75  # neighbours overlap enough for their sum to be smooth
+_MAX_EXPONENT = 100.0  # exp is many times slower where its result underflows
+
+
+class RBFPotential(RangedPotential):
+    """V(x) = Σⱼ wⱼ exp(−κⱼ² (x − bⱼ)²), with evenly spaced centres bⱼ and all wⱼ = 0 at first.
+
+    Args:
+        support: The range of the centres, in the quantity's own units. None: found by the run.
+        centres: How many there are; 51 by default.
+        kappa: The inverse width κ. By default 1/κ is 1.75 times the centres' spacing.
+        train_centres: Train the centres as well as the weights.
+        train_widths: Train each κⱼ as well, on a log scale so that it stays positive.
+        trend: Add a linear term with a trainable slope, which carries V beyond the points seen
+            so far. By default it is on unless a support is given.
+    """
+
+    positions: Tensor
+    log_sharpness: Tensor
+
+    def __init__(
+        self,
+        support: Sequence[float] | None = None,
+        centres: int | None = None,
+        kappa: float | None = None,
+        train_centres: bool = False,
+        train_widths: bool = False,
+        trend: bool | None = None,
+    ) -> None:
+        super().__init__(support)
+        count = _DEFAULT_CENTRES if centres is None else centres
+        if not isinstance(count, Integral) or not 2 <= count <= _MAX_CENTRES:
+            raise ValueError(
+                f"centres must be a whole number from 2 to {_MAX_CENTRES:,}, got {centres!r}"
+            )
+        check_positive("kappa", kappa)
+        self.count, self.kappa = int(count), kappa
+        self.train_centres, self.train_widths = train_centres, train_widths
+        self.trend = support is None if trend is None else trend
+        self._build()
+
+    def _build(self) -> None:
+        spacing = self.span / (self.count - 1)
+        self._width = 1 / self.kappa if self.kappa else _WIDTH_IN_SPACINGS * spacing
+        # Centres are stored in widths from `low` and κ relative to its first value, so that
+        # their gradients do not depend on the quantity's units.
+        positions = torch.arange(self.count, dtype=torch.float64) * (spacing / self._width)
+        self._register("positions", positions, self.train_centres)
+        self._register("log_sharpness", torch.zeros_like(positions), self.train_widths)
+        # The slope is the last weight: one parameter tensor makes an optimiser step cheapest.
+        self.weights = nn.Parameter(torch.zeros(self.count + self.trend, dtype=torch.float64))
+
+    def _register(self, name: str, value: Tensor, trainable: bool) -> None:
+        if trainable:
+            self.register_parameter(name, nn.Parameter(value))
+        else:
+            self.register_buffer(name, value)
+
+    def forward(self, x: Tensor) -> Tensor:
+        offset = (self._bounded(x) - self.low).unsqueeze(-1)
+        distance = offset / self._width - self.positions
+        if self.train_widths:
+            distance = distance * self.log_sharpness.exp()
+        features = distance.square().clamp(max=_MAX_EXPONENT).neg().exp()
+        if self.trend:
+            features = torch.cat([features, offset * (UNITS_PER_RANGE / self.span)], dim=-1)
+        return features @ self.weights

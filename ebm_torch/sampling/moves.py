@@ -1,0 +1,149 @@
+"""Metropolis-Hastings moves, batched over chains.
+
+Each leaves the density N(u; 0, I) · exp(log_tilt(score, log_likelihood)) unchanged. None reads a
+value back to the host, so with a generator on the chains' device a move never waits for it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ebm_torch.sampling.chains import Chains
+
+
+class ModelValues(Protocol):
+    @property
+    def score(self) -> Tensor: ...
+
+    @property
+    def log_likelihood(self) -> Tensor: ...
+
+
+class MoveInfo(NamedTuple):
+    """Which proposals were accepted, and all of them with their model values."""
+
+    accepted: Tensor
+    proposed: Chains
+
+
+Evaluate = Callable[[Tensor], ModelValues]
+LogTilt = Callable[[Tensor, Tensor], Tensor]
+LocalMove = Callable[
+    [torch.Generator, Chains, Evaluate, LogTilt, float | Tensor], tuple[Chains, MoveInfo]
+]
+
+
+def random_walk(
+    generator: torch.Generator,
+    chains: Chains,
+    evaluate: Evaluate,
+    log_tilt: LogTilt,
+    step: float | Tensor,
+) -> tuple[Chains, MoveInfo]:
+    """Propose u + step · ξ with ξ standard normal. ``step`` is one number or one per input."""
+    u = chains.u + step * standard_normal(generator, chains.u.shape, chains.u.device)
+    log_prior_ratio = _log_prior(u) - _log_prior(chains.u)
+    return _accept_or_reject(generator, chains, evaluated(evaluate, u), log_tilt, log_prior_ratio)
+
+
+def pcn(
+    generator: torch.Generator,
+    chains: Chains,
+    evaluate: Evaluate,
+    log_tilt: LogTilt,
+    step: float | Tensor,
+) -> tuple[Chains, MoveInfo]:
+    """Preconditioned Crank-Nicolson: propose √(1 − step²) · u + step · ξ.
+
+    The proposal preserves the prior, so acceptance does not fall with the number of inputs.
+    A step of 1 draws afresh from the prior, and a larger one counts as 1.
+    """
+    step = step.clamp(max=1.0) if isinstance(step, Tensor) else min(step, 1.0)
+    noise = standard_normal(generator, chains.u.shape, chains.u.device)
+    u = (1 - step**2) ** 0.5 * chains.u + step * noise
+    return _accept_or_reject(generator, chains, evaluated(evaluate, u), log_tilt, 0.0)
+
+
+def independence(
+    generator: torch.Generator,
+    chains: Chains,
+    proposed: Chains,
+    log_tilt: LogTilt,
+    log_proposal: Callable[[Tensor], Tensor],
+) -> tuple[Chains, MoveInfo]:
+    """Make k moves in a row, to points drawn without regard to the chains' states.
+
+    Args:
+        proposed: k · c evaluated points; chain i is offered row j · c + i in move j. Their order
+            must not depend on where they lie, so shuffle a sample that is stratified.
+        log_proposal: Their log density over u, up to a constant.
+
+    Returns:
+        The final states, and a record whose ``accepted`` has shape (k, c).
+    """
+    count = len(chains)
+    if len(proposed) == 0 or len(proposed) % count:
+        raise ValueError(f"{len(proposed)} proposals cannot be shared equally by {count} chains")
+    pool = Chains.concatenate([chains, proposed])
+    with torch.no_grad():
+        log_target = _log_prior(pool.u) + log_tilt(pool.score, pool.log_likelihood)
+        log_weight = (log_target - log_proposal(pool.u)).reshape(-1, count)
+    held, offered = log_weight[0], log_weight[1:]
+    bids = offered - _log_uniform(generator, offered)
+    decisions = []
+    for bid, weight in zip(bids, offered, strict=True):
+        decisions.append(bid >= held)
+        held = torch.where(decisions[-1], weight, held)
+    accepted = torch.stack(decisions)
+
+    rows = torch.arange(len(pool), device=accepted.device).reshape(-1, count)
+    last_accepted = torch.where(accepted, rows[1:], rows[0]).amax(0)
+    return pool[last_accepted], MoveInfo(accepted, proposed)
+
+
+LOCAL_MOVES: dict[str, LocalMove] = {"random_walk": random_walk, "pcn": pcn}
+
+
+def evaluated(evaluate: Evaluate, u: Tensor) -> Chains:
+    """Chains at the points ``u``, at one model call each."""
+    values = evaluate(u)
+    return Chains(u, values.score, values.log_likelihood)
+
+
+def standard_normal(
+    generator: torch.Generator, shape: tuple[int, ...], device: torch.device
+) -> Tensor:
+    """Standard normal float64 draws on ``device``, wherever the generator lives."""
+    draws = torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
+    return draws.to(device)
+
+
+def _accept_or_reject(
+    generator: torch.Generator,
+    chains: Chains,
+    proposed: Chains,
+    log_tilt: LogTilt,
+    log_prior_ratio: Tensor | float,
+) -> tuple[Chains, MoveInfo]:
+    with torch.no_grad():
+        held = log_tilt(chains.score, chains.log_likelihood)
+        offered = log_tilt(proposed.score, proposed.log_likelihood)
+    # Where both densities are zero the prior alone decides, so a chain that starts outside the
+    # target's support wanders until it finds it.
+    log_ratio = (offered - held).masked_fill((held == -math.inf) & (offered == held), 0.0)
+    accepted = _log_uniform(generator, held) < log_ratio + log_prior_ratio
+    return chains.replaced(accepted, proposed), MoveInfo(accepted, proposed)
+
+
+def _log_prior(u: Tensor) -> Tensor:
+    return -0.5 * u.square().sum(1)
+
+
+def _log_uniform(generator: torch.Generator, like: Tensor) -> Tensor:
+    draws = torch.rand(
+        like.shape, generator=generator, dtype=torch.float64, device=generator.device
+    )
+    return draws.log().to(like.device)
