@@ -1,0 +1,1 @@
+_target_: ebm_torch.baselines.Bus

@@ -1,0 +1,3 @@
+_target_: ebm_torch.methods.paper.Paper
+ksd_level: auto # the run stops when the Stein test's p-value reaches this; null: never
+ksd_flip: auto

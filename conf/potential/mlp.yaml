@@ -1,0 +1,2 @@
+_target_: ebm_torch.potentials.MLPPotential
+support: auto # [low, high] in the quantity's own units

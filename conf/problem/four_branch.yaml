@@ -1,0 +1,2 @@
+_target_: ebm_torch.problems.four_branch
+threshold: 2.0

@@ -1,0 +1,2 @@
+_target_: ebm_torch.problems.load_capacity
+components: 10

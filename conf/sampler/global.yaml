@@ -1,0 +1,4 @@
+defaults:
+  - auto
+
+move: none # only the learned global proposal moves the chains

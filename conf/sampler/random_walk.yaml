@@ -1,0 +1,4 @@
+defaults:
+  - auto
+
+move: random_walk
