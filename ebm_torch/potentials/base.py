@@ -99,6 +99,10 @@ class RangedPotential(BiasPotential):
         """Level V off far outside the range: it stays finite at ±inf, and p_V stays proper."""
         return x.clamp(self.low - self.span, self.high + self.span)
 
+    def _in_units(self, x: Tensor) -> Tensor:
+        """The distance from the middle of the range, in twentieths of the range."""
+        return (self._bounded(x) - (self.low + self.high) / 2) * (UNITS_PER_RANGE / self.span)
+
     def extra_repr(self) -> str:
         return f"range=({self.low:g}, {self.high:g})"
 

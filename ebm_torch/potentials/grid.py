@@ -15,7 +15,7 @@ _IQR_OF_NORMAL = 1.34
 
 
 class GridPotential(RangedPotential):
-    """V is interpolated linearly between its values at evenly spaced nodes, and flat outside.
+    """V is interpolated linearly between its values at evenly spaced nodes.
 
     The gradient at a node is p_ref − p_V there, with p_V from a Gaussian kernel density estimate.
     Densities are per unit of V's argument, so a wider p_ref needs a larger learning rate.
@@ -25,6 +25,8 @@ class GridPotential(RangedPotential):
         spacing: The distance between nodes; by default a 200th of the range.
         bandwidth: The kernel's standard deviation. By default Scott's rule (R's ``bw.nrd``), but
             no less than the spacing.
+        trend: Add a linear term with a trainable slope, which carries V beyond the points seen
+            so far. By default it is on unless a support is given.
     """
 
     nodes: Tensor
@@ -34,11 +36,13 @@ class GridPotential(RangedPotential):
         support: Sequence[float] | None = None,
         spacing: float | None = None,
         bandwidth: float | None = None,
+        trend: bool | None = None,
     ) -> None:
         super().__init__(support)
         check_positive("spacing", spacing)
         check_positive("bandwidth", bandwidth)
         self.spacing, self.bandwidth = spacing, bandwidth
+        self.trend = support is None if trend is None else trend
         self._build()
 
     def _build(self) -> None:
@@ -52,11 +56,13 @@ class GridPotential(RangedPotential):
         nodes = torch.linspace(self.low, self.high, cells + 1, dtype=torch.float64)
         self.register_buffer("nodes", nodes)
         self.values = nn.Parameter(torch.zeros_like(nodes))
+        self.slope = nn.Parameter(nodes.new_zeros(())) if self.trend else None
 
     def forward(self, x: Tensor) -> Tensor:
         position = ((x.to(self.values.dtype) - self.low) / self._cell_width).clamp(0, self._cells)
         left = position.long().clamp(0, self._cells - 1)
-        return torch.lerp(self.values[left], self.values[left + 1], position - left)
+        values = torch.lerp(self.values[left], self.values[left + 1], position - left)
+        return values if self.slope is None else values + self.slope * self._in_units(x)
 
     def loss(self, reference: Weighted, sample: Weighted, density: Density | None = None) -> Tensor:
         """A scalar whose gradient is p_ref − p_V at the nodes.
@@ -72,7 +78,11 @@ class GridPotential(RangedPotential):
                 bandwidth = self._bandwidth_for(sample)
                 target = density(self.nodes)
             gradient = target - self._smoothed(sample, bandwidth)
-        return self.values @ gradient
+        loss = self.values @ gradient
+        if self.slope is None:
+            return loss
+        reference_mean = self._in_units(reference.points) @ reference.weights
+        return loss + self.slope * (reference_mean - self._in_units(sample.points) @ sample.weights)
 
     def _smoothed(self, sample: Weighted, bandwidth: Tensor | float) -> Tensor:
         distance = (self.nodes.unsqueeze(-1) - sample.points) / bandwidth

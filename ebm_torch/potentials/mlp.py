@@ -61,8 +61,8 @@ class MLPPotential(RangedPotential):
         self.slope = nn.Parameter(torch.zeros((), dtype=torch.float64))
 
     def forward(self, x: Tensor) -> Tensor:
-        centred = (self._bounded(x) - self.low).to(self.output.dtype) * (2 / self.span) - 1
-        features = centred.unsqueeze(-1)
+        units = self._in_units(x.to(self.output.dtype))
+        features = units.unsqueeze(-1) * (2 / UNITS_PER_RANGE)
         for weight, bias in zip(self.weights, self.biases, strict=True):
             features = torch.tanh(features @ weight + bias) / math.sqrt(len(bias))
-        return features @ self.output + self.slope * centred * (UNITS_PER_RANGE / 2)
+        return features @ self.output + self.slope * units
