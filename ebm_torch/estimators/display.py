@@ -70,6 +70,8 @@ def _rows(result: "Result") -> list[tuple[str, str]]:
         if result.failed_probability is not None:
             failed += f"; they carry probability {_probability(result.failed_probability)}"
         rows.append(("failed calls", failed))
+    if result.first_failure:
+        rows.append(("first failure", one_line(result.first_failure)[:200]))
     if len(result.importance) > 1 and any(result.importance.values()):
         rows.append(("driven by", _main_inputs(result.importance)))
     return rows

@@ -40,9 +40,10 @@ class Result:
         calls: The number of model calls made.
         warnings: Reasons to doubt the estimate, each with what to do about it.
         method, seed, threshold, event, has_data, on_failure: How the run was set up.
-        log_evidence: With data, the log of the prior mean of the likelihood, if the method gives it.
+        log_evidence: With data, the log of the likelihood's prior mean, if the method gives it.
         failed_calls: The number of model calls that failed.
         failed_probability: The probability of the inputs on which the model fails, if known.
+        first_failure: Why the first of those calls failed.
         importance: For each random input, its share in driving the event. Empty without draws in
             the event.
         failure_samples: Weighted inputs in the event; None if the method keeps no draws.
@@ -67,6 +68,7 @@ class Result:
     log_evidence: float | None = None
     failed_calls: int = 0
     failed_probability: float | None = 0.0
+    first_failure: str | None = field(default=None, compare=False)
     importance: dict[str, float] = field(default_factory=dict)
     failure_samples: FailureSamples | None = field(default=None, compare=False)
     details: dict[str, float | int | str] = field(default_factory=dict, compare=False)
