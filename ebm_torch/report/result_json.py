@@ -1,0 +1,90 @@
+"""result.json: the headline figures of a run, for other programs to read."""
+
+import json
+import math
+import platform
+from importlib import metadata
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ebm_torch.estimators.result import Result
+from ebm_torch.estimators.storage import write_atomically
+
+FORMAT_VERSION = 1
+PACKAGES = (
+    "ebm_torch",
+    "torch",
+    "pytorch-lightning",
+    "torchmetrics",
+    "hydra-core",
+    "numpy",
+    "scipy",
+)
+_NUMBER, _NULL = (int, float), type(None)
+_MAIN_KEYS: dict[str, Any] = {
+    "probability": _NUMBER,
+    "interval": (list, _NULL),
+    "cov": (*_NUMBER, _NULL),
+    "calls": int,
+    "reliable": bool,
+    "warnings": list,
+}
+
+
+def write_result_json(
+    result: Result, path: str | PathLike[str], exact: float | None = None
+) -> None:
+    """Write strict JSON, in which a figure that is missing, infinite or NaN is null.
+
+    Args:
+        exact: The true probability, where it is known. Sweep summaries measure errors against it.
+    """
+    record = {
+        "format_version": FORMAT_VERSION,
+        "probability": _finite(result.probability),
+        "interval": result.interval and [_finite(end) for end in result.interval],
+        "cov": _finite(result.cov),
+        "calls": result.calls,
+        "reliable": result.reliable,
+        "warnings": result.warnings,
+        "seed": result.seed,
+        "method": result.method,
+        "threshold": _finite(result.threshold),
+        "event": result.event,
+        "log_evidence": _finite(result.log_evidence),
+        "failed_calls": result.failed_calls,
+        "failed_probability": _finite(result.failed_probability),
+        "exact": _finite(exact),
+        "versions": {"python": platform.python_version()} | {p: _version(p) for p in PACKAGES},
+    }
+    text = json.dumps(record, indent=2, allow_nan=False) + "\n"
+    write_atomically(path, lambda file: file.write(text.encode()))
+
+
+def read_result_json(path: str | PathLike[str]) -> dict[str, Any]:
+    """Read a result.json, refusing one that is damaged or of another format version."""
+    try:
+        record = json.loads(Path(path).read_bytes())
+        version = record["format_version"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged or is not a result file: {error!r}") from error
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}; this release reads version {FORMAT_VERSION}."
+        )
+    for key, kind in _MAIN_KEYS.items():
+        if key not in record or not isinstance(record[key], kind):
+            raise ValueError(f"{path} is damaged: {key!r} is missing or of the wrong type.")
+    return record
+
+
+def _finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # a checkout that is on the path but not installed
+        return None
