@@ -1,0 +1,248 @@
+"""Reading one entry of `inputs`: a constant, or a SciPy or torch distribution."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch import Tensor
+from torch import distributions as td
+
+from ebm_torch.model.arrays import digest, finite_array, finite_number, symmetric
+from ebm_torch.model.correlation import check_correlated_count, symmetric_root
+from ebm_torch.model.limits import MAX_INPUTS
+from ebm_torch.model.marginals import STANDARD_FORMS, ClosedForm, Marginal
+from ebm_torch.model.quantiles import Continuous, Lattice, Table
+from ebm_torch.model.torch_distributions import as_scipy
+
+_FAMILIES = (stats.rv_continuous, stats.rv_discrete)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The columns of x that one entry of `inputs` stands for."""
+
+    columns: list[Marginal | float]  # a float is a constant
+    description: str
+    is_vector: bool = False
+    root: np.ndarray | None = None  # square root of the correlation among its random columns
+
+
+def check_count(count: int) -> None:
+    """Refuse more inputs than a run can hold."""
+    if count > MAX_INPUTS:
+        raise ValueError(f"{count:,} inputs are too many; the limit is {MAX_INPUTS:,}")
+
+
+def read_entry(value: Any) -> Entry:
+    """Interpret one input, or raise an error that says what is wrong with it."""
+    if isinstance(value, numbers.Real) or (
+        isinstance(value, Tensor | np.ndarray) and not value.ndim
+    ):
+        constant = finite_number(value, "a constant")
+        return Entry([constant], repr(constant))
+    if isinstance(value, td.Distribution):
+        return _from_torch(value)
+    if isinstance(value, _FAMILIES):
+        # Histograms and tables of values are complete as they are, unlike the likes of stats.norm.
+        if (value.numargs and not hasattr(value, "xk")) or _is_builtin(value):
+            raise TypeError(
+                f"the distribution {value.name} is not frozen: call it with its parameters, "
+                f"as in {value.name}({value.shapes or ''})"
+            )
+        value = value()
+    if isinstance(getattr(value, "dist", None), _FAMILIES):
+        return _from_frozen(value)
+    if type(value).__name__ == "multivariate_normal_frozen":
+        return _multivariate_normal(value.mean, value.cov)
+    if isinstance(value, type) or type(value).__name__.endswith("_gen"):
+        name = getattr(value, "__name__", type(value).__name__.removesuffix("_gen"))
+        raise TypeError(f"the distribution {name} is not frozen: call it with its parameters")
+    if hasattr(value, "iccdf"):
+        return _from_random_variable(value)
+    raise TypeError(
+        "expected a number, a SciPy or torch distribution of one variable, or a multivariate "
+        f"normal, got {value!r:.80}"
+    )
+
+
+def _is_builtin(family: Any) -> bool:
+    return type(getattr(stats, family.name, None)) is type(family)
+
+
+def _from_frozen(frozen: Any) -> Entry:
+    family = frozen.dist
+    shapes = (family.shapes or "").replace(",", " ").split()
+    given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
+    parameters = {name: np.asarray(value, dtype=np.float64) for name, value in given.items()}
+    with np.errstate(all="ignore"):
+        low = np.asarray(frozen.support()[0])
+    placement = [parameters.get("loc", 0.0), parameters.get("scale", 1.0)]
+    if np.isnan(low).any() or not all(np.isfinite(value).all() for value in placement):
+        stated = ", ".join(f"{name}={value}" for name, value in given.items())
+        raise ValueError(f"{family.name}({stated:.200}) has invalid parameters")
+    if low.ndim == 0:
+        return _from_scalar(frozen, parameters)
+    _check_vector(low.shape)
+    vectors = {name: np.broadcast_to(value, low.shape) for name, value in parameters.items()}
+    rows = list(zip(*(vector.tolist() for vector in vectors.values()), strict=True))
+    columns = {}
+    for row in set(rows):
+        one = dict(zip(vectors, row, strict=True))
+        columns[row] = _closed_form(family, one) or _from_scalar(family(**one), one).columns[0]
+    fingerprint = digest(*(vectors[name] for name in sorted(vectors)))
+    description = f"{family.name}({', '.join(sorted(vectors))}: {fingerprint})"
+    return Entry([columns[row] for row in rows], description, is_vector=True)
+
+
+def _closed_form(family: Any, parameters: dict[str, Any]) -> ClosedForm | None:
+    if family.name not in STANDARD_FORMS or not _is_builtin(family):
+        return None
+    loc, scale = parameters.get("loc", 0.0), parameters.get("scale", 1.0)
+    shape = parameters.get(family.shapes, 1.0)
+    return ClosedForm(family.name, float(loc), float(scale), float(shape))
+
+
+def _from_scalar(frozen: Any, parameters: dict[str, Any]) -> Entry:
+    family = frozen.dist
+    marginal: Marginal
+    if closed := _closed_form(family, parameters):
+        marginal = closed
+    elif hasattr(family, "xk"):
+        marginal = Table(family.xk + parameters.get("loc", 0.0), family.pk)
+    elif isinstance(family, stats.rv_discrete):
+        marginal = Lattice(_Zipf(frozen, parameters) if family.name == "zipf" else frozen)
+    else:
+        marginal = Continuous(frozen)
+    if not _is_builtin(family):
+        return Entry([marginal], _described(type(family).__name__, marginal))
+    stated = {"loc": 0.0, "scale": 1.0} | parameters
+    text = ", ".join(
+        f"{name}={float(value):.12g}" if np.ndim(value) == 0 else f"{name}={digest(value)}"
+        for name, value in sorted(stated.items())
+    )
+    return Entry([marginal], f"{family.name}({text})")
+
+
+def _described(name: str, marginal: Marginal) -> str:
+    """Identify a distribution whose parameters are out of sight by its quantiles."""
+    return f"{name}({digest(marginal(torch.linspace(-4, 4, 33, dtype=torch.float64)).numpy())})"
+
+
+class _Zipf:
+    """SciPy's zipf sums its terms one by one, which its heavy tail puts out of reach."""
+
+    def __init__(self, frozen: Any, parameters: dict[str, Any]) -> None:
+        self.pmf, self.support = frozen.pmf, frozen.support
+        self.power, self.loc = float(parameters["a"]), float(parameters.get("loc", 0.0))
+
+    def median(self) -> float:
+        return self.loc + 1  # any value will do as the table's centre
+
+    def sf(self, k: np.ndarray) -> np.ndarray:
+        return special.zeta(self.power, k - self.loc + 1) / special.zeta(self.power)
+
+
+class _ClassicNames:
+    """One of SciPy's newer random variables, such as stats.Normal(), under the older names."""
+
+    def __init__(self, variable: Any) -> None:
+        self.ppf, self.isf, self.sf = variable.icdf, variable.iccdf, variable.ccdf
+        self.cdf, self.logpdf = variable.cdf, variable.logpdf
+        self.support, self.median = variable.support, variable.median
+        self.pmf = getattr(variable, "pmf", np.zeros_like)
+
+
+def _from_random_variable(variable: Any) -> Entry:
+    median = np.asarray(variable.median())
+    if median.ndim:
+        raise ValueError("give a list of these distributions rather than one with array parameters")
+    if np.isnan(median):
+        raise ValueError(f"{variable} has invalid parameters")
+    classic = _ClassicNames(variable)
+    marginal = Lattice(classic) if classic.pmf(median) > 0 else Continuous(classic)
+    return Entry([marginal], _described(type(variable).__name__, marginal))
+
+
+def _multivariate_normal(mean: Any, covariance: Any) -> Entry:
+    check_correlated_count(len(mean))
+    mean = finite_array(mean, "the mean")
+    covariance = symmetric(finite_array(covariance, "the covariance"), "the covariance")
+    spread = np.sqrt(np.diag(covariance).clip(min=0))
+    random = spread > 0
+    correlation = covariance[np.ix_(random, random)] / np.outer(spread[random], spread[random])
+    columns: list[Marginal | float] = [
+        ClosedForm("norm", loc, scale) if scale > 0 else loc
+        for loc, scale in zip(mean.tolist(), spread.tolist(), strict=True)
+    ]
+    # A smooth random field's covariance is singular to rounding, and that is no mistake.
+    root = symmetric_root(correlation, "the covariance", singular=True) if random.any() else None
+    return Entry(columns, f"multivariate_normal({digest(mean, covariance)})", True, root)
+
+
+def _check_vector(shape: tuple[int, ...]) -> None:
+    if len(shape) > 1 or shape[0] == 0:
+        raise ValueError(f"parameters must be numbers or one vector, got shape {tuple(shape)}")
+    check_count(shape[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _Pushed:
+    """One element of a torch TransformedDistribution."""
+
+    base: Marginal
+    transform: td.Transform
+    sign: float  # -1 if the transform is decreasing, so that x still rises with z
+    element: int
+    width: int
+
+    def __call__(self, z: Tensor) -> Tensor:
+        base = self.base(self.sign * z).cpu()
+        x = self.transform(base[..., None].expand(*z.shape, self.width))[..., self.element]
+        return x.detach().to(z.device, torch.float64, copy=True)
+
+
+def _from_torch(distribution: td.Distribution) -> Entry:
+    name = type(distribution).__name__
+    shape = tuple(distribution.batch_shape + distribution.event_shape)
+    if shape:
+        _check_vector(shape)
+    if isinstance(distribution, td.Independent):
+        return _from_torch(distribution.base_dist)
+    if isinstance(distribution, td.MultivariateNormal | td.LowRankMultivariateNormal):
+        check_correlated_count(shape[0])
+        factor = finite_array(distribution.scale_tril, "the covariance")
+        return _multivariate_normal(distribution.mean, factor @ factor.T)
+    if type(distribution) is td.TransformedDistribution:
+        return _from_transformed(distribution, bool(shape))
+    if distribution.event_shape:
+        raise TypeError(f"{name} is multivariate; of those, only the normal is supported")
+    equivalent = as_scipy(distribution)
+    if not isinstance(equivalent, list):
+        return read_entry(equivalent)
+    entries = [read_entry(element) for element in equivalent]
+    description = " ".join(entry.description for entry in entries)
+    return Entry([entry.columns[0] for entry in entries], description, bool(shape))
+
+
+def _from_transformed(distribution: td.TransformedDistribution, is_vector: bool) -> Entry:
+    base, transform = (
+        _from_torch(distribution.base_dist),
+        td.ComposeTransform(distribution.transforms),
+    )
+    if transform.domain.event_dim or transform.codomain.event_dim:
+        raise TypeError("only transforms that act on each element alone are supported")
+    width = len(base.columns)
+    ends = torch.tensor([-3.0, 3.0], dtype=torch.float64)
+    columns: list[Marginal | float] = []
+    for element, column in enumerate(base.columns):
+        assert not isinstance(column, float)  # torch has no degenerate distributions
+        low, high = _Pushed(column, transform, 1.0, element, width)(ends)
+        # Within a multivariate normal, turning one element round would change its correlations.
+        sign = -1.0 if high < low and base.root is None else 1.0
+        columns.append(_Pushed(column, transform, sign, element, width))
+    probes = torch.linspace(-4, 4, 9, dtype=torch.float64)
+    fingerprint = digest(*(column(probes).numpy() for column in columns if callable(column)))
+    return Entry(columns, f"{base.description} transformed({fingerprint})", is_vector, base.root)

@@ -1,0 +1,166 @@
+"""Calling a user's functions: each gets its own copy of its argument, in the form it expects."""
+
+import copy
+import itertools
+import re
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ebm_torch.model.likelihood import GaussianLikelihood
+from ebm_torch.model.outputs import ModelOutputError, Outputs, as_numbers, as_rows
+
+MAX_RESIDUALS = 512  # more than this a point are not worth storing
+_MIXED_PRECISION = re.compile(
+    r"(?=.*(double|float64))(?=.*float(32)?\b)", re.IGNORECASE | re.DOTALL
+)
+
+
+class Function:
+    """A user's function, called with NumPy arrays or with tensors of the precision it needs."""
+
+    def __init__(self, function: Callable[..., Any], backend: str) -> None:
+        self.function = function
+        self.backend = backend
+        self.dtype = torch.float64
+
+    def __call__(self, argument: Any) -> Any:
+        if self.backend == "numpy":
+            return self.function(_copied(argument, _to_numpy))
+        try:
+            return self._call_with(argument, self.dtype)
+        except RuntimeError as error:
+            # Weights inside a closure cannot be inspected; only torch's complaint reveals them.
+            if self.dtype != torch.float64 or not _MIXED_PRECISION.match(str(error)):
+                raise
+        value = self._call_with(argument, torch.float32)
+        self.dtype = torch.float32
+        return value
+
+    def _call_with(self, argument: Any, dtype: torch.dtype) -> Any:
+        return self.function(_copied(argument, lambda array: _to_tensor(array, dtype)))
+
+
+class ModuleFunction:
+    """An `nn.Module`, called in evaluation mode at the precision and device of its weights."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._training: list[nn.Module] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModuleFunction, (self.module,)
+
+    def __call__(self, argument: Any) -> Any:
+        tensors = itertools.chain(self.module.parameters(), self.module.buffers())
+        weight = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+        with self._evaluating():
+            if weight is None:
+                return Function(self.module, "torch")(argument)
+            return self.module(
+                _copied(argument, lambda array: _to_tensor(array, weight.dtype).to(weight.device))
+            )
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        """Switch off dropout and batch statistics until the last calling thread is done."""
+        with self._lock:
+            if self._callers == 0:
+                self._training = [part for part in self.module.modules() if part.training]
+                for part in self._training:
+                    part.training = False
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if self._callers == 0:
+                    for part in self._training:
+                        part.training = True
+
+
+class Model:
+    """All of a problem's functions as one: points (n, columns) in physical units to `Outputs`."""
+
+    def __init__(
+        self,
+        functions: Mapping[str, Callable[..., Any]],
+        gaussian: GaussianLikelihood | None,
+        backend: str,
+        vectorized: bool,
+    ) -> None:
+        adapted = {role: _adapt(function, backend) for role, function in functions.items()}
+        self.vectorized = vectorized
+        self.residual_size: int | None = None
+        if gaussian is not None and len(gaussian.observations) <= MAX_RESIDUALS:
+            self.residual_size = len(gaussian.observations)
+        self._quantity = adapted["quantity"]
+        self._simulator = adapted.get("simulator")
+        self._data = adapted.get("log_likelihood" if gaussian is None else "forward")
+        self._gaussian = gaussian
+
+    def __call__(self, x: Tensor) -> Outputs:
+        with torch.no_grad():
+            if self.vectorized:
+                quantity, data = self._run(x, len(x), x.device)
+            else:
+                quantities, rows = zip(*(self._run(point, 1, x.device) for point in x), strict=True)
+                quantity, data = torch.cat(quantities), torch.cat(rows)
+        if self._gaussian is None:
+            return Outputs(quantity[:, 0], data[:, 0], None)
+        log_likelihood, residuals = self._gaussian.compare(data)
+        return Outputs(quantity[:, 0], log_likelihood, residuals if self.residual_size else None)
+
+    def _run(self, x: Tensor, n: int, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The quantity (n, 1), and the log-likelihood (n, 1) or the predicted data (n, m)."""
+
+        def rows(value: Any, width: int, source: str) -> Tensor:
+            return as_rows(as_numbers(value, source, device), n, width, source, self.vectorized)
+
+        state = x if self._simulator is None else self._simulator(x)
+        if state is None:
+            raise ModelOutputError("simulator returned None; is a return statement missing?")
+        quantity = rows(self._quantity(state), 1, "quantity")
+        if self._gaussian is not None:
+            predicted = state if self._data is None else self._data(state)
+            return quantity, rows(predicted, len(self._gaussian.observations), "the forward model")
+        if self._data is not None:
+            return quantity, rows(self._data(state), 1, "log_likelihood")
+        return quantity, torch.zeros_like(quantity)
+
+
+def _adapt(function: Callable[..., Any], backend: str) -> Callable[[Any], Any]:
+    if isinstance(function, nn.Module):
+        return ModuleFunction(function)
+    return Function(function, backend)
+
+
+def _copied(value: Any, convert: Callable[[Any], Any]) -> Any:
+    """Copy the arrays in `value`, which may be any simulator's output, through `convert`."""
+    if isinstance(value, Tensor) or (type(value) is np.ndarray and value.dtype.kind in "biuf"):
+        return convert(value)
+    if type(value) is dict:
+        return {key: _copied(item, convert) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_copied(item, convert) for item in value)
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, RuntimeError):  # a handle on a solver's own state, say
+        return value
+
+
+def _to_numpy(array: Tensor | np.ndarray) -> np.ndarray:
+    return (array.numpy(force=True) if isinstance(array, Tensor) else array).copy()
+
+
+def _to_tensor(array: Tensor | np.ndarray, dtype: torch.dtype) -> Tensor:
+    tensor = array if isinstance(array, Tensor) else torch.from_numpy(array.copy())
+    return tensor.to(dtype if tensor.is_floating_point() else tensor.dtype, copy=True)

@@ -1,0 +1,86 @@
+"""The likelihood of observations with Gaussian noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ebm_torch.model.arrays import digest, finite_array, symmetric
+
+
+class GaussianLikelihood:
+    """observations = forward(x) + Gaussian noise. Give it to `Problem` as `log_likelihood`.
+
+    The density is normalised, so a result's log evidence can be compared between models.
+
+    Args:
+        forward: Predicts the m observations, (n, d) -> (n, m). It is called like the problem's
+            quantity, so with a `simulator` it receives that one's output. None takes what it
+            would receive as the prediction itself.
+        observations: The m measured values.
+        noise: One standard deviation, m standard deviations, or an (m, m) covariance matrix.
+    """
+
+    def __init__(self, forward: Callable[..., Any] | None, observations: Any, noise: Any) -> None:
+        if forward is not None and not callable(forward):
+            raise TypeError(f"forward must be a function or None, got {forward!r:.80}")
+        self.forward = forward
+        self.observations = _as_observations(observations)
+        self.noise = finite_array(noise, "noise")
+        root = _noise_root(self.noise, len(self.observations))
+        self._observed = torch.from_numpy(self.observations)
+        self._root = torch.from_numpy(root)
+        spread = root if root.ndim == 1 else np.diag(root)
+        self._log_peak = -float(np.log(spread * math.sqrt(2 * math.pi)).sum())
+
+    def compare(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-likelihood (n,) and the whitened residuals (n, m) of predictions (n, m)."""
+        misfit = predicted - self._observed.to(predicted.device)
+        root = self._root.to(predicted.device)
+        if root.ndim == 1:
+            residuals = misfit / root
+            squares = residuals.square().sum(1)
+        else:
+            residuals = torch.linalg.solve_triangular(root.T, misfit, upper=True, left=False)
+            # An infinite prediction is impossible, not unknown, but the solve makes it NaN.
+            impossible = misfit.abs().sum(1).isinf()
+            squares = residuals.square().sum(1).masked_fill(impossible, math.inf)
+        return self._log_peak - 0.5 * squares, residuals.nan_to_num(0.0, 0.0, 0.0)
+
+    def describe(self) -> dict[str, str]:
+        """Fingerprints of the data."""
+        return {"observations": digest(self.observations), "noise": digest(self.noise)}
+
+    def __repr__(self) -> str:
+        return f"GaussianLikelihood({len(self.observations)} observations)"
+
+
+def _as_observations(observations: Any) -> np.ndarray:
+    if isinstance(observations, str) or hasattr(observations, "__fspath__"):
+        raise TypeError("observations must be numbers; read a file with read_observations(path)")
+    values = finite_array(observations, "observations")
+    if values.size == 0:
+        raise ValueError("observations is empty")
+    if values.squeeze().ndim > 1:
+        raise ValueError(f"observations must be one list of values, got shape {values.shape}")
+    return values.reshape(-1)
+
+
+def _noise_root(noise: np.ndarray, m: int) -> np.ndarray:
+    """The standard deviations (m,), or the covariance's lower Cholesky factor (m, m)."""
+    if noise.shape == (m, m):
+        try:
+            return np.linalg.cholesky(symmetric(noise, "the noise covariance"))
+        except np.linalg.LinAlgError:
+            raise ValueError("the noise covariance is not positive definite") from None
+    if noise.shape not in ((), (1,), (m,)):
+        raise ValueError(
+            f"noise has shape {noise.shape} but there are {m} observations: give one standard "
+            f"deviation, {m} of them, or a ({m}, {m}) covariance matrix"
+        )
+    if (noise <= 0).any():
+        raise ValueError(f"noise is a standard deviation and must be positive, got {noise.min():g}")
+    return np.broadcast_to(noise, (m,)).copy()

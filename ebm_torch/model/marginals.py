@@ -1,0 +1,107 @@
+"""Maps from a standard normal z to one input, x = F⁻¹(Φ(z)), accurate far into both tails."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Transform = Callable[[Tensor], Tensor]
+"""Acts on each element and returns a new tensor."""
+
+MAX_Z = 37.0  # Φ(-z) underflows soon after
+
+
+def _normal(z: Tensor, shape: Tensor) -> Tensor:
+    return z
+
+
+def _lognormal(z: Tensor, shape: Tensor) -> Tensor:
+    return (shape * z).exp()
+
+
+def _exponential(z: Tensor, shape: Tensor) -> Tensor:
+    return -torch.special.log_ndtr(-z.clamp(min=-MAX_Z))
+
+
+def _weibull(z: Tensor, shape: Tensor) -> Tensor:
+    return _exponential(z, shape) ** (1 / shape)
+
+
+def _gumbel_left(z: Tensor, shape: Tensor) -> Tensor:
+    return _exponential(z, shape).log()
+
+
+def _gumbel_right(z: Tensor, shape: Tensor) -> Tensor:
+    return -_gumbel_left(-z, shape)
+
+
+def _normal_cdf(z: Tensor) -> Tensor:
+    return 0.5 * torch.special.erfc(-z / math.sqrt(2))  # torch's ndtr is zero at -9
+
+
+def _uniform(z: Tensor, shape: Tensor) -> Tensor:
+    return _normal_cdf(z)
+
+
+# By SciPy's name. These stay on the device, and cost microseconds where SciPy costs hundreds.
+STANDARD_FORMS = {
+    "norm": _normal,
+    "lognorm": _lognormal,
+    "expon": _exponential,
+    "weibull_min": _weibull,
+    "gumbel_l": _gumbel_left,
+    "gumbel_r": _gumbel_right,
+    "uniform": _uniform,
+}
+
+
+class ClosedForms:
+    """Columns of one family in `STANDARD_FORMS`, each with its own parameters."""
+
+    def __init__(self, members: Sequence["ClosedForm"]) -> None:
+        self.family = members[0].family
+        rows = [(member.loc, member.scale, member.shape) for member in members]
+        self.parameters = torch.tensor(rows, dtype=torch.float64).T.contiguous().unbind()
+
+    def __call__(self, z: Tensor) -> Tensor:
+        loc, scale, shape = (parameter.to(z.device) for parameter in self.parameters)
+        x = loc + scale * STANDARD_FORMS[self.family](z, shape)
+        if self.family == "uniform":  # measured from the nearer end, in case that end is zero
+            return torch.where(z > 0, (loc + scale) - scale * _normal_cdf(-z), x)
+        return x
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    """One input of a family in `STANDARD_FORMS`."""
+
+    family: str
+    loc: float
+    scale: float
+    shape: float = 1.0
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return ClosedForms([self])(z)
+
+
+Marginal = Transform
+"""One input's transform. Marginals that are equal are the same distribution."""
+
+
+def joint_transforms(marginals: Sequence[Marginal]) -> list[tuple[np.ndarray, Transform]]:
+    """Group the columns that can be transformed in one call."""
+    families: dict[str, dict[int, ClosedForm]] = {}
+    others: dict[Marginal, list[int]] = {}
+    for column, marginal in enumerate(marginals):
+        if isinstance(marginal, ClosedForm):
+            families.setdefault(marginal.family, {})[column] = marginal
+        else:
+            others.setdefault(marginal, []).append(column)
+    groups: list[tuple[np.ndarray, Transform]] = [
+        (np.array(list(members)), ClosedForms(list(members.values())))
+        for members in families.values()
+    ]
+    return groups + [(np.array(columns), marginal) for marginal, columns in others.items()]

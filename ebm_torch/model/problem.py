@@ -1,0 +1,200 @@
+"""The statement of a rare-event problem."""
+
+import copy
+import inspect
+import numbers
+import pickle
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import cloudpickle
+from torch import Tensor, nn
+
+from ebm_torch.model.arrays import finite_number
+from ebm_torch.model.functions import Model
+from ebm_torch.model.identity import describe_function
+from ebm_torch.model.inputs import Inputs
+from ebm_torch.model.likelihood import GaussianLikelihood
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """The question "what is P(quantity(x) >= threshold | data)?" for uncertain inputs x.
+
+    A problem does not change; `dataclasses.replace(problem, threshold=3.0)` makes a variant.
+    Stating one calls none of its functions.
+
+    Args:
+        inputs: A list, or a dict by name, of SciPy or torch distributions and constants. Each
+            takes a column of x, in order; a multivariate normal, or a distribution with a vector
+            of parameters, takes several.
+        quantity: A function or `nn.Module`, (n, d) in physical units -> (n,).
+        threshold: Where the event begins, in the quantity's units.
+        event: ">=" or "<=". Both include equality.
+        log_likelihood: A function (n, d) -> (n,), up to a constant, or a `GaussianLikelihood`.
+        backend: What the functions receive: "torch" tensors or "numpy" arrays.
+        vectorized: False if the functions take one point (d,) at a time.
+        correlation: A correlation matrix of the random inputs, or {(name, name): value} for the
+            pairs that are correlated. The inputs are joined by a Gaussian copula.
+        correlation_kind: What `correlation` measures: "copula" (the correlation of the underlying
+            normal variables), "pearson" (of the inputs in physical units), "spearman" or "kendall".
+        simulator: Runs once for each point; `quantity` and the likelihood then receive its output
+            in place of x.
+        batch_size: The most points that a vectorized model is given at once. By default a run cuts
+            each of its batches into up to 16 pieces, to share among workers and save as they end.
+
+    Example:
+        >>> from scipy import stats
+        >>> inputs = {"resistance": stats.norm(10, 1), "load": stats.gumbel_r(2, 0.5)}
+        >>> Problem(inputs, lambda x: x[:, 0] - x[:, 1], threshold=0, event="<=").names
+        ('resistance', 'load')
+    """
+
+    inputs: Any
+    quantity: Callable[..., Any]
+    threshold: float
+    event: str = ">="
+    log_likelihood: Callable[..., Any] | GaussianLikelihood | None = None
+    backend: str = "torch"
+    _: KW_ONLY
+    vectorized: bool = True
+    correlation: Any = None
+    correlation_kind: str = "copula"
+    simulator: Callable[..., Any] | None = None
+    batch_size: int | None = None
+    model: Model = field(init=False)
+    _prior: Inputs = field(init=False)
+
+    def __post_init__(self) -> None:
+        if self.event not in (">=", "<="):
+            raise ValueError(f'event must be ">=" or "<=", got {self.event!r}')
+        if self.backend not in ("torch", "numpy"):
+            raise ValueError(f'backend must be "torch" or "numpy", got {self.backend!r}')
+        if self.vectorized not in (True, False):
+            raise TypeError(f"vectorized must be True or False, got {self.vectorized!r}")
+        if self.batch_size is not None and not (
+            isinstance(self.batch_size, numbers.Integral) and self.batch_size >= 1
+        ):
+            raise ValueError(f"batch_size must be a whole number from 1, got {self.batch_size!r}")
+        functions = self._functions()
+        for role, function in functions.items():
+            _check_function(function, role)
+        threshold = finite_number(self.threshold, "threshold")
+        prior = Inputs(self.inputs, self.correlation, self.correlation_kind)
+
+        # An external model takes a point at a time, and may refer to the inputs by name.
+        serial = any(_takes_one_point(function) for function in functions.values())
+        for role in ["simulator"] if self.simulator is not None else list(functions):
+            if hasattr(functions[role], "with_names"):
+                functions[role] = functions[role].with_names(prior.names)
+        vars(self).update(
+            threshold=threshold,
+            batch_size=1 if serial or not self.vectorized else self.batch_size,
+            model=Model(functions, self._gaussian, self.backend, self.vectorized),
+            _prior=prior,
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each column of x."""
+        return self._prior.names
+
+    @property
+    def random_names(self) -> tuple[str, ...]:
+        """The name of each standard normal coordinate: `names` without the constants."""
+        return self._prior.random_names
+
+    @property
+    def dim(self) -> int:
+        """The number of standard normal coordinates."""
+        return len(self._prior.random_names)
+
+    @property
+    def sign(self) -> int:
+        """+1 or -1, such that the event is `sign * quantity >= level`."""
+        return 1 if self.event == ">=" else -1
+
+    @property
+    def level(self) -> float:
+        """The threshold times `sign`."""
+        return self.sign * self.threshold
+
+    @property
+    def has_data(self) -> bool:
+        """Whether there is a likelihood."""
+        return self.log_likelihood is not None
+
+    @property
+    def residual_size(self) -> int | None:
+        """The number of residuals that `model` returns for each point, if any."""
+        return self.model.residual_size
+
+    @property
+    def _gaussian(self) -> GaussianLikelihood | None:
+        return self.log_likelihood if isinstance(self.log_likelihood, GaussianLikelihood) else None
+
+    def to_physical(self, u: Tensor) -> Tensor:
+        """Map independent standard normal points (n, dim) to the inputs (n, len(names))."""
+        return self._prior.to_physical(u)
+
+    def to_normal_scores(self, u: Tensor) -> Tensor:
+        """The correlated standard normal variable behind each random input, (n, dim)."""
+        return self._prior.to_normal_scores(u)
+
+    def describe(self) -> dict[str, Any]:
+        """What tells this problem from another, as plain values that JSON can hold."""
+        description = {**self._prior.describe(), "threshold": self.threshold, "event": self.event}
+        for role, function in self._functions().items():
+            description[role] = describe_function(function)
+        if self._gaussian:
+            description |= self._gaussian.describe()
+        return description
+
+    def _functions(self) -> dict[str, Any]:
+        """The user's functions, by the name of the argument that each was given as."""
+        optional: dict[str, Any] = {"simulator": self.simulator}
+        if self._gaussian:
+            optional["forward"] = self._gaussian.forward
+        else:
+            optional["log_likelihood"] = self.log_likelihood
+        given = {role: function for role, function in optional.items() if function is not None}
+        return {"quantity": self.quantity, **given}
+
+    def __repr__(self) -> str:
+        names = self.names if len(self.names) <= 6 else (*self.names[:3], "...", self.names[-1])
+        data = " | data" if self.has_data else ""
+        return f"Problem(quantity({', '.join(names)}) {self.event} {self.threshold:g}{data})"
+
+    # Plain pickle refuses lambdas and notebook functions, so the state goes through cloudpickle.
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+
+def _takes_one_point(function: Any) -> bool:
+    # A network's own attribute of this name is about its training.
+    return not isinstance(function, nn.Module) and getattr(function, "batch_size", None) == 1
+
+
+def _check_function(function: Any, role: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{role} must be a function, got {function!r:.80}")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # compiled functions may not have one
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise TypeError(
+            f"{role} must take one argument, an array with all the inputs, "
+            f"but its signature is {signature}"
+        ) from None

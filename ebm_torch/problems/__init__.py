@@ -1,0 +1,27 @@
+"""The three test problems of Friedli, Ginsbourger, Doucet and Linde (arXiv 2310.04082)."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ebm_torch.problems import _contamination, _four_branch, _load_capacity
+from ebm_torch.problems._contamination import contamination
+from ebm_torch.problems._four_branch import four_branch
+from ebm_torch.problems._load_capacity import load_capacity
+
+__all__ = ["contamination", "exact_probability", "four_branch", "load_capacity"]
+
+_ANSWERS: dict[str, Callable[..., float]] = {
+    "contamination": _contamination.probability,
+    "four_branch": _four_branch.probability,
+    "load_capacity": _load_capacity.probability,
+}
+
+
+def exact_probability(name: str, **arguments: Any) -> float | None:
+    """The answer to a built-in problem, by quadrature; None if `name` is not one of them.
+
+    Example:
+        >>> print(f"{exact_probability('four_branch', threshold=0):.4e}")
+        4.4573e-03
+    """
+    return _ANSWERS[name](**arguments) if name in _ANSWERS else None
