@@ -1,0 +1,214 @@
+"""`estimate`: a problem in, a probability out."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ebm_torch.estimators.result import Result
+from ebm_torch.methods.base import Baseline, Method
+from ebm_torch.methods.checks import checked_seed, whole_number
+from ebm_torch.methods.optimisers import OptimizerFactory
+from ebm_torch.methods.setup import PRef, check_problem, checked_target, describe_method
+from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.model.problem import Problem
+from ebm_torch.potentials import BiasPotential
+
+RESULT_FILE = "result.npz"
+_TRAINED = ("default", "paper")
+_BASELINES = {"monte_carlo": "MonteCarlo", "subset": "Subset", "bus": "Bus"}
+
+
+def estimate(
+    problem: Problem,
+    budget: int = 10_000,
+    seed: int = 0,
+    *,
+    method: str | Method | Baseline = "default",
+    potential: str | BiasPotential | None = None,
+    p_ref: PRef = "auto",
+    optimizer: OptimizerFactory | None = None,
+    callbacks: Sequence[Any] = (),
+    logger: Any = None,
+    target_cov: float | None = None,
+    accelerator: str = "cpu",
+    devices: int | Sequence[int] = 1,
+    workers: int = 1,
+    executor: Executor | None = None,
+    on_failure: str = "raise",
+    run_dir: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Estimate the probability of the problem's event, given its data if it has any.
+
+    The same seed gives the same result. Nothing is printed or written unless asked for, and the
+    global random states of torch and NumPy are not used.
+
+    Args:
+        problem: The inputs, the quantity, the event and the data.
+        budget: The most model calls to make. A point counts once, whether its quantity, its
+            likelihood or both are evaluated.
+        seed: A whole number from 0 up.
+        method: "default", "paper", "monte_carlo", "subset" or "bus", or that method's options:
+            `Default(...)`, `Paper(...)`, `MonteCarlo()`, `Subset(...)` or `Bus(...)`.
+        potential: "rbf" (the default), "mlp", "grid" or a `BiasPotential`. A copy is trained, and
+            it comes back as `result.potential`.
+        p_ref: A family's name, a `Reference` or a torch distribution, in the quantity's units.
+        optimizer: A function from parameters to a torch optimiser, such as
+            `functools.partial(torch.optim.Adam, lr=0.1)`. The default is SGD with momentum.
+        callbacks: Lightning callbacks. Each round of training is one epoch.
+        logger: A Lightning logger or a list of them, which gets every round's metrics.
+        target_cov: Stop once the estimate's coefficient of variation is this small.
+        accelerator: "cpu", or "gpu" for a CUDA device.
+        devices: 1, or a list with one GPU's index. Several devices are refused.
+        workers: The number of processes that evaluate the model.
+        executor: A `concurrent.futures` executor that evaluates the model instead.
+        on_failure: What a failed model call means: "raise", "event" or "safe".
+        run_dir: A folder that gets every finished model call, and the result.
+        resume: Go on with the run in `run_dir`, or continue it with a larger budget.
+        progress: Show a progress bar on standard error.
+    """
+    check_problem(problem)
+    budget, seed = whole_number("budget", budget, 1), checked_seed(seed)
+    target_cov = checked_target(target_cov)
+    device = _device(accelerator, devices)
+    if not isinstance(callbacks, list | tuple):
+        callbacks = [] if callbacks is None else [callbacks]
+
+    # The caller may be under no_grad or inference_mode, and the potential has to be trained.
+    with torch.inference_mode(False), torch.enable_grad():
+        if (baseline := _baseline(method)) is not None:
+            _refuse_training_arguments(baseline, potential, p_ref, optimizer, callbacks, logger)
+            settings = describe_method(baseline, seed, target_cov)
+            run = partial(baseline.run, seed=seed, device=device, target_cov=target_cov)
+        else:
+            choices = {"method": method, "potential": potential, "p_ref": p_ref}
+            choices |= {"optimizer": optimizer, "target_cov": target_cov}
+            settings, run = _training(problem, budget, seed, choices, device, callbacks, logger)
+
+        with (
+            _progress_bar(budget, progress) as advance,
+            Evaluator(
+                problem,
+                budget,
+                workers=workers,
+                executor=executor,
+                on_failure=on_failure,
+                run_dir=run_dir,
+                resume=resume,
+                settings=settings,
+                progress=advance,
+            ) as evaluator,
+        ):
+            result = run(evaluator)
+            if run_dir is not None:
+                result.save(Path(run_dir) / RESULT_FILE)
+    return result
+
+
+def _training(
+    problem: Problem,
+    budget: int,
+    seed: int,
+    choices: dict[str, Any],
+    device: torch.device,
+    callbacks: Sequence[Any],
+    logger: Any,
+) -> tuple[dict[str, Any], Callable[[Evaluator], Result]]:
+    """The settings of a trained method, and the function that runs it."""
+    with _import_side_effects_undone():
+        from ebm_torch.training import RareEventModule, fit
+
+    fit.check_trainer_arguments(callbacks, logger)
+    module = RareEventModule(problem, budget, seed, **choices)
+
+    def run(evaluator: Evaluator) -> Result:
+        module.evaluator = evaluator
+        module._start(device)
+        fit.fit(module, callbacks, logger)
+        return module.result()
+
+    return module._setup.describe(), run
+
+
+def _baseline(method: object) -> Baseline | None:
+    """The baseline that `method` stands for, or None if it trains a potential."""
+    if isinstance(method, str) and method in _BASELINES:
+        from ebm_torch import baselines
+
+        return getattr(baselines, _BASELINES[method])()
+    if not isinstance(method, type):
+        if isinstance(method, Baseline):
+            return method
+        if isinstance(method, Method) or (isinstance(method, str) and method in _TRAINED):
+            return None
+    names = ", ".join(map(repr, [*_TRAINED, *_BASELINES]))
+    raise ValueError(f"method must be one of {names}, or options such as Paper(), got {method!r}")
+
+
+def _refuse_training_arguments(
+    baseline: Baseline,
+    potential: object,
+    p_ref: object,
+    optimizer: object,
+    callbacks: Sequence[Any],
+    logger: object,
+) -> None:
+    given = {
+        "potential": potential is not None,
+        "p_ref": p_ref not in (None, "auto"),
+        "optimizer": optimizer is not None,
+        "callbacks": bool(callbacks),
+        "logger": bool(logger),
+    }
+    if unused := [name for name, is_given in given.items() if is_given]:
+        raise ValueError(
+            f"method={baseline.name!r} trains nothing, so it has no use for {', '.join(unused)}"
+        )
+
+
+def _device(accelerator: str, devices: int | Sequence[int]) -> torch.device:
+    if accelerator not in ("cpu", "gpu", "cuda"):
+        raise ValueError(f"accelerator must be 'cpu' or 'gpu', got {accelerator!r}")
+    indices = list(devices) if isinstance(devices, list | tuple) else [0] if devices == 1 else []
+    if len(indices) != 1:
+        raise ValueError(
+            f"devices must be 1 or a list with one index, got {devices!r}: a run uses one device. "
+            "To evaluate the model in parallel, set workers"
+        )
+    if accelerator == "cpu":
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise ValueError(f"accelerator={accelerator!r} needs a CUDA device, and torch finds none")
+    last = torch.cuda.device_count() - 1
+    return torch.device("cuda", whole_number("the index in devices", indices[0], 0, last))
+
+
+@contextmanager
+def _import_side_effects_undone() -> Iterator[None]:
+    """Importing Lightning sets environment variables and adds warning filters."""
+    before = set(os.environ)
+    with warnings.catch_warnings():
+        yield
+    for name in set(os.environ) - before:
+        del os.environ[name]
+
+
+@contextmanager
+def _progress_bar(budget: int, shown: bool) -> Iterator[Callable[[int], object] | None]:
+    if not shown:
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=budget, unit=" calls", desc="model calls") as bar:
+        yield lambda calls: bar.update(calls - bar.n)

@@ -1,0 +1,45 @@
+"""Checks of single arguments, with errors that name the argument."""
+
+from __future__ import annotations
+
+import math
+import numbers
+
+import numpy as np
+
+
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
+    """`value` as an int; 1e4 counts as one, True does not."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if not math.isfinite(value) or value != math.floor(value):
+        raise ValueError(f"{name} must be a whole number, got {value!r}")
+    number = math.floor(value)
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {value!r}")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most}, got {value!r}")
+    return number
+
+
+def real_number(
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, ends: str = "()"
+) -> float:
+    """`value` as a float between `low` and `high`; `ends` holds the interval's two brackets."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}")
+    return number
+
+
+def checked_seed(seed: object) -> int:
+    return whole_number("seed", seed, 0, 2**63 - 1)
+
+
+def derived_seed(seed: int, *purpose: int) -> int:
+    """A seed for a stream that is independent of `seed`'s own, and of those of nearby seeds."""
+    return int(np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1)[0])

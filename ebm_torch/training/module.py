@@ -1,0 +1,224 @@
+"""The LightningModule that alternates Metropolis-Hastings moves with optimiser steps."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from ebm_torch.estimators.result import Result
+from ebm_torch.methods.base import Method, Round, Run
+from ebm_torch.methods.checks import derived_seed, whole_number
+from ebm_torch.methods.optimisers import OptimizerFactory
+from ebm_torch.methods.setup import PRef, Setup, check_problem, make_setup
+from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.model.problem import Problem
+from ebm_torch.potentials import BiasPotential
+from ebm_torch.references import Normal
+from ebm_torch.training.metrics import KernelSteinDiscrepancy
+from ebm_torch.training.stopping import KSDStopping
+
+CHECKPOINT_KEY = "ebm_torch"
+CHECKPOINT_VERSION = 1
+METRICS = ("kl", "ksd", "p_value", "acceptance", "calls", "estimate")
+_COUNTERS = ("calls", "failed_calls", "unweighted_calls")
+_BOOTSTRAP_STREAM = 1000
+
+
+class RareEventModule(pl.LightningModule):
+    """Trains a bias potential for one problem. The arguments are those of `estimate`.
+
+    One round of the method is one epoch and one step, so `max_epochs`, `max_steps` and
+    `every_n_epochs` all count rounds. The module needs no data, and stops the Trainer itself:
+
+        module = RareEventModule(problem, budget=10_000, seed=0)
+        Trainer(accelerator="cpu", max_epochs=-1).fit(module)
+        result = module.result()
+
+    Attributes:
+        potential: The module's own copy of the potential, which is the one that is trained.
+        history: For each of kl, ksd, p_value, acceptance, calls and estimate, a value a round.
+        last_round: What the latest round reported.
+        stopped_by: "ksd" or "budget" once training is over, else None.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        budget: int = 10_000,
+        seed: int = 0,
+        *,
+        method: str | Method = "default",
+        potential: str | BiasPotential | None = None,
+        p_ref: PRef = "auto",
+        optimizer: OptimizerFactory | None = None,
+        target_cov: float | None = None,
+        on_failure: str = "raise",
+    ) -> None:
+        super().__init__()
+        check_problem(problem)
+        self.automatic_optimization = False
+        self._setup: Setup = make_setup(method, potential, p_ref, optimizer, seed, target_cov)
+        self.evaluator = Evaluator(
+            problem, whole_number("budget", budget, 1), on_failure=on_failure
+        )
+        self.potential = self._setup.potential
+        self.stein = KernelSteinDiscrepancy(Normal(0.0, 1.0), self._setup.method.ksd_flip)
+        self.history: dict[str, list[float]] = {name: [] for name in METRICS}
+        self.last_round: Round | None = None
+        self.stopped_by: str | None = None
+        self._run: Run | None = None
+        self._run_device = torch.device("cpu")
+        self._optimizer: torch.optim.Optimizer | None = None
+        self._result: Result | None = None
+        self._finishing = False
+
+    @property
+    def rounds(self) -> int:
+        return len(self.history["calls"])
+
+    def result(self) -> Result:
+        """The estimate. The first call ends the run and may spend the rest of the budget."""
+        if self._result is None:
+            if self._run is None or (self.rounds == 0 and not self._run.exhausted):
+                raise RuntimeError("there is no result before training: call trainer.fit(module)")
+            if self._finishing:
+                raise RuntimeError("an earlier result() was interrupted; load a checkpoint")
+            self._finishing = True
+            self.potential.to(self._run_device)  # a Trainer leaves its module on the CPU
+            history = {name: list(values) for name, values in self.history.items()}
+            self._result = self._run.finish(history, self.stopped_by or "trainer")
+        return self._result
+
+    def setup(self, stage: str) -> None:
+        trainer = self.trainer
+        if trainer.world_size > 1:
+            raise ValueError(
+                "RareEventModule runs on one device: several would each spend the whole budget. "
+                "Set devices=1; estimate(workers=...) evaluates the model in parallel"
+            )
+        if trainer.precision not in ("32-true", "64-true"):
+            raise ValueError(f"precision={trainer.precision!r} is too coarse: runs are in float64")
+        self._check_not_finished("train further")
+        self._start(trainer.strategy.root_device)
+
+    def _start(self, device: torch.device) -> Run:
+        if device.type == "mps":
+            raise ValueError("Apple's MPS has no float64: set accelerator='cpu'")
+        if self._run is None:
+            with torch.enable_grad():
+                self._run, self._run_device = self._setup.start(self.evaluator, device), device
+        elif device != self._run_device:
+            raise ValueError(f"this run is on {self._run_device} and cannot move to {device}")
+        return self._run
+
+    def _check_not_finished(self, action: str) -> None:
+        if self._finishing:
+            raise RuntimeError(f"result() has ended this run, so it is too late to {action}")
+
+    def configure_callbacks(self) -> list[pl.Callback]:
+        level = self._setup.method.ksd_level
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        if level is None or any(isinstance(callback, KSDStopping) for callback in callbacks):
+            return []
+        return [KSDStopping(level)]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        if self._optimizer is None:  # a second fit goes on with the same momentum and rate
+            self._optimizer = self._setup.make_optimizer()
+        return self._optimizer
+
+    def train_dataloader(self) -> list[int]:
+        # A DataLoader would draw a seed from torch's global generator.
+        return [0]
+
+    def training_step(self, batch: int, batch_idx: int) -> dict[str, Any] | None:
+        run = self._start(self._run_device)
+        metrics = None
+        if self.stopped_by is None and not run.exhausted:
+            metrics = self._round(run)
+            self._publish(metrics)
+        if self.stopped_by is None and run.exhausted:
+            self.stopped_by = "budget"
+        if self.stopped_by is not None:
+            self.trainer.should_stop = True
+        # The run steps the bare optimiser, hundreds of times at a fraction of the wrapper's cost,
+        # so Lightning has to be told of the step. It writes no checkpoint while that stands still.
+        progress = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+        progress.increment_ready()
+        progress.increment_completed()
+        return metrics
+
+    def _round(self, run: Run) -> dict[str, float]:
+        try:
+            self.last_round = done = run.round(self.configure_optimizers())
+        except StopIteration as error:  # Lightning would take it for the end of the data
+            raise RuntimeError("the model or the potential raised StopIteration") from error
+        self.stein.reset()
+        self.stein.reference = done.reference
+        self.stein.seed = derived_seed(self._setup.seed, _BOOTSTRAP_STREAM, self.rounds)
+        self.stein.update(done.states)
+        test = self.stein.compute()
+        values = (done.kl, test["ksd"], test["p_value"], done.acceptance)
+        values += (self.evaluator.calls, done.estimate)
+        metrics = dict(zip(METRICS, map(float, values), strict=True))
+        for name, value in metrics.items():
+            self.history[name].append(value)
+        return metrics
+
+    def _publish(self, metrics: dict[str, float]) -> None:
+        # `self.log` costs more than half a millisecond a value, and skips most rounds by default.
+        for logger in self.trainer.loggers:
+            logger.log_metrics(dict(metrics), step=self.rounds - 1)
+        tensors = torch.tensor(list(metrics.values()), dtype=torch.float64)
+        self.trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
+        shown = {name: metrics[name] for name in ("calls", "p_value", "estimate")}
+        self.trainer.progress_bar_metrics.update(shown)
+
+    def _identity(self) -> dict[str, str]:
+        identity = {
+            "problem": self.evaluator.problem.describe(),
+            "budget": self.evaluator.budget,
+            "on_failure": self.evaluator.on_failure,
+            "device": self._run_device.type,
+            **self._setup.describe(),
+        }
+        return {name: json.dumps(value, sort_keys=True) for name, value in identity.items()}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._check_not_finished("save a checkpoint")
+        checkpoint[CHECKPOINT_KEY] = {
+            "format_version": CHECKPOINT_VERSION,
+            "identity": self._identity(),
+            "counters": {name: getattr(self.evaluator, name) for name in _COUNTERS},
+            "history": {name: list(values) for name, values in self.history.items()},
+            "stopped_by": self.stopped_by,
+            "run": self._start(self._run_device).state_dict(),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get(CHECKPOINT_KEY)
+        if not isinstance(saved, Mapping):
+            raise ValueError("this checkpoint was not written by a RareEventModule")
+        if saved.get("format_version") != CHECKPOINT_VERSION:
+            raise ValueError(
+                f"this checkpoint has format version {saved.get('format_version')}, and this "
+                f"release of ebm_torch reads version {CHECKPOINT_VERSION}"
+            )
+        for name, ours in self._identity().items():
+            if (theirs := saved["identity"].get(name)) != ours:
+                raise ValueError(
+                    f"this checkpoint is from a run with a different {name}: "
+                    f"it has {theirs!s:.300}, and this module has {ours:.300}"
+                )
+        run = self._start(self._run_device)
+        # Lightning loads the weights after this hook, and the run may read them as it loads.
+        self.load_state_dict(checkpoint["state_dict"])
+        for name in _COUNTERS:
+            setattr(self.evaluator, name, saved["counters"][name])
+        run.load_state_dict(saved["run"])
+        self.history = {name: list(saved["history"][name]) for name in METRICS}
+        self.stopped_by = saved["stopped_by"]
