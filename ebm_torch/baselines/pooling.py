@@ -1,0 +1,154 @@
+"""Combine independent passes of subset simulation into one Result."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.special import logsumexp
+
+from ebm_torch.baselines import verdict
+from ebm_torch.baselines.ascent import Ascent, Outcome
+from ebm_torch.estimators.draws import Draws
+from ebm_torch.estimators.result import Result
+from ebm_torch.estimators.summary import summarise
+from ebm_torch.model.evaluation import Evaluator
+
+_FEWEST_FOUNDERS = 2.5
+_FEWEST_DEGREES_OF_FREEDOM = 3.0
+_VARIANCE_FACTOR = 4.0  # the error of the curve between levels allows for chains' correlation
+
+
+class Pool:
+    """The mean of the passes so far, each weighted by its calls.
+
+    Passes that ran out of calls count only if no other was completed. Only the samples of the
+    best pass are kept, which bounds memory.
+    """
+
+    def __init__(self) -> None:
+        self._outcomes: list[Outcome] = []
+        self._draws: Draws | None = None
+
+    def add(self, ascent: Ascent) -> int:
+        """Take in a finished pass, and return its number of calls."""
+        outcome = ascent.outcome()
+        self._outcomes.append(outcome)
+        if self._best is outcome:
+            self._draws = ascent.draws() if outcome.reached_posterior else None
+        return outcome.calls
+
+    @property
+    def calls(self) -> int:
+        return sum(outcome.calls for outcome in self._counted)
+
+    @property
+    def probability(self) -> float:
+        total = sum(outcome.calls * outcome.probability for outcome in self._counted)
+        return total / self.calls if self.calls else 0.0
+
+    @property
+    def cov(self) -> float:
+        return math.sqrt(self._variances().sum()) if self.probability > 0 else math.inf
+
+    def is_precise(self, target_cov: float | None) -> bool:
+        return target_cov is not None and self.cov <= min(target_cov, verdict.LARGEST_RELIABLE_COV)
+
+    def result(
+        self, evaluator: Evaluator, method: str, seed: int, target_cov: float | None
+    ) -> Result:
+        best = self._best
+        log_evidence = None
+        if evaluator.problem.has_data and best.reached_posterior:
+            logs = [outcome.log_evidence for outcome in self._counted]
+            log_evidence = logsumexp(
+                logs, b=[outcome.calls / self.calls for outcome in self._counted]
+            )
+        return summarise(
+            evaluator,
+            method=method,
+            seed=seed,
+            probability=self.probability,
+            cov=self.cov if best.reached_posterior else math.inf,
+            interval=self._interval(),
+            warnings=self._warnings(evaluator, target_cov),
+            draws=self._pinned_draws(evaluator.problem.level),
+            variance_factor=_VARIANCE_FACTOR if best.levels > 1 else 1.0,
+            log_evidence=log_evidence,
+            details={
+                "levels": best.levels,
+                "passes": len(self._counted),
+                "founders": self._founders,
+            },
+        )
+
+    @property
+    def _counted(self) -> list[Outcome]:
+        return (
+            [outcome for outcome in self._outcomes if outcome.complete]
+            or [outcome for outcome in self._outcomes if outcome.reached_posterior]
+            or self._outcomes
+        )
+
+    @property
+    def _best(self) -> Outcome:
+        return max(self._counted, key=lambda outcome: (outcome.probability > 0, outcome.calls))
+
+    @property
+    def _founders(self) -> float:
+        return sum(outcome.spread.founders for outcome in self._counted)
+
+    def _variances(self) -> np.ndarray:
+        """What each pass that reached the event adds to the squared COV of the mean."""
+        total = self.calls * self.probability
+        return np.array(
+            [
+                (outcome.calls * outcome.probability / total) ** 2 * outcome.spread.variance
+                for outcome in self._counted
+                if outcome.probability > 0
+            ]
+        )
+
+    def _interval(self) -> tuple[float, float]:
+        best, probability = self._best, self.probability
+        if not best.reached_posterior:
+            return 0.0, 1.0
+        if all(outcome.levels == 1 for outcome in self._counted):
+            return verdict.binomial_interval(probability * self.calls, self.calls)
+        if probability == 0:
+            return 0.0, best.ceiling * verdict.binomial_interval(0, best.chains)[1]
+        if probability == 1 or self.cov == 0:
+            return verdict.binomial_interval(probability * best.chains, best.chains)
+        variances = self._variances()
+        freedoms = [outcome.spread.freedom for outcome in self._counted if outcome.probability > 0]
+        freedom = variances.sum() ** 2 / (variances**2 / freedoms).sum()  # Welch-Satterthwaite
+        return verdict.logit_interval(
+            probability, self.cov, max(freedom, _FEWEST_DEGREES_OF_FREEDOM)
+        )
+
+    def _warnings(self, evaluator: Evaluator, target_cov: float | None) -> list[str]:
+        if not self._best.reached_posterior:
+            return [
+                "The budget ran out before the posterior was reached, so the estimate does not "
+                'account for the data in full. Raise the budget or use method="default".'
+            ]
+        best_score = max(outcome.best_score for outcome in self._counted)
+        warnings = verdict.precision_warnings(
+            evaluator.problem, self.probability, self.cov, best_score, target_cov
+        )
+        if self.probability > 0 and self._founders < _FEWEST_FOUNDERS:
+            warnings.append(
+                "Nearly all samples in the event descend from one or two first draws, so part of "
+                "the event may have been missed and the interval may not hold. Raise the budget or "
+                'use method="default".'
+            )
+        return warnings
+
+    def _pinned_draws(self, level: float) -> Draws | None:
+        """The best pass's draws, rescaled so that their weight in the event is the pooled one."""
+        draws, own = self._draws, self._best.probability
+        if draws is None or not 0 < own < 1:
+            return draws
+        inside = draws.log_weight + math.log(self.probability / own)
+        outside = draws.log_weight + math.log1p(-self.probability) - math.log1p(-own)
+        return replace(draws, log_weight=torch.where(draws.score >= level, inside, outside))

@@ -1,0 +1,145 @@
+"""Populations of samples, each grown by Markov chains from the survivors of the one before."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ebm_torch.model.evaluation import Evaluations, Evaluator
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.moves import evaluated, pcn, standard_normal
+
+# Adaptive conditional sampling: Papaioannou, Betz, Zwirglmaier and Straub (2015).
+_FIRST_STEP = 0.6
+_TARGET_ACCEPTANCE = 0.44
+
+
+@dataclass(frozen=True)
+class Target:
+    """The density prior × min(likelihood, e^cap)^power, restricted to scores from ``floor`` up."""
+
+    power: float = 1.0
+    cap: float = math.inf
+    floor: float = -math.inf
+
+    @property
+    def is_posterior(self) -> bool:
+        """Whether the data count in full."""
+        return self.power == 1 and self.cap == math.inf
+
+    def log_tilt(self, score: Tensor, log_likelihood: Tensor) -> Tensor:
+        tilt = self.power * log_likelihood.clamp(max=self.cap)
+        return tilt.masked_fill(score < self.floor, -math.inf)
+
+
+@dataclass(frozen=True)
+class Population:
+    """Equally weighted samples of a target, and where they came from.
+
+    Attributes:
+        chain: (n,) the chain that each sample lies on. Draws from the prior have one each.
+        seeds: For each chain, the row of the previous population where it began.
+        tips: The chains' latest states. Like ``seeds``, None for draws from the prior.
+    """
+
+    target: Target
+    points: Chains
+    chain: Tensor
+    seeds: Tensor | None = None
+    tips: Chains | None = None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def chains(self) -> int:
+        return len(self.points if self.seeds is None else self.seeds)
+
+
+class Sampler:
+    """Spends model calls on populations, and carries the pCN step size from one to the next."""
+
+    def __init__(self, evaluator: Evaluator, generator: torch.Generator, thinning: int) -> None:
+        self.evaluator, self.generator, self.thinning = evaluator, generator, thinning
+        self.device = generator.device
+        self._step = _FIRST_STEP
+        self._spread: Tensor | float = 1.0
+        self._failed_marks: list[Tensor] = []
+
+    def from_prior(self, count: int) -> Population:
+        self._step = _FIRST_STEP
+        target = Target(power=0.0) if self.evaluator.problem.has_data else Target()
+        return Population(target, self._draw(count), torch.arange(count, device=self.device))
+
+    def from_survivors(
+        self, parent: Population, log_gain: Tensor, target: Target, chains: int, calls: int
+    ) -> Population:
+        """Start chains at rows of ``parent`` picked in proportion to exp(log_gain); run them."""
+        weights = log_gain.softmax(0)
+        seeds = self._resample(weights, chains)
+        if self.evaluator.problem.has_data:
+            self._spread = _narrowing(parent.points.u, weights)
+        starts = parent.points[seeds]
+        chain = torch.arange(chains, device=self.device)
+        return self.extended(Population(target, starts, chain, seeds, starts), calls)
+
+    def extended(self, population: Population, calls: int) -> Population:
+        """The population with further samples that cost at most ``calls``."""
+        if population.tips is None:
+            if calls == 0:
+                return population
+            points = Chains.concatenate([population.points, self._draw(calls)])
+            return replace(
+                population, points=points, chain=torch.arange(len(points), device=self.device)
+            )
+        tips, parts, chain = population.tips, [population.points], [population.chain]
+        samples = calls // self.thinning
+        for done in range(0, samples, len(tips)):
+            count = min(len(tips), samples - done)
+            parts.append(self._move(tips[:count], population.target, done // len(tips)))
+            chain.append(torch.arange(count, device=self.device))
+            tips = Chains.concatenate([parts[-1], tips[count:]])
+        return replace(
+            population, points=Chains.concatenate(parts), chain=torch.cat(chain), tips=tips
+        )
+
+    def failed(self, points: Chains) -> Tensor:
+        """Which points came from failed calls. A point's first coordinate identifies it."""
+        return torch.isin(points.u[:, 0], torch.cat(self._failed_marks))
+
+    def uniform(self, count: int) -> Tensor:
+        return torch.rand(count, generator=self.generator, dtype=torch.float64, device=self.device)
+
+    def _evaluate(self, u: Tensor) -> Evaluations:
+        values = self.evaluator(u)
+        self._failed_marks.append(u[values.failed, 0])
+        return values
+
+    def _draw(self, count: int) -> Chains:
+        shape = (count, self.evaluator.problem.dim)
+        return evaluated(self._evaluate, standard_normal(self.generator, shape, self.device))
+
+    def _move(self, chains: Chains, target: Target, moves_done: int) -> Chains:
+        for _ in range(self.thinning):
+            step = self._step * self._spread
+            chains, info = pcn(self.generator, chains, self._evaluate, target.log_tilt, step)
+            excess = float(info.accepted.double().mean()) - _TARGET_ACCEPTANCE
+            self._step = min(self._step * math.exp(excess / math.sqrt(1 + moves_done)), 1.0)
+        return chains
+
+    def _resample(self, weights: Tensor, count: int) -> Tensor:
+        """Systematic resampling, in random order."""
+        rows = weights.nonzero().squeeze(1)
+        positions = (torch.arange(count, device=self.device) + self.uniform(1)) / count
+        picks = torch.searchsorted(weights[rows].cumsum(0), positions).clamp(max=len(rows) - 1)
+        return rows[picks[self.uniform(count).argsort()]]
+
+
+def _narrowing(u: Tensor, weights: Tensor) -> Tensor:
+    """Each input's standard deviation where the data have clearly narrowed it, else 1.
+
+    Steps that followed every chance difference in spread would freeze some inputs for good.
+    """
+    spread = (weights @ (u - weights @ u).square()).sqrt()
+    return torch.where((spread > 1e-9) & (spread < 0.5), spread, 1.0)

@@ -1,0 +1,59 @@
+"""The intervals and warnings that the baselines share."""
+
+import math
+
+from scipy import special
+
+from ebm_torch.model.problem import Problem
+
+LARGEST_RELIABLE_COV = 0.5  # beyond this, error bars estimated from the run are themselves noise
+
+
+def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
+    """The Clopper-Pearson 95 % interval. Counts may be effective ones, and so not whole."""
+    misses = trials - hits
+    low = special.betaincinv(hits, misses + 1, 0.025) if hits > 0 else 0.0
+    high = special.betaincinv(hits + 1, misses, 0.975) if misses > 0 else 1.0
+    return float(low), float(high)
+
+
+def logit_interval(probability: float, cov: float, freedom: float) -> tuple[float, float]:
+    """A 95 % Student interval on the log odds, where a product of fractions is nearly normal."""
+    half_width = special.stdtrit(freedom, 0.975) * cov / (1 - probability)
+    centre = special.logit(probability)
+    return float(special.expit(centre - half_width)), float(special.expit(centre + half_width))
+
+
+def precision_warnings(
+    problem: Problem, probability: float, cov: float, best_score: float, target_cov: float | None
+) -> list[str]:
+    """Warn of an event that was not reached, or of an estimate too rough to trust."""
+    if probability == 0:
+        return [
+            f"No sample reached the event {problem.event} {problem.threshold:g}; the nearest value "
+            f"was {problem.sign * best_score:.6g}. Check that the threshold can be reached, then "
+            'raise the budget or use method="default".'
+        ]
+    if cov > LARGEST_RELIABLE_COV:
+        return [
+            f"The estimate's COV is {cov:.2g}, too large for its interval to be trusted. Raise the "
+            'budget or use method="default".'
+        ]
+    if target_cov is not None and cov > target_cov:
+        return [
+            f"The budget ended at a COV of {cov:.2g}, above target_cov={target_cov:g}. About "
+            f"{(cov / target_cov) ** 2:.2g} times the calls would reach it."
+        ]
+    return []
+
+
+def zero_likelihood(calls: int) -> ValueError:
+    return ValueError(
+        f"The likelihood is zero at all {calls:,} points tried. Check log_likelihood, and that the "
+        "inputs' distributions allow the observed data."
+    )
+
+
+def calls_to_reach(target_cov: float, cov: float, calls: int) -> float:
+    """Further calls needed to bring ``cov`` to the target, with a margin so as not to creep up."""
+    return calls * max(1.1 * (cov / target_cov) ** 2 - 1, 0.1) if cov < math.inf else math.inf
