@@ -1,0 +1,154 @@
+"""The potential and p_ref, placed on the quantity's scale."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ebm_torch.estimators.trace import Trace
+from ebm_torch.potentials import BiasPotential, Weighted
+from ebm_torch.references import Normal, Reference
+from ebm_torch.sampling.warp import Warp
+
+_BIN_WIDTH = 0.2  # in s
+_HIGHEST_BIN = 45.0  # float64 has no probability that small
+_REFERENCE_NODES = 512
+_CHUNK = 2**14
+_TRACE_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Bias:
+    """V and p_ref as functions of the score, for one round.
+
+    Both live on the warped scale s unless the user stated them in the quantity's own units.
+
+    Attributes:
+        family: p_ref as the user gave it, for the score.
+        level: The s that the run has climbed to, where an open p_ref is centred.
+        arrived: Whether that level is the threshold's. Only then does a p_ref that the user
+            placed take over: before, it may have no mass where there are points.
+    """
+
+    potential: BiasPotential
+    family: Reference
+    sign: float
+    threshold: float  # as a score
+    warp: Warp
+    level: float
+    arrived: bool
+
+    @property
+    def in_own_units(self) -> bool:
+        return self.arrived and (self.family.loc is not None or self.family.scale is not None)
+
+    @cached_property
+    def reference(self) -> Reference:
+        """p_ref on the scale of `coordinate`."""
+        if self.in_own_units:
+            low, high = self._scores_at(self.level - 1, self.level + 1)
+            return self.family.placed(self.threshold, (high - low) / 2 or 1.0)
+        is_open = self.family.loc is None and self.family.scale is None
+        return (self.family if is_open else Normal()).placed(self.level, 1.0)
+
+    def coordinate(self, score: Tensor) -> Tensor:
+        return score if self.in_own_units else self.warp(score)
+
+    @torch.no_grad()
+    def energy(self, score: Tensor) -> Tensor:
+        """V at each score."""
+        chunks = self._argument(score, self.warp(score)).split(_CHUNK)
+        return torch.cat([self.potential(chunk) for chunk in chunks])
+
+    def log_tilt(self, score: Tensor, log_likelihood: Tensor) -> Tensor:
+        return log_likelihood - self.energy(score)
+
+    def histogram(self) -> tuple[Weighted, Tensor]:
+        """Bins of the archive: V's argument and p_ref's mass in each, and the log of their own.
+
+        p_ref is put on the bins that hold points. Elsewhere the loss would have no lower bound.
+        """
+        first, middle, log_mass = self._bins
+        points = self._argument(self.warp.score[middle], self.warp.middle[middle])
+        return Weighted(points, self._reference_mass(first)), log_mass
+
+    def tail_estimate(self) -> float:
+        """The event's probability as the potential has it: a tail integral of p_ref · exp(V).
+
+        V is learned only where p_ref has mass. So the integral runs over that stretch, and the
+        archive gives the probability of reaching the stretch.
+        """
+        warp = self.warp
+        start = int(warp.step(self.threshold))
+        if start == len(warp.score):
+            return 0.0
+        first, middle, _ = self._bins
+        mass = self._reference_mass(first)
+        log_density = mass.log() + self.energy(warp.score[middle])
+        log_tail = log_density[first >= start].logsumexp(0)
+        low = min(int((mass.cumsum(0) < 0.1).sum()), int((first < start).sum()))
+        log_share = (log_tail - log_density[low:].logsumexp(0)).nan_to_num(nan=-math.inf)
+        return float((warp.log_tail[first[low]] + log_share).exp())
+
+    def trace(self, history: dict[str, list[float]], stopped_by: str, states: Tensor) -> Trace:
+        """V and p_ref in the quantity's own units, from the bulk to beyond the level."""
+        s = torch.linspace(-2.5, self.level + 3, _TRACE_POINTS).to(states)
+        grid = self.warp.score_at(s)
+        grid = grid[grid.isfinite()].unique()
+        if self.in_own_units:
+            density = self.reference.log_prob(grid).exp()
+        else:  # ds/dr over a window, since the warp itself is a staircase
+            middle = self.warp(grid)
+            low, high = (self.warp.score_at(middle + offset) for offset in (-0.3, 0.3))
+            slope = (self.warp(high) - self.warp(low)) / (high - low)
+            density = self.reference.log_prob(middle).exp() * slope.nan_to_num(nan=0.0)
+        order = slice(None, None, int(self.sign))
+
+        def array(values: Tensor) -> np.ndarray:
+            return values.numpy(force=True)[order].copy()
+
+        return Trace(
+            history=history,
+            stopped_by=stopped_by,
+            grid=array(self.sign * grid),
+            potential=array(self.energy(grid)),
+            reference_density=array(density),
+            states=array(self.sign * states),
+        )
+
+    @cached_property
+    def _bins(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each bin's first and central step of the warp, and its log probability."""
+        warp = self.warp
+        label = (warp.middle.clamp(max=_HIGHEST_BIN) / _BIN_WIDTH).floor()
+        _, index, counts = (label + (warp.score >= self.threshold)).unique_consecutive(
+            return_inverse=True, return_counts=True
+        )
+        first = counts.cumsum(0) - counts
+        relative = (warp.log_mass - warp.log_tail[first][index]).exp()
+        mass = relative.new_zeros(len(first)).index_add_(0, index, relative).clamp(min=1e-300)
+        centre = torch.zeros_like(mass).index_add_(0, index, relative * warp.middle) / mass
+        middle = torch.searchsorted(warp.middle, centre - 1e-9).clamp(first, first + counts - 1)
+        return first, middle, mass.log() + warp.log_tail[first]
+
+    def _reference_mass(self, first: Tensor) -> Tensor:
+        edges = (self.warp.score if self.in_own_units else self.warp.lower)[first[1:]]
+        nodes = self.reference.nodes(_REFERENCE_NODES).to(edges)
+        counts = torch.bucketize(nodes, edges, right=True).bincount(minlength=len(first))
+        return counts.to(edges) / _REFERENCE_NODES
+
+    def _argument(self, score: Tensor, s: Tensor) -> Tensor:
+        if self.potential.support is None:
+            return s.clamp(max=_HIGHEST_BIN)
+        low, high = self._scores_at(-math.inf, math.inf)
+        return self.sign * score.nan_to_num(posinf=high, neginf=low)
+
+    def _scores_at(self, *s: float) -> list[float]:
+        """The finite scores nearest to these values of s."""
+        finite = self.warp.score[self.warp.score.isfinite()]
+        if not len(finite):
+            return [self.threshold] * len(s)
+        return self.warp.score_at(finite.new_tensor(s)).clamp(finite[0], finite[-1]).tolist()

@@ -1,0 +1,83 @@
+"""From the end state of a default run to its Result."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ebm_torch.estimators import diagnostics
+from ebm_torch.estimators.draws import Draws
+from ebm_torch.estimators.importance import Batch, combine
+from ebm_torch.estimators.result import Result
+from ebm_torch.estimators.summary import summarise
+from ebm_torch.estimators.trace import Trace
+from ebm_torch.methods.default.search import Search
+
+
+def conclude(
+    search: Search,
+    batches: list[Batch],
+    trace: Trace,
+    seed: int,
+    training_calls: int,
+    target_cov: float | None,
+) -> Result:
+    archive, evaluator, bias = search.archive, search.evaluator, search.bias
+    assert bias is not None
+    problem = evaluator.problem
+    log_weight = archive.log_weight()
+    log_evidence = float(log_weight.logsumexp(0))
+    log_weight = log_weight - log_evidence
+    in_event = archive.score >= problem.level
+    tail_estimate = bias.tail_estimate()
+    details: dict[str, float | int | str] = {
+        "training_calls": training_calls,
+        "stopped_by": trace.stopped_by,
+        "tail_estimate": tail_estimate,
+    }
+    warnings = []
+    if search.bulk.power < 1:
+        warnings.append(diagnostics.posterior_not_reached(search.bulk.power))
+
+    estimate = combine(batches) if batches else None
+    if estimate is not None and estimate.event_size > 0:
+        probability, cov, interval = estimate.probability, estimate.cov, estimate.interval
+        log_evidence = estimate.log_evidence
+        warnings += diagnostics.check(estimate, batches, tail_estimate if search.arrived else None)
+        details["effective_size"] = estimate.event_size
+        fresh = torch.full_like(log_weight, -math.inf)
+        fresh[batches[0].start :] = estimate.log_weight
+        log_weight = torch.where(in_event, fresh, _scaled(log_weight, ~in_event, 1 - probability))
+    else:
+        probability, cov, interval = float(log_weight[in_event].exp().sum()), math.inf, (0.0, 1.0)
+        if search.found_event:
+            warnings.append(diagnostics.reached_too_late(int(in_event.sum())))
+        else:
+            nearest = problem.sign * float(bias.warp.score[-1])
+            cut_short = trace.stopped_by == "trainer"
+            warnings.append(
+                diagnostics.never_reached(nearest, problem.threshold, evaluator.calls, cut_short)
+            )
+
+    return summarise(
+        evaluator,
+        method="default",
+        seed=seed,
+        probability=min(probability, 1.0),
+        cov=cov,
+        interval=interval,
+        warnings=warnings,
+        draws=Draws(archive.u, archive.score, log_weight, archive.failed),
+        log_evidence=log_evidence if problem.has_data else None,
+        trace=trace,
+        potential=bias.potential,
+        details=details,
+    )
+
+
+def _scaled(log_weight: Tensor, chosen: Tensor, total: float) -> Tensor:
+    """The log weights, shifted so that those of the chosen points add up to `total`."""
+    if total <= 0:
+        return torch.full_like(log_weight, -math.inf)
+    shifted = log_weight - log_weight[chosen].logsumexp(0) + math.log(total)
+    return shifted.nan_to_num(nan=-math.inf, neginf=-math.inf)

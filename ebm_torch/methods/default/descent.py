@@ -1,0 +1,62 @@
+"""Optimiser steps on KL(p_ref ‖ p_V), with a learning rate that looks after itself."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ebm_torch.potentials import BiasPotential, Weighted
+
+_BLOCK = 8  # steps between looks at the divergence
+_GOOD_ENOUGH = 0.02  # in nats; the histogram's own noise is larger
+_SETTLED = 0.3  # below this, slow progress means that the fit is done and not that it is stuck
+
+
+def descend(
+    potential: BiasPotential,
+    optimizer: torch.optim.Optimizer,
+    reference: Weighted,
+    log_mass: Tensor,
+    most_steps: int,
+) -> float:
+    """Trains V so that exp(log_mass − V) matches the reference on its points; returns the KL.
+
+    Users' potentials need very different rates. So a block of steps that makes things worse is
+    undone and the rate halved, and the rate grows while the fit is poor and improving slowly.
+    """
+    parameters = [p for group in optimizer.param_groups for p in group["params"]]
+    entropy = -float(torch.special.xlogy(reference.weights, reference.weights).sum())
+
+    def log_biased() -> Tensor:
+        with torch.no_grad():
+            return (log_mass - potential(reference.points)).log_softmax(0)
+
+    current = log_biased()
+    divergence = -float(reference.weights @ current) - entropy
+    if not math.isfinite(divergence):
+        raise ValueError(f"{type(potential).__name__} returned NaN or inf before a training step")
+    for done in range(0, most_steps, _BLOCK):
+        if divergence < _GOOD_ENOUGH:
+            break
+        saved, before = [p.detach().clone() for p in parameters], current
+        for _ in range(min(_BLOCK, most_steps - done)):
+            for parameter in parameters:
+                parameter.grad = None
+            potential.loss(reference, Weighted(reference.points, current.exp())).backward()
+            optimizer.step()
+            current = log_biased()
+        gain = divergence + float(reference.weights @ current) + entropy
+        if not gain >= 0:  # true for NaN as well
+            with torch.no_grad():
+                for parameter, value in zip(parameters, saved, strict=True):
+                    parameter.copy_(value)
+            current = before
+            optimizer.state.clear()
+        else:
+            divergence -= gain
+        if abs(gain) < _GOOD_ENOUGH and divergence < _SETTLED:
+            break
+        if not gain >= 0.5 * divergence:
+            for group in optimizer.param_groups:
+                group["lr"] *= 1.5 if gain >= 0 else 0.5
+    return max(divergence, 0.0)

@@ -1,0 +1,77 @@
+"""The default method's options."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import ClassVar
+
+import torch
+
+from ebm_torch.methods.default.run import DefaultRun
+from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.potentials import BiasPotential
+from ebm_torch.references import Reference
+from ebm_torch.sampling.moves import LOCAL_MOVES
+
+
+@dataclass(frozen=True)
+class Default:
+    """Options of the default method. None of them needs tuning.
+
+    Attributes:
+        chains: How many Metropolis-Hastings chains run side by side. None: set from the budget.
+        local_move: "pcn", "random_walk" or "none". It is made in rounds in which the chains
+            accept few global proposals.
+        step: The local move's first step size, which then adapts. None: 0.5.
+        learning_rate: The first rate of SGD with momentum. It is halved after steps that make
+            the fit worse, and raised while progress is slow.
+        momentum: The weight β of the momentum.
+        sgd_steps: The most optimiser steps in a round. They cost no model calls.
+        ksd_level: Training ends once the Stein test's p-value reaches this. None: it never does.
+        ksd_flip: The wild bootstrap's flip probability. 0.5 suits independent chains.
+        training_share: The share of the budget after which training ends in any case, provided
+            that it has reached the event.
+    """
+
+    name: ClassVar[str] = "default"
+
+    chains: int | None = None
+    local_move: str = "pcn"
+    step: float | None = None
+    learning_rate: float = 1.0
+    momentum: float = 0.5
+    sgd_steps: int = 200
+    ksd_level: float | None = 0.05
+    ksd_flip: float = 0.5
+    training_share: float = 0.4
+
+    def __post_init__(self) -> None:
+        moves = [*LOCAL_MOVES, "none"]
+        if self.local_move not in moves:
+            raise ValueError(f"local_move must be one of {moves}, got {self.local_move!r}")
+        for name, least in (("chains", 8), ("sgd_steps", 1)):
+            value = getattr(self, name)
+            if value is None and name == "chains":
+                continue
+            if not isinstance(value, Integral) or value < least:
+                raise ValueError(f"{name} must be a whole number from {least} up, got {value!r}")
+        if not isinstance(self.momentum, Real) or not 0 <= self.momentum < 1:
+            raise ValueError(f"momentum must be at least 0 and below 1, got {self.momentum!r}")
+        bounds = {"learning_rate": math.inf, "ksd_flip": 1, "training_share": 1}
+        bounds |= {} if self.step is None else {"step": math.inf}
+        bounds |= {} if self.ksd_level is None else {"ksd_level": 1}
+        for name, bound in bounds.items():
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 < float(value) < bound:
+                raise ValueError(f"{name} must lie between 0 and {bound}, got {value!r}")
+
+    def start(
+        self,
+        evaluator: Evaluator,
+        potential: BiasPotential,
+        reference: Reference,
+        seed: int,
+        device: torch.device,
+        target_cov: float | None,
+    ) -> DefaultRun:
+        return DefaultRun(self, evaluator, potential, reference, seed, device, target_cov)

@@ -1,0 +1,126 @@
+"""How many modes a weighted sample has, and which points belong to each."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.cluster.hierarchy import fcluster, linkage
+from torch import Tensor
+
+_PART_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_POINTS_PER_PART = 4
+_LLOYD_STEPS = 3
+_EM_STEPS = 4
+_PENALTY = 1.5  # Akaike's is 1, but the search over clusterings fits noise as well
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Gaussian clusters, as coefficients of their log densities on `_features`."""
+
+    coefficients: Tensor  # (clusters, features)
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def membership(self, points: Tensor) -> Tensor:
+        """(clusters, n): the probability that each point belongs to each cluster."""
+        return (self.coefficients @ _features(points).T).softmax(0)
+
+
+def find_clusters(points: Tensor, weight: Tensor) -> Clusters:
+    """Runs EM for several numbers of clusters at once and keeps the best penalised fit.
+
+    The starts are cuts of one tree, grown from seeds that lie as far apart as possible. A small,
+    distant mode therefore has a cluster of its own in most of them.
+    """
+    size = float(weight.square().sum().reciprocal())
+    seeds = int(min(max(size / _POINTS_PER_PART, 1), _PART_COUNTS[-1]))
+    member, family = _starts(points, weight, seeds)
+    features = _features(points)
+    for _ in range(_EM_STEPS):
+        coefficients, optimism = _maximise(member * weight, features, points.shape[1])
+        log_density = coefficients @ features.T
+        peak = log_density.amax(0)
+        density = (log_density - peak).clamp_(min=-300).exp_()
+        total = family @ density
+        member = density / (family.T @ total)
+    merit = total.log() @ weight - _PENALTY * family @ optimism
+    chosen = (family[merit.argmax()] > 0) & (member @ weight > 0.1 * weight.min())
+    return Clusters(coefficients[chosen])
+
+
+def _features(points: Tensor) -> Tensor:
+    products = (points[:, :, None] * points[:, None, :]).flatten(1)
+    return torch.cat([points.new_ones(len(points), 1), points, products], dim=1)
+
+
+def _starts(points: Tensor, weight: Tensor, seeds: int) -> tuple[Tensor, Tensor]:
+    """0/1 matrices: each cluster's points, and each candidate clustering's clusters."""
+    nearest, centres = _k_means(points, weight, seeds)
+    cuts = [np.ones(len(centres), dtype=int)]
+    if len(centres) > 1:
+        tree = linkage(centres.cpu().numpy(), "ward")
+        counts = {count for count in _PART_COUNTS if 1 < count < len(centres)} | {len(centres)}
+        if len(tree) > 1:  # where the tree has its widest gap, the count may be exactly right
+            counts.add(len(tree) - int(np.argmax(tree[1:, 2] / (tree[:-1, 2] + 1e-12))))
+        cuts += [fcluster(tree, count, "maxclust") for count in sorted(counts)]
+    grouping = np.concatenate([cut == np.unique(cut)[:, None] for cut in cuts])
+    family = np.repeat(np.eye(len(cuts)), [cut.max() for cut in cuts], axis=1)
+    return points.new_tensor(grouping)[:, nearest], points.new_tensor(family)
+
+
+def _k_means(points: Tensor, weight: Tensor, seeds: int) -> tuple[Tensor, Tensor]:
+    length = points.square().sum(1)
+    distance = torch.full_like(weight, math.inf)
+    chosen = [int(weight.argmax())]
+    while len(chosen) < seeds:
+        offset = torch.addmv(length + length[chosen[-1]], points, points[chosen[-1]], alpha=-2)
+        distance = distance.minimum(offset)
+        chosen.append(int(distance.argmax()))
+    centres = points[chosen]
+    for _ in range(_LLOYD_STEPS):
+        nearest = torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
+        mass = weight.new_zeros(len(centres)).index_add_(0, nearest, weight)
+        sums = torch.zeros_like(centres).index_add_(0, nearest, points * weight[:, None])
+        used = mass > 0
+        nearest, centres = (used.cumsum(0) - 1)[nearest], sums[used] / mass[used, None]
+    return nearest, centres
+
+
+def _maximise(mass: Tensor, features: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The M step, and by how much each cluster's fit flatters the log-likelihood.
+
+    A covariance is shrunk toward one with a variance along the cluster's mean and another across
+    it, the usual shape of a failure mode.
+    """
+    moments = mass @ features
+    share = moments[:, 0].clamp(min=1e-100)
+    size = (share.square() / mass.square().sum(1).clamp(min=1e-200)).clamp(min=1)
+    moments = moments / share[:, None]
+    mean = moments[:, 1 : dim + 1]
+    scatter = moments[:, dim + 1 :].view(-1, dim, dim) - mean[:, :, None] * mean[:, None, :]
+    identity = torch.eye(dim, dtype=mean.dtype, device=mean.device)
+
+    outward = torch.nn.functional.normalize(mean, dim=1)
+    radial = outward[:, :, None] * outward[:, None, :]
+    trace = scatter.diagonal(dim1=1, dim2=2).sum(1)
+    along = (scatter * radial).sum((1, 2))
+    across = (trace - along) / max(dim - 1, 1)
+    simple = (along - across)[:, None, None] * radial + across[:, None, None] * identity
+
+    free = dim * (dim + 1) / 2 - min(dim, 2)
+    noise = 2 * free * across.square() / size
+    trust = (1 - noise / (scatter - simple).square().sum((1, 2)).clamp(min=1e-100)).clamp(min=0)
+    covariance = torch.lerp(simple, scatter, trust[:, None, None])
+    # A cluster of very few points borrows the prior's width; none may collapse altogether.
+    floor = (4 / (size + 1).square() + 1e-9 * (1 + mean.square().sum(1)))[:, None, None]
+    root = torch.linalg.cholesky(covariance + floor * identity)
+    precision = torch.cholesky_inverse(root)
+
+    linear = (precision @ mean[:, :, None])[:, :, 0]
+    constant = share.log() - root.diagonal(dim1=1, dim2=2).log().sum(1)
+    constant = constant - 0.5 * (linear * mean).sum(1)
+    coefficients = torch.cat([constant[:, None], linear, -0.5 * precision.flatten(1)], dim=1)
+    return coefficients, share * (dim + 3 + trust * free) / size

@@ -1,0 +1,160 @@
+"""Gaussian mixtures in standard normal space, cheap to evaluate with many inputs."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+_CHUNK_ELEMENTS = 2**19  # keeps temporaries in the processor's cache
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+SMALLEST_VARIANCE = 1e-14  # below this an eigenvalue is rounding noise
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates z in which one Gaussian is standard normal: u = centre + z @ root."""
+
+    centre: Tensor
+    root: Tensor
+    inverse_root: Tensor
+    log_volume: Tensor
+
+    @classmethod
+    def of(cls, centre: Tensor, covariance: Tensor) -> "Frame":
+        """Uses the symmetric root, which keeps each z as close as it can be to its own input."""
+        variance, axes = torch.linalg.eigh(covariance)
+        spread = variance.clamp(min=SMALLEST_VARIANCE).sqrt()
+        return cls(centre, axes * spread @ axes.T, axes / spread @ axes.T, spread.log().sum())
+
+    def whiten(self, u: Tensor) -> Tensor:
+        return (u - self.centre) @ self.inverse_root
+
+    def colour(self, z: Tensor) -> Tensor:
+        return self.centre + z @ self.root
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Parts N(mean, D (I + U (Λ − I) Uᵀ) D) with D = `scale`, U = `basis` and Λ = `stretch`.
+
+    Everything is stated in `frame`, or in u itself if there is none. `axis` is the direction in
+    which a part's weights vary most; it gets the best-stratified coordinate of a draw.
+    """
+
+    share: Tensor  # (parts,)
+    mean: Tensor  # (parts, dim)
+    scale: Tensor  # (parts, dim)
+    basis: Tensor  # (parts, dim, rank), orthonormal columns
+    stretch: Tensor  # (parts, rank)
+    axis: Tensor  # (parts, dim), unit length
+    frame: Frame | None = None
+
+    @classmethod
+    def spherical(
+        cls, dim: int, spread: float, device: torch.device, frame: Frame | None = None
+    ) -> "Mixture":
+        """One part N(0, spread² I): the prior if `spread` is 1 and there is no frame."""
+        axis = torch.eye(1, dim, dtype=torch.float64, device=device)
+        return cls(
+            share=axis.new_ones(1),
+            mean=axis.new_zeros(1, dim),
+            scale=axis.new_full((1, dim), spread),
+            basis=axis.new_zeros(1, dim, 0),
+            stretch=axis.new_zeros(1, 0),
+            axis=axis,
+            frame=frame,
+        )
+
+    @classmethod
+    def from_covariances(
+        cls, share: Tensor, mean: Tensor, covariance: Tensor, scale: Tensor, axis: Tensor
+    ) -> "Mixture":
+        """Keeps only the directions in which a covariance differs from diag(scale²)."""
+        stretch, basis = torch.linalg.eigh(covariance / (scale[:, :, None] * scale[:, None, :]))
+        stretch = stretch.clamp(min=SMALLEST_VARIANCE)
+        departure = stretch.log().abs()
+        kept = departure.topk(int((departure > 1e-3).sum(1).max()), dim=1).indices
+        basis = basis.take_along_dim(kept[:, None, :], dim=2)
+        return cls(share, mean, scale, basis, stretch.gather(1, kept), axis)
+
+    def widened(self) -> "Mixture":
+        """Twins that are nowhere narrower than the frame's Gaussian, which bounds the weights."""
+        scale = self.scale.clamp(min=1)
+        # What the scale gains must not be counted again in directions that were stretched.
+        kept = ((self.scale / scale)[:, :, None] * self.basis).square().sum(1)
+        inflation = math.sqrt(1 + 0.7 / math.sqrt(self.mean.shape[1]))
+        return replace(self, scale=scale * inflation, stretch=(self.stretch * kept).clamp(min=1))
+
+    def pooled_frame(self) -> Frame:
+        """The frame of the overall mean and of the average covariance within a part."""
+        factor = self.scale[:, :, None] * self.basis
+        excess = self.share[:, None] * (self.stretch - 1)
+        covariance = torch.einsum("kir,kjr->ij", factor * excess[:, None, :], factor)
+        covariance = covariance + torch.diag(self.share @ self.scale.square())
+        centre = self.share @ self.mean
+        if self.frame is None:
+            return Frame.of(centre, covariance)
+        return Frame.of(self.frame.colour(centre), self.frame.root @ covariance @ self.frame.root)
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        parts, dim, rank = self.basis.shape
+        rows = max(256, _CHUNK_ELEMENTS // (dim + parts * (rank + 1)))
+        return torch.cat([self._part_log_probs(chunk).logsumexp(0) for chunk in u.split(rows)])
+
+    def transform(self, part: Tensor, noise: Tensor) -> Tensor:
+        """Turns standard normal rows into draws from the given parts."""
+        _, dim, rank = self.basis.shape
+        rows = max(1, 8 * _CHUNK_ELEMENTS // (dim * (rank + 1)))
+        z = torch.cat(list(map(self._transform, part.split(rows), noise.split(rows))))
+        return z if self.frame is None else self.frame.colour(z)
+
+    def _transform(self, part: Tensor, noise: Tensor) -> Tensor:
+        mirror = self._mirror[part]
+        noise = noise - 2 * (noise * mirror).sum(1, keepdim=True) * mirror
+        basis = self.basis[part]
+        along = (noise[:, :, None] * basis).sum(1) * (self.stretch.sqrt() - 1)[part]
+        return self.mean[part] + self.scale[part] * (noise + (basis * along[:, None, :]).sum(2))
+
+    @cached_property
+    def _mirror(self) -> Tensor:
+        """Householder vectors that reflect the first coordinate onto ± each part's axis."""
+        mirror = self.axis.clone()
+        mirror[:, 0] += torch.where(mirror[:, 0] < 0, -1.0, 1.0)
+        return mirror / mirror.norm(dim=1, keepdim=True)
+
+    def _part_log_probs(self, u: Tensor) -> Tensor:
+        z = (u if self.frame is None else self.frame.whiten(u)).T
+        constant, linear, quadratic, projection, offset, curvature = self._coefficients
+        log_prob = torch.addmm(constant, linear, z).addmm_(quadratic, z.square())
+        parts, _, rank = self.basis.shape
+        if rank:
+            along = torch.addmm(offset, projection, z).square_().mul_(curvature)
+            log_prob += along.view(parts, rank, -1).sum(1)
+        return log_prob
+
+    @cached_property
+    def _coefficients(self) -> tuple[Tensor, ...]:
+        """The log density as a polynomial in z, so that all parts share a few matrix products."""
+        dim = self.mean.shape[1]
+        precision = self.scale.square().reciprocal()
+        log_volume = self.scale.log().sum(1) + 0.5 * self.stretch.log().sum(1)
+        if self.frame is not None:
+            log_volume = log_volume + self.frame.log_volume
+        constant = self.share.log() - log_volume - dim * _LOG_ROOT_TWO_PI
+        constant = constant - 0.5 * (precision * self.mean.square()).sum(1)
+        projection = (self.basis / self.scale[:, :, None]).mT
+        return (
+            constant[:, None],
+            precision * self.mean,
+            -0.5 * precision,
+            projection.reshape(-1, dim),
+            -(projection @ self.mean[:, :, None]).reshape(-1, 1),
+            0.5 * (1 - self.stretch.reciprocal()).reshape(-1, 1),
+        )
+
+
+def log_prior(u: Tensor) -> Tensor:
+    """The standard normal log density of each row."""
+    return -0.5 * torch.linalg.vector_norm(u, dim=1).square() - u.shape[1] * _LOG_ROOT_TWO_PI

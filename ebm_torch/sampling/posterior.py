@@ -1,0 +1,96 @@
+"""Reaches the posterior from the prior by raising the likelihood's power, round by round."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ebm_torch.sampling.archive import Archive
+from ebm_torch.sampling.fit import Guide, fit_mixture
+from ebm_torch.sampling.mixture import Frame, Mixture
+from ebm_torch.sampling.proposal import Proposal
+from ebm_torch.sampling.surrogate import Quadratic, fit_quadratic
+from ebm_torch.sampling.warp import Warp
+from ebm_torch.sampling.weights import effective_size, flatten, thin
+
+_TRUSTED_ERROR = 1.0  # in log density: a model this good is a better start than the prior
+_BOLD_ERROR = 2.0  # and one this good is worth a share of the draws
+_BOLD_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """What is known of the distribution that the event is a tail of: the prior or the posterior."""
+
+    power: float  # of the likelihood; 1 once the posterior is reached
+    proposal: Proposal
+    frame: Frame | None  # where a mode of it is close to standard normal
+    fitted_to: int = 0  # the archive's size at the time
+
+    @classmethod
+    def prior(cls, dim: int, device: torch.device, power: float) -> "Bulk":
+        return cls(power, Proposal.of(Mixture.spherical(dim, 1.0, device)), None)
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"proposal": self.proposal.state_dict()}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Bulk":
+        proposal, frame = Proposal.from_state_dict(state["proposal"]), state["frame"]
+        return cls(state["power"], proposal, frame and Frame(**frame), state["fitted_to"])
+
+
+def approach_posterior(
+    bulk: Bulk, archive: Archive, least_size: float, generator: torch.Generator
+) -> Bulk:
+    """Raises the power as far as `least_size` effective points allow, and refits."""
+    power = _next_power(archive, bulk.power, least_size)
+    log_weight = archive.log_weight(power)
+    model = _surrogate(archive, log_weight, bulk.frame, generator)
+    start = None
+    if model is not None and power * model.error <= _TRUSTED_ERROR:
+        start = model.gaussian(power)
+    value = Warp.fit(archive.log_likelihood, log_weight)(archive.log_likelihood)
+    mixture = fit_mixture(
+        archive.u, log_weight, Guide(archive.u, value, log_weight), generator, start
+    )
+    proposal = Proposal.guarded(mixture)
+    if model is not None and power < 1 and power * model.error < _BOLD_ERROR:
+        ahead = model.gaussian(min(1.0, _BOLD_ERROR / max(model.error, 1e-300)))
+        leap = Proposal.guarded(Mixture.spherical(len(ahead.centre), 1.0, value.device, ahead))
+        proposal = Proposal.blend((1 - _BOLD_SHARE, proposal), (_BOLD_SHARE, leap))
+    return Bulk(power, proposal, mixture.pooled_frame(), len(archive))
+
+
+def _next_power(archive: Archive, power: float, least_size: float) -> float:
+    def size(candidate: float) -> float:
+        return float(effective_size(flatten(archive.log_weight(candidate), 3)))
+
+    # Asking for no more than half of today's size guarantees progress.
+    wanted = min(least_size, 0.5 * size(power)) if power < 1 else 0.0
+    if size(1.0) >= wanted:
+        return 1.0
+    # The size need not fall steadily, since a leap ahead may have landed: search from the top.
+    high, low = 1.0, 0.25
+    while low > max(power, 1e-300) and size(low) < wanted:
+        high, low = low, low / 4
+    low = max(low, power)
+    for _ in range(5):
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (middle, high) if size(middle) >= wanted else (low, middle)
+    return low
+
+
+def _surrogate(
+    archive: Archive, log_weight: Tensor, frame: Frame | None, generator: torch.Generator
+) -> Quadratic | None:
+    dim = archive.u.shape[1]
+    wanted = min(max(2 * archive.batches[-1][0] // 3, 4 * dim), 2 * dim * (dim + 3))
+    rows, weight = thin(flatten(log_weight, wanted), max(2000, 8 * dim), generator)
+    informed = torch.eye(dim, dtype=weight.dtype, device=weight.device)
+    if frame is not None:
+        informed = torch.linalg.eigh(frame.root).eigenvectors
+    residuals = None if archive.residuals is None else archive.residuals[rows]
+    return fit_quadratic(archive.u[rows], archive.log_likelihood[rows], residuals, weight, informed)

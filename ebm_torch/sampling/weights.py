@@ -1,0 +1,32 @@
+"""Arithmetic on importance weights, which are kept as logarithms."""
+
+import torch
+from torch import Tensor
+
+
+def effective_size(log_weight: Tensor) -> Tensor:
+    """Kish's effective sample size (Σw)² / Σw² along the last axis; 0 if every weight is 0."""
+    log_size = 2 * log_weight.logsumexp(-1) - (2 * log_weight).logsumexp(-1)
+    return log_size.exp().nan_to_num(nan=0.0)
+
+
+def flatten(log_weight: Tensor, count: int) -> Tensor:
+    """Cap the weights at the `count`-th largest, so that no few points decide a fit."""
+    count = min(count, int(log_weight.isfinite().sum()))
+    if count < 2:
+        return log_weight
+    return log_weight.clamp(max=log_weight.topk(count, sorted=False).values.min())
+
+
+def thin(log_weight: Tensor, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Indices and normalised weights of at most `size` distinct points that stand for them all.
+
+    Heavy points are all kept. Light ones are kept by systematic sampling and made heavier.
+    """
+    weight = log_weight.softmax(0)
+    chance = (size * weight).clamp(max=1)
+    offset = torch.rand(1, generator=generator, dtype=weight.dtype, device=weight.device)
+    ticks = (chance.cumsum(0) + offset).floor()
+    kept = (ticks.diff(prepend=ticks.new_zeros(1)) > 0).nonzero()[:, 0]
+    weight = weight[kept].clamp(min=1 / size)
+    return kept, weight / weight.sum()
