@@ -131,13 +131,18 @@ def _importance(
     if len(rows) == 0:
         return {}
     log_weight = _array(draws.log_weight)
-    weights = normalised(log_weight[rows])
-    failing = _array(_take(draws.u, rows[resample(weights, MAX_SAMPLES)]))
-    variance, overall = weights @ weights, None
+
+    def normal_scores(rows: np.ndarray) -> tuple[np.ndarray, float]:
+        """An equally weighted sample of these rows, and one over their effective number."""
+        weights = normalised(log_weight[rows])
+        u = _take(draws.u, rows[resample(weights, MAX_SAMPLES)])
+        return _array(problem.to_normal_scores(u)), weights @ weights
+
+    failing, variance = normal_scores(rows)
+    overall = None
     if problem.has_data:
-        weights = normalised(log_weight)
-        overall = _array(_take(draws.u, resample(weights, MAX_SAMPLES)))
-        variance += weights @ weights
+        overall, more_variance = normal_scores(np.arange(len(log_weight)))
+        variance += more_variance
     shares = importance_shares(failing, overall, 1 / (variance * variance_factor))
     return dict(zip(problem.random_names, shares.tolist(), strict=True))
 

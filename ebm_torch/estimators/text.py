@@ -1,8 +1,11 @@
 """Keep users' names plain text wherever they are written."""
 
 import csv
+import re
 from collections.abc import Iterable
 from os import PathLike
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def one_line(text: str) -> str:
@@ -17,6 +20,6 @@ def write_csv(path: str | PathLike[str], rows: Iterable[Iterable[object]]) -> No
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
-    return value
+    if not isinstance(value, str) or _NUMBER.fullmatch(value):
+        return value
+    return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value

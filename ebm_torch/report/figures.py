@@ -27,7 +27,7 @@ from ebm_torch.report.axes import (
 
 INPUTS_SHOWN = 8
 DECADES_BEYOND = 4  # how far below the estimate the exceedance curve is followed
-LARGEST = 1e150  # matplotlib's own arithmetic overflows near the largest floats
+LARGEST = 1e100  # matplotlib's own arithmetic overflows near the largest floats
 
 
 def plot_run(result: Result, path: str | PathLike[str] | None = None) -> Figure:
@@ -89,7 +89,7 @@ def _draw_chains(axes: Axes, trace: Trace, threshold: float) -> None:
     axes.stairs(shares, edges, fill=True, color=BLUE, alpha=0.45, label="chains")
     axes.stairs(expected, edges, color=ORANGE, linewidth=1.8, label="p_ref")
     axes.set(ylabel="share in each bin", ylim=(0, 1.3 * max(shares.max(), expected.max(), 0.01)))
-    axes.legend(frameon=False, fontsize=9, loc="upper center", ncols=2)
+    axes.legend(fontsize=9, loc="upper center", ncols=2, edgecolor="none", framealpha=1)
 
 
 def _draw_ksd(axes: Axes, trace: Trace) -> None:
@@ -118,7 +118,7 @@ def _draw_exceedance(axes: Axes, result: Result) -> None:
     if curve is None or not _drawable(curve.score).any():
         return note(axes, "no finite values of the quantity")
     floor = max(curve.probability[len(curve.score) - 1], result.probability / 10**DECADES_BEYOND)
-    floor = max(floor, 1 / LARGEST)
+    floor = max(floor, 1e-250)
     scores = curve.quantile(ndtr(-np.linspace(-3, -ndtri(min(floor, 1e-3)), 60)).clip(min=floor))
     scores = scores[_drawable(scores)]
     if len(scores) == 0:
@@ -143,12 +143,14 @@ def _draw_exceedance(axes: Axes, result: Result) -> None:
 
 
 def _draw_importance(axes: Axes, result: Result) -> None:
+    if result.failure_samples is None:
+        return note(axes, "this run kept no draws")
     if not any(result.importance.values()):
         return note(axes, "no input stands out" if result.importance else "no draws in the event")
     ranked = sorted(result.importance.items(), key=lambda item: -item[1])
     names, shares = zip(*ranked[:INPUTS_SHOWN], strict=True)
     axes.barh(range(len(names)), 100 * np.array(shares), height=0.6, color=BLUE)
-    label_rows(axes, list(names), longest=20)
+    label_rows(axes, list(names), longest=18)
     axes.set_ylim(max(len(names), 4) - 0.5, -0.5)
     of_all = f" (the top {len(names)} of {len(ranked):,})" if len(names) < len(ranked) else ""
     axes.set_xlabel(f"share in %{of_all}")
@@ -158,15 +160,15 @@ def _set_quantity_axis(axes: Axes, values: np.ndarray, threshold: float) -> bool
     """Scale the x axis to show `values`, and mark the threshold if it is near enough to show."""
     low, first, third, high = np.quantile(values, [0, 0.25, 0.75, 1])
     if 0 < third - first < 0.03 * (high - low):  # a linear axis would squash most of the values
-        if low > 0:
+        if low > 1 / LARGEST:
             axes.set_xscale("log")
         else:
-            linear = 10 ** np.floor(np.log10(np.quantile(abs(values[values != 0]), 0.1)))
-            axes.set_xscale("symlog", linthresh=linear)
+            small = max(np.quantile(abs(values[values != 0]), 0.1), 1 / LARGEST)
+            axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(small)))
     scale = axes.xaxis.get_transform()
     low, high, mark = scale.transform(np.array([low, high, threshold]))
     span = (high - low) or max(abs(high), 1)
-    in_view = bool(low - 2 * span <= mark <= high + 2 * span)
+    in_view = bool(low - 2 * span <= mark <= high + 2 * span) and abs(threshold) < LARGEST
     if in_view:
         low, high = min(low, mark), max(high, mark)
         axes.axvline(threshold, color=GREY, linestyle="--", linewidth=1)

@@ -1,0 +1,72 @@
+import dataclasses
+
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from matplotlib import _pylab_helpers
+from scipy import stats
+
+import ebm_torch
+from ebm_torch.estimators.trace import Trace
+from ebm_torch.report.figures import plot_run
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+
+
+def panels(figure):
+    return {axes.get_title("left").split(" (")[0]: axes for axes in figure.axes}
+
+
+def test_the_figure_shows_the_run(stored_result, tmp_path):
+    settings, windows = matplotlib.rcParams.copy(), _pylab_helpers.Gcf.get_num_fig_managers()
+    shown = panels(plot_run(stored_result, tmp_path / "run.png"))
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+    assert dict.__eq__(matplotlib.rcParams, settings)
+    assert _pylab_helpers.Gcf.get_num_fig_managers() == windows
+
+    trace = stored_result.trace
+    np.testing.assert_equal(shown["Bias potential"].lines[-1].get_ydata(), trace.potential)
+    np.testing.assert_equal(shown["Stein test"].lines[0].get_ydata(), trace.history["ksd"])
+    chains, reference = (bars.get_data() for bars in shown["Chains against p_ref"].patches)
+    assert chains.values.sum() == pytest.approx(1)
+    assert reference.values == pytest.approx(np.diff(stats.norm(3).cdf(chains.edges)), abs=0.005)
+    t, probability = shown["Exceedance curve"].lines[1].get_data()
+    assert np.interp(3, t, probability) == pytest.approx(stored_result.probability, rel=0.1)
+
+
+def test_names_are_not_read_as_mathematics(stored_result, tmp_path):
+    name = r"$\nonsense_{$"  # mathtext would raise on this
+    named = dataclasses.replace(stored_result, importance={name: 1.0}, warnings=[name], trace=None)
+    shown = panels(plot_run(named, tmp_path / "run.svg"))
+    assert shown["Inputs that drive the event"].get_yticklabels()[0].get_text() == name
+
+
+@pytest.mark.parametrize(
+    "function, threshold, event, scale",
+    [
+        (lambda x: 1e-12 * x, -2e-12, "<=", "linear"),
+        (lambda x: 1e9 + x, 1e9 + 2, ">=", "linear"),
+        (lambda x: (5 * x).exp(), 2e4, ">=", "log"),
+        (lambda x: (5 * x).sinh(), 2e4, ">=", "symlog"),
+        (lambda x: (300 * x).exp(), 1e200, ">=", "symlog"),
+        (torch.tanh, 2, ">=", "linear"),
+        (torch.zeros_like, 1, ">=", "linear"),
+        (lambda x: (x > 2).double(), 1, ">=", "linear"),
+        (lambda x: x, -5000, ">=", "linear"),
+        (lambda x: x * np.inf, 0, ">=", "linear"),
+    ],
+)
+def test_odd_quantities_can_be_drawn(function, threshold, event, scale, tmp_path):
+    problem = ebm_torch.Problem([stats.norm()], lambda x: function(x[:, 0]), threshold, event)
+    result = ebm_torch.estimate(problem, 2000, method="monte_carlo")
+    shown = panels(plot_run(result, tmp_path / "run.png"))
+    assert "Bias potential" not in shown
+    assert shown["Exceedance curve"].get_xscale() == scale
+
+
+def test_a_run_that_never_trained_can_be_drawn(stored_result, tmp_path):
+    empty = Trace({}, "trainer", *[np.empty(0)] * 4)
+    result = dataclasses.replace(stored_result, trace=empty, _curve=None, failure_samples=None)
+    figure = plot_run(result, tmp_path / "run.png")
+    assert [len(axes.texts) for axes in figure.axes] == [1] * 5  # each says why it is empty
