@@ -10,12 +10,12 @@ from scipy import special, stats
 from torch import Tensor
 from torch import distributions as td
 
+from ebm_torch.model import torch_distributions
 from ebm_torch.model.arrays import digest, finite_array, finite_number, symmetric
 from ebm_torch.model.correlation import check_correlated_count, symmetric_root
 from ebm_torch.model.limits import MAX_INPUTS
 from ebm_torch.model.marginals import STANDARD_FORMS, ClosedForm, Marginal
 from ebm_torch.model.quantiles import Continuous, Lattice, Table
-from ebm_torch.model.torch_distributions import as_scipy
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 
@@ -126,9 +126,10 @@ def _from_scalar(frozen: Any, parameters: dict[str, Any]) -> Entry:
     return Entry([marginal], f"{family.name}({text})")
 
 
-def _described(name: str, marginal: Marginal) -> str:
+def _described(name: str, *marginals: Marginal) -> str:
     """Identify a distribution whose parameters are out of sight by its quantiles."""
-    return f"{name}({digest(marginal(torch.linspace(-4, 4, 33, dtype=torch.float64)).numpy())})"
+    z = torch.linspace(-4.1, 4, 17, dtype=torch.float64)
+    return f"{name}({digest(*(marginal(z).numpy() for marginal in marginals))})"
 
 
 class _Zipf:
@@ -215,16 +216,16 @@ def _from_torch(distribution: td.Distribution) -> Entry:
         check_correlated_count(shape[0])
         factor = finite_array(distribution.scale_tril, "the covariance")
         return _multivariate_normal(distribution.mean, factor @ factor.T)
-    if type(distribution) is td.TransformedDistribution:
-        return _from_transformed(distribution, bool(shape))
-    if distribution.event_shape:
+    if distribution.event_shape and not isinstance(distribution, td.TransformedDistribution):
         raise TypeError(f"{name} is multivariate; of those, only the normal is supported")
-    equivalent = as_scipy(distribution)
-    if not isinstance(equivalent, list):
+    if (equivalent := torch_distributions.equivalent(distribution)) is not None:
         return read_entry(equivalent)
-    entries = [read_entry(element) for element in equivalent]
-    description = " ".join(entry.description for entry in entries)
-    return Entry([entry.columns[0] for entry in entries], description, bool(shape))
+    if isinstance(distribution, td.TransformedDistribution) and (
+        type(distribution).log_prob is td.TransformedDistribution.log_prob
+    ):
+        return _from_transformed(distribution, bool(shape))
+    marginals = torch_distributions.marginals(distribution)
+    return Entry(list(marginals), _described(name, *marginals), bool(shape))
 
 
 def _from_transformed(distribution: td.TransformedDistribution, is_vector: bool) -> Entry:
@@ -236,13 +237,12 @@ def _from_transformed(distribution: td.TransformedDistribution, is_vector: bool)
         raise TypeError("only transforms that act on each element alone are supported")
     width = len(base.columns)
     ends = torch.tensor([-3.0, 3.0], dtype=torch.float64)
-    columns: list[Marginal | float] = []
+    columns: list[Marginal] = []
     for element, column in enumerate(base.columns):
         assert not isinstance(column, float)  # torch has no degenerate distributions
         low, high = _Pushed(column, transform, 1.0, element, width)(ends)
         # Within a multivariate normal, turning one element round would change its correlations.
         sign = -1.0 if high < low and base.root is None else 1.0
         columns.append(_Pushed(column, transform, sign, element, width))
-    probes = torch.linspace(-4, 4, 9, dtype=torch.float64)
-    fingerprint = digest(*(column(probes).numpy() for column in columns if callable(column)))
-    return Entry(columns, f"{base.description} transformed({fingerprint})", is_vector, base.root)
+    description = _described(f"{base.description} transformed", *columns)
+    return Entry(list(columns), description, is_vector, base.root)

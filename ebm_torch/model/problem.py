@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from ebm_torch.model.arrays import finite_number
 from ebm_torch.model.functions import Model
-from ebm_torch.model.identity import describe_function
 from ebm_torch.model.inputs import Inputs
 from ebm_torch.model.likelihood import GaussianLikelihood
 
@@ -143,10 +142,9 @@ class Problem:
         return self._prior.to_normal_scores(u)
 
     def describe(self) -> dict[str, Any]:
-        """What tells this problem from another, as plain values that JSON can hold."""
+        """The problem apart from its functions' code, as plain values that JSON can hold."""
         description = {**self._prior.describe(), "threshold": self.threshold, "event": self.event}
-        for role, function in self._functions().items():
-            description[role] = describe_function(function)
+        description["functions"] = list(self._functions())
         if self._gaussian:
             description |= self._gaussian.describe()
         return description

@@ -22,7 +22,7 @@ Curve = Callable[[np.ndarray], np.ndarray]
 TAIL_Z = 5.0  # up to here, 1 - q keeps nine digits of q
 PROMISED_Z = 9.3  # q = 1e-20
 PROBES = np.array([6.0, 7.5, PROMISED_Z, 12.0, 20.0, MAX_Z])
-LOG_TINY = -720.0  # well beyond Φ(-MAX_Z)
+LOG_FLOORS = (-720.0, -120.0, -60.0)  # how deep to tabulate; a density may turn noisy far out
 MAX_TABLE = 2**17  # values of a discrete distribution that are listed, on each side of its median
 
 
@@ -95,7 +95,7 @@ class _Half:
             return self._direct
         start = float(self._direct(np.array([TAIL_Z]))[0])
         tail = _IntegratedTail(self.distribution, self.side, start)
-        return tail if tail.fit() else self._direct
+        return tail if any(tail.fit(floor) for floor in LOG_FLOORS) else self._direct
 
 
 class _IntegratedTail:
@@ -122,12 +122,12 @@ class _IntegratedTail:
         log_slope = np.log(self.width) + (t if np.isinf(self.end) else -t)
         return self.distribution.logpdf(self._position(t)) + log_slope
 
-    def fit(self, cells: int = 2000) -> bool:
+    def fit(self, log_floor: float, cells: int = 2000) -> bool:
         """Tabulate the tail. False if the density does not account for the tail's mass."""
         scan = np.geomspace(1e-9, 700, 600)
         log_density = self._log_density(scan)
         resolved = np.abs(self._position(scan) - self.end) >= 1e-14 * abs(self.end)
-        usable = np.isfinite(log_density) & (log_density > LOG_TINY) & resolved
+        usable = np.isfinite(log_density) & (log_density > log_floor) & resolved
         count = int(np.cumprod(usable).sum())
         if count < 2:
             return False
@@ -141,7 +141,8 @@ class _IntegratedTail:
         decay = (log_density[-back] - log_density[-1]) / (t[-1] - t[-back])
         rest = log_density[-1] - np.log(decay)
         depth = -np.logaddexp.accumulate(np.append(pieces, rest)[::-1])[::-1]
-        if not (abs(depth[0] + self.log_mass) < 1e-3 and (np.diff(depth) > 0).all()):
+        smooth = np.isfinite(log_density + depth).all() and (np.diff(depth) > 0).all()
+        if not (smooth and abs(depth[0] + self.log_mass) < 1e-3):
             return False
         depth -= depth[0] + self.log_mass  # meet SciPy's quantile exactly at the start
         self._spline = interpolate.CubicHermiteSpline(depth, t, np.exp(-depth - log_density))
