@@ -85,6 +85,8 @@ def curve_from_draws(
         low[:split] = np.maximum(low[:split], np.minimum(interval[0], probability[:split]))
         high[split:] = np.minimum(high[split:], np.maximum(interval[1], probability[split:]))
         low[split], high[split] = interval
+    elif interval is not None:  # the event was not reached, and lies beyond the last knot
+        high[-1] = max(high[-1], interval[1])
 
     kept = _thin(logit, error, always=[0, split, last])
     steps = np.append(kept, len(knots))

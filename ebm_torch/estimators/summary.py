@@ -85,7 +85,7 @@ def summarise(
         on_failure=evaluator.on_failure,
         log_evidence=None if log_evidence is None else float(log_evidence),
         failed_calls=int(evaluator.failed_calls),
-        first_failure=getattr(evaluator, "first_failure", None),
+        first_failure=evaluator.first_failure,
         details=dict(details or {}),
         trace=trace,
         potential=potential,

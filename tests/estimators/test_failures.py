@@ -83,7 +83,8 @@ def test_importance_is_relative_to_the_posterior(importance_run):
 def test_importance_does_not_depend_on_the_order_of_correlated_inputs(importance_run, order):
     column, inputs = order.index("used"), dict.fromkeys(order, NORMAL)
     problem = Problem(inputs, lambda x: x[:, column], 4, correlation={order: 0.6})
-    run = importance_run(problem, [[0, 0], [[4, 0], [2.4, 3.2]][column]])
+    direction = problem.to_normal_scores(torch.eye(2, dtype=torch.float64))[:, column]
+    run = importance_run(problem, [[0, 0], (4 * direction).tolist()])
     assert run.importance["linked"] == pytest.approx(0.6**2 / (1 + 0.6**2), abs=0.02)
 
 
