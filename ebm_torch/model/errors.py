@@ -1,0 +1,30 @@
+"""What can go wrong between a run, its model and its folder."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+
+class ModelFailure(RuntimeError):
+    """A model call failed and the run cannot, or was told not to, go on.
+
+    Attributes:
+        inputs: The input that caused it, by name and in physical units. There are several only
+            if the failure could not be traced to one of them.
+    """
+
+    def __init__(self, message: str, inputs: Sequence[dict[str, float]] = ()) -> None:
+        super().__init__(message)
+        self.inputs = list(inputs)
+
+
+class ModelUnavailable(RuntimeError):
+    """The model cannot run at all: a missing program, a server that is down, a full disk.
+
+    This says nothing about the input, so it stops the run whatever `on_failure` is. A model may
+    raise it too, for instance when a licence server does not answer.
+    """
+
+
+class RunFolderError(ValueError):
+    """A run folder is missing, damaged, in use, or holds a different run."""

@@ -1,0 +1,197 @@
+"""Worker processes on this machine, for `workers=N`.
+
+The standard pools, and loky's, break as a whole when one worker dies and cannot say which call
+killed it. Here each worker holds one piece at a time, so a crash costs that piece alone.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from multiprocessing.util import Finalize
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ebm_torch.model.calls import (
+    Finished,
+    Model,
+    Outcome,
+    Piece,
+    call_in_worker,
+    describe_exit,
+    exit_on_signal,
+    read_reply,
+    wait_if_killed,
+)
+from ebm_torch.model.errors import ModelUnavailable
+from ebm_torch.model.executors import PortableModel
+
+SECONDS_TO_CLEAN_UP = 2.0
+
+
+class WorkerPool:
+    """Runs pieces in up to `size` processes, which start when there is work for them."""
+
+    def __init__(self, model: Model, size: int) -> None:
+        self._model = PortableModel(model)
+        self._size = size
+        self._workers: list[_Worker] = []
+        # Without this, a pool that nobody closed would keep the interpreter from exiting.
+        Finalize(self, _stop, (self._workers,), exitpriority=0)
+
+    def run(self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool) -> Finished:
+        points = x.cpu().numpy()
+        waiting = iter(pieces)
+        busy: dict[_Worker, Piece] = {}
+        try:
+            while True:
+                while len(busy) < self._size and (piece := next(waiting, None)) is not None:
+                    worker = self._idle_worker(busy)
+                    busy[worker] = piece
+                    worker.send(points[piece])
+                if not busy:
+                    return
+                for worker in _finished(busy):
+                    outcome = worker.receive()
+                    if outcome.ends_batch(stop_at_failure):
+                        waiting = iter(())
+                    yield busy.pop(worker), outcome
+        finally:
+            if busy:  # interrupted: a late answer must not pass for that of the next batch
+                self.close()
+
+    def close(self) -> None:
+        _stop(self._workers)
+
+    def _idle_worker(self, busy: dict[_Worker, Piece]) -> _Worker:
+        for worker in [worker for worker in self._workers if worker not in busy]:
+            if worker.process.is_alive():
+                return worker
+            worker.connection.close()
+            self._workers.remove(worker)
+        self._workers.append(_Worker(self._model))
+        return self._workers[-1]
+
+
+class _Worker:
+    def __init__(self, model: PortableModel) -> None:
+        context = _process_context()
+        self.connection, other_end = context.Pipe()
+        like_here = (torch.get_num_threads(), torch.get_default_dtype())  # both affect rounding
+        self.process = context.Process(
+            target=_serve, args=(other_end, model, os.getpid(), *like_here)
+        )
+        # OpenMP hangs in a process forked from a thread that has used it; a new thread has not.
+        with ThreadPoolExecutor(1) as new_thread:
+            new_thread.submit(self.process.start).result()
+        other_end.close()
+        self._started = False
+        self._first_points: np.ndarray | None = None
+
+    def send(self, points: np.ndarray) -> None:
+        if not self._started:
+            self._first_points = points  # sending now could block while the process starts
+            return
+        with suppress(ConnectionError):  # it has just died, which receive() will report
+            self.connection.send(points)
+
+    def has_finished(self) -> bool:
+        """Whether there is an answer, or never will be."""
+        if not self._started and self.connection.poll():
+            with suppress(EOFError, ConnectionError):
+                self._started = self.connection.recv()
+                assert self._first_points is not None
+                self.send(self._first_points)
+        return self.connection.poll() or not self.process.is_alive()
+
+    def receive(self) -> Outcome:
+        with suppress(EOFError, OSError):
+            if self.connection.poll():
+                return read_reply(self.connection.recv())
+        self.process.join()
+        ending = describe_exit(self.process.exitcode)
+        if not self._started:
+            error = ModelUnavailable(f"a worker process {ending} before it had loaded the model")
+            return Outcome(None, str(error), error)
+        wait_if_killed(self.process.exitcode)
+        return Outcome(None, f"the worker process {ending}")
+
+
+def _finished(busy: dict[_Worker, Piece]) -> list[_Worker]:
+    # A child of the model can hold a dead worker's pipe open, so look at all now and then.
+    ready = wait([worker.connection for worker in busy], timeout=1.0)
+    return [
+        worker
+        for worker in busy
+        if (not ready or worker.connection in ready) and worker.has_finished()
+    ]
+
+
+def _stop(workers: list[_Worker]) -> None:
+    for worker in workers:
+        worker.process.terminate()
+    deadline = time.monotonic() + SECONDS_TO_CLEAN_UP
+    for worker in workers:
+        worker.process.join(max(0.0, deadline - time.monotonic()))
+        if worker.process.is_alive():  # stuck in compiled code, where no handler runs
+            os.kill(worker.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+            worker.process.join()
+        worker.connection.close()
+    workers.clear()
+
+
+def can_fork() -> bool:
+    """Forking takes milliseconds where a fresh interpreter takes seconds to import torch."""
+    return (
+        sys.platform == "linux"
+        and not torch.cuda.is_initialized()
+        and sys.modules.keys().isdisjoint({"jax", "tensorflow", "mpi4py.MPI", "juliacall"})
+    )
+
+
+def _process_context() -> Any:
+    if can_fork():
+        return multiprocessing.get_context("fork")
+    from loky.backend import get_context
+
+    return get_context("loky")  # unlike "spawn", it does not run the user's script again
+
+
+def _serve(
+    connection: Connection, model: PortableModel, parent: int, threads: int, dtype: torch.dtype
+) -> None:
+    # Ctrl-C reaches every process of the terminal, and what to do about it is up to the parent.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    signal.signal(signal.SIGTERM, exit_on_signal)
+    signal.set_wakeup_fd(-1)  # a forked worker must not pass its signals to the parent's event loop
+    if os.name == "posix":
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    torch.set_num_threads(threads)
+    torch.set_default_dtype(dtype)
+    # Forked workers would otherwise all give a stochastic model the same random numbers.
+    torch.default_generator.seed()
+    np.random.seed()  # noqa: NPY002
+    with suppress(EOFError, ConnectionError):
+        connection.send(True)
+        while True:
+            connection.send(call_in_worker(model, connection.recv()))
+
+
+def _end_with(parent: int) -> None:
+    """Leave no orphan behind when the parent is killed outright."""
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+    time.sleep(SECONDS_TO_CLEAN_UP)
+    os._exit(1)
