@@ -210,5 +210,16 @@ def _progress_bar(budget: int, shown: bool) -> Iterator[Callable[[int], object] 
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=budget, unit=" calls", desc="model calls") as bar:
-        yield lambda calls: bar.update(calls - bar.n)
+    # The bar opens with the first call, so that a refused argument has no empty bar above it.
+    bars: list[tqdm] = []
+
+    def advance(calls: int) -> None:
+        if not bars:
+            bars.append(tqdm(total=budget, unit=" calls", desc="model calls"))
+        bars[0].update(calls - bars[0].n)
+
+    try:
+        yield advance
+    finally:
+        for bar in bars:
+            bar.close()

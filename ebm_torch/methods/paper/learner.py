@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.estimators.tail import implied_log_density
-from ebm_torch.potentials import BiasPotential, Weighted
+from ebm_torch.potentials import BiasPotential, GridPotential, RBFPotential, Weighted
 from ebm_torch.references import Reference
 
 # A potential without a `support` sees the score mapped linearly onto this range, which is also
@@ -28,6 +28,19 @@ class Placement:
     scale: float
     low: float
     high: float
+
+
+def prepare(potential: BiasPotential) -> None:
+    """Tell the potential its range, and take away the linear term that an open range brings.
+
+    That term serves the default method. With one step a round it would soak up the whole gradient
+    and leave V a straight line, whose tail integral is wrong by orders of magnitude.
+    """
+    built_in = isinstance(potential, GridPotential | RBFPotential)
+    if built_in and potential.support is None and potential.trend:
+        potential.trend = False
+        potential._build()
+    potential.prepare(*(potential.support or STANDARD_RANGE))
 
 
 def place(
