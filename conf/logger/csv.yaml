@@ -1,3 +1,2 @@
 _target_: pytorch_lightning.loggers.CSVLogger
-save_dir: ${run_folder:}
-name: logs
+save_dir: auto # the run folder

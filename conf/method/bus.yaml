@@ -1,1 +1,4 @@
 _target_: ebm_torch.baselines.Bus
+samples: auto # at each level
+survival: auto
+thinning: auto

@@ -1,0 +1,95 @@
+"""The command line: one run, a sweep, or a run taken up again."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from ebm_torch.cli.folders import STARTED_SWEEP
+from ebm_torch.cli.job import Job, JobFailed, record_failure
+from ebm_torch.cli.resume import resume, resume_folder
+from ebm_torch.config.checks import ConfigError, describe
+from ebm_torch.config.composition import CONF, for_hydra, hydra_mistakes, plain
+
+FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command with `arguments`, by default those of this process."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a summary has characters that ASCII lacks
+    try:
+        if (folder := resume_folder(arguments)) is not None:
+            print(resume(folder, arguments))
+        else:
+            _run_hydra([for_hydra(argument) for argument in arguments])
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except (ConfigError, JobFailed, OSError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(MISTAKE if isinstance(error, ConfigError) else FAILED)
+
+
+def _run_hydra(arguments: list[str]) -> None:
+    STARTED_SWEEP.set(None)
+    try:
+        with _command_line(arguments), hydra_mistakes():
+            hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+    except Exception as error:
+        # Hydra runs every job before it raises the first failure, so there is a sweep to show.
+        sweep = STARTED_SWEEP.get()
+        if sweep is None or not any(sweep.glob("**/.hydra")):
+            raise
+        _summarise(sweep)
+        raise JobFailed(f"not every job finished; the first cause: {describe(error)}") from error
+    if (sweep := STARTED_SWEEP.get()) is not None:
+        _summarise(sweep)
+
+
+@contextmanager
+def _command_line(arguments: list[str]) -> Iterator[None]:
+    """Hydra reads `sys.argv`, and prints errors its own way unless told to let them through."""
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
+    try:
+        yield
+    finally:
+        sys.argv = argv
+        del os.environ["HYDRA_FULL_ERROR"]
+        if full_error is not None:
+            os.environ["HYDRA_FULL_ERROR"] = full_error
+
+
+def _task(config: DictConfig) -> None:
+    """One job, in whichever process the launcher chose."""
+    state = HydraConfig.get()
+    folder = Path(state.runtime.output_dir)
+    in_sweep = state.mode == RunMode.MULTIRUN
+    try:
+        with record_failure(folder):
+            job = Job(plain(config), Path(state.runtime.cwd), folder)
+            summary = job.run(list(state.overrides.task), in_sweep=in_sweep)
+    except (ConfigError, JobFailed) as error:
+        if in_sweep:
+            print(f"job {state.job.num} failed: {error}", file=sys.stderr)
+        raise
+    if not in_sweep:
+        print(summary)
+
+
+def _summarise(folder: Path) -> None:
+    from ebm_torch.report.sweeps import summarise_sweep
+
+    print(f"\n{summarise_sweep(folder)}\n\nSweep folder: {folder}")

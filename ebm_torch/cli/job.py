@@ -1,0 +1,127 @@
+"""One run from a composed config, and the files it leaves in its folder."""
+
+from __future__ import annotations
+
+import re
+import shlex
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ebm_torch import problems
+from ebm_torch.api import estimate
+from ebm_torch.cli.folders import ERROR_FILE, FIGURE_FILE, RESULT_FILE, holds_run, save_config
+from ebm_torch.config.checks import ConfigError, describe
+from ebm_torch.config.settings import build_logger, build_settings, open_executor
+from ebm_torch.config.targets import bind, chosen
+from ebm_torch.estimators.result import Result
+from ebm_torch.model.errors import RunFolderError
+from ebm_torch.model.outputs import ModelOutputError
+from ebm_torch.report import write_result_json
+
+# What `estimate` calls its arguments when it refuses one, and their keys in the config.
+_KEYS = {
+    "accelerator": "trainer.accelerator",
+    "devices": "trainer.devices",
+    "step": "sampler.step",
+    "chains": "sampler.chains",
+    "levels": "method.levels",
+    **{key: key for key in ("budget", "workers", "target_cov", "p_ref", "potential", "method")},
+}
+
+
+class JobFailed(Exception):
+    """A run that ended early. It holds only text, so it can come back from any launcher."""
+
+
+@dataclass(frozen=True)
+class Job:
+    config: dict[str, Any]
+    started_in: Path  # relative paths in the config start here
+    folder: Path
+
+    def run(self, overrides: Sequence[str], *, in_sweep: bool = False, resume: bool = False) -> str:
+        """Run to the end, write the results, and return the summary to show."""
+        settings = build_settings(self.config, self.started_in, overrides)
+        if "potential" in settings:
+            settings["logger"] = build_logger(self.config["logger"], self.started_in, self.folder)
+
+        with open_executor(self.config["executor"], self.started_in) as executor:
+            save_config(self.folder, self.config, self.started_in)
+            with _refusals_by_key(self.folder):
+                result = estimate(
+                    **settings,
+                    executor=executor,
+                    run_dir=self.folder,
+                    resume=resume,
+                    progress=self.config["progress"] and not in_sweep,
+                )
+        self._write(result)
+        return f"{result}\nRun folder: {self.folder}"
+
+    def _write(self, result: Result) -> None:
+        from ebm_torch.report.figures import plot_run
+
+        write_result_json(result, self.folder / RESULT_FILE, self._exact_probability())
+        (self.folder / ERROR_FILE).unlink(missing_ok=True)
+        plot_run(result, self.folder / FIGURE_FILE)
+
+    def _exact_probability(self) -> float | None:
+        problem = self.config["problem"]
+        module, _, name = problem.get("_target_", "").rpartition(".")
+        if module != problems.__name__:
+            return None
+        arguments = {key: value for key, value in chosen(problem).items() if key != "file"}
+        checked = bind("problem", getattr(problems, name), arguments).keywords
+        return problems.exact_probability(name, **checked)
+
+
+@contextmanager
+def _refusals_by_key(folder: Path) -> Iterator[None]:
+    """Some settings show as mistakes only beside the problem, when the run is about to begin."""
+    try:
+        yield
+    except (RunFolderError, ModelOutputError):
+        raise
+    except (ValueError, TypeError) as error:
+        keys = [_KEYS[word] for word in re.findall(r"\w+", str(error)) if word in _KEYS]
+        if not keys or holds_run(folder):
+            raise
+        key = next((key for key in keys if key != "method"), "method")
+        raise ConfigError(key, str(error)) from error
+
+
+@contextmanager
+def record_failure(folder: Path) -> Iterator[None]:
+    """Keep the traceback of any failure in the folder, and pass on one line."""
+    try:
+        yield
+    except ConfigError as error:
+        _write_error(folder, str(error))
+        raise
+    except RunFolderError as error:
+        raise JobFailed(describe(error)) from error  # the folder may be another run's
+    except Exception as error:
+        _write_error(folder, describe(error))
+        details = f"traceback: {folder / ERROR_FILE}"
+        raise JobFailed(f"{describe(error)} ({details}{_way_on(folder)})") from error
+    except (KeyboardInterrupt, SystemExit):
+        _write_error(folder, "interrupted")
+        print(f"interrupted{_way_on(folder)}", file=sys.stderr)
+        raise
+
+
+def _way_on(folder: Path) -> str:
+    command = shlex.join(["ebm-torch", f"resume={folder}"])
+    return f"; to go on: {command}" if holds_run(folder) else ""
+
+
+def _write_error(folder: Path, cause: str) -> None:
+    if (folder / RESULT_FILE).exists():
+        return  # a continued run failed, and the earlier result still stands
+    with suppress(OSError):  # a full disk must not hide the cause
+        (folder / ERROR_FILE).write_text(f"{cause}\n\n{traceback.format_exc()}", encoding="utf-8")

@@ -1,0 +1,197 @@
+"""A problem stated in YAML. Its keys are the arguments of `Problem`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import OmegaConf
+from torch import nn
+
+from ebm_torch.config.checks import ConfigError, blame, check_keys, checked, join
+from ebm_torch.config.inputs import build_array, build_correlation, build_inputs
+from ebm_torch.config.targets import build, call, parameters
+from ebm_torch.config.user_code import FileFunction, find_file, locate, split_file_address
+from ebm_torch.config.yaml_file import read_yaml
+from ebm_torch.model.command import Command
+from ebm_torch.model.external import ExternalModel
+from ebm_torch.model.likelihood import GaussianLikelihood
+from ebm_torch.model.outputs import ModelOutputError
+from ebm_torch.model.problem import Problem
+from ebm_torch.model.umbridge import UMBridgeModel
+
+_REQUIRED = ("inputs", "quantity", "threshold")
+_PLAIN = ("event", "backend", "vectorized", "batch_size", "correlation_kind")
+_OPTIONAL = (*_PLAIN, "correlation", "simulator", "likelihood", "log_likelihood")
+_RUN_KEYS = ("budget", "seed", "workers", "on_failure", "target_cov", "method")
+
+
+def load_problem(path: str | os.PathLike[str]) -> Problem:
+    """Build the problem that a YAML file states. This imports the Python files that it names."""
+    with blame("problem"):
+        config: Any = OmegaConf.to_container(
+            OmegaConf.create({"problem": read_problem(path)}), resolve=True, throw_on_missing=True
+        )
+    return build_problem(config["problem"], Path.cwd())
+
+
+def read_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The file's keys, and under `file` its own path, which the paths in it are relative to."""
+    file = find_file("problem", os.fspath(path), Path.cwd())
+    with blame("problem"):
+        content = read_yaml(file)
+    if not isinstance(content, dict):
+        raise ConfigError("problem", f"{file} must hold the keys {', '.join(_REQUIRED)}")
+    for name in _RUN_KEYS:
+        if name in content and "_target_" not in content:
+            cause = f"this belongs to a run, so give it on the command line: {name}={content[name]}"
+            raise ConfigError(join("problem", name), cause)
+    if "_target_" not in content:
+        check_keys("problem", content, optional=[*_REQUIRED, *_OPTIONAL])
+    return content | {"file": str(file)}
+
+
+def build_problem(node: dict[str, Any], folder: Path) -> Problem:
+    """The problem in a config, either stated key by key or made by a `_target_`."""
+    node = dict(node)
+    if "file" in node:
+        folder = (folder / checked("problem.file", node.pop("file"), str)).parent
+    if "_target_" not in node:
+        return _build_stated(node, folder)
+    problem = build("problem", node, folder)
+    if not isinstance(problem, Problem):
+        raise ConfigError("problem._target_", f"gave a {type(problem).__name__}, not a Problem")
+    return problem
+
+
+def _build_stated(node: dict[str, Any], folder: Path) -> Problem:
+    check_keys("problem", node, required=_REQUIRED, optional=_OPTIONAL)
+    # `problem.likelihood=null` on the command line takes the data away.
+    node = {name: value for name, value in node.items() if value is not None or name in _REQUIRED}
+    if "likelihood" in node and "log_likelihood" in node:
+        raise ConfigError("problem.log_likelihood", "give either this or likelihood, not both")
+    if "correlation_kind" in node and "correlation" not in node:
+        raise ConfigError("problem.correlation_kind", "there is no correlation for it to describe")
+
+    functions = _Functions(folder, "simulator" in node, node.get("vectorized", True))
+    arguments = {name: node[name] for name in ("threshold", *_PLAIN) if name in node}
+    arguments["inputs"] = build_inputs("problem.inputs", node["inputs"], folder)
+    if "correlation" in node:
+        key = "problem.correlation"
+        arguments["correlation"] = build_correlation(key, node["correlation"], folder)
+    for name in ("simulator", "quantity", "log_likelihood"):
+        if name in node:
+            arguments[name] = functions.build(join("problem", name), node[name])
+    if "likelihood" in node:
+        arguments["log_likelihood"] = _build_likelihood(node["likelihood"], functions)
+    return call("problem", Problem, arguments)
+
+
+def _build_likelihood(node: Any, functions: _Functions) -> GaussianLikelihood:
+    key = "problem.likelihood"
+    check_keys(key, node, required=["observations", "noise"], optional=["forward"])
+    arguments: dict[str, Any] = {"forward": None}
+    if "forward" in node:
+        arguments["forward"] = functions.build(join(key, "forward"), node["forward"])
+    elif not functions.has_simulator:
+        raise ConfigError(join(key, "forward"), "this key is required unless there is a simulator")
+    for name in ("observations", "noise"):
+        value = node[name]
+        if name == "observations" and isinstance(value, str) and not _is_array_address(value):
+            value = {"file": value}
+        arguments[name] = build_array(join(key, name), value, functions.folder)
+    return call(key, GaussianLikelihood, arguments)
+
+
+def _is_array_address(text: str) -> bool:
+    return split_file_address(text) is not None or text.lower().endswith(".npy")
+
+
+@dataclass(frozen=True)
+class _Functions:
+    """Builds a problem's functions from the ways in which YAML can name one."""
+
+    folder: Path
+    has_simulator: bool
+    vectorized: bool
+
+    def build(self, key: str, node: Any) -> Callable[..., Any]:
+        if isinstance(node, str):
+            return self._python(key, node)
+        if type(node) is int or (isinstance(node, list) and {type(i) for i in node} == {int}):
+            return self._columns(key, node)
+        if isinstance(node, dict) and "command" in node:
+            return self._command(key, node)
+        if isinstance(node, dict) and "umbridge" in node:
+            check_keys(key, node, required=["umbridge"], optional=["model", "config"])
+            with blame(key):
+                return UMBridgeModel(
+                    checked(join(key, "umbridge"), node["umbridge"], str),
+                    checked(join(key, "model"), node.get("model", "forward"), str),
+                    checked(join(key, "config"), node.get("config", {}), dict),
+                )
+        forms = "file.py:name, {command: [program, ...]} or {umbridge: URL}"
+        raise ConfigError(key, f"expected {forms}, found {node!r:.60}")
+
+    def _python(self, key: str, address: str) -> Callable[..., Any]:
+        found = locate(key, address, self.folder)
+        if not callable(found) or isinstance(found, type):
+            raise ConfigError(key, f"{address} is neither a function nor an object to call")
+        if (parts := split_file_address(address)) is None:
+            return found
+        if isinstance(found, nn.Module | ExternalModel):  # Problem must see these for what they are
+            return found
+        return FileFunction(find_file(key, parts[0], self.folder), parts[1])
+
+    def _columns(self, key: str, columns: int | list[int]) -> Callable[..., Any]:
+        if not self.has_simulator or key == "problem.simulator":
+            raise ConfigError(key, "a number picks a column of the simulator's output: add one")
+        return _Columns(key, [columns] if isinstance(columns, int) else columns, self.vectorized)
+
+    def _command(self, key: str, node: dict[str, Any]) -> Command:
+        known = [name for name in parameters(Command) if name not in ("args", "folder")]
+        options = dict(check_keys(key, node, required=["command"], optional=known))
+        words = checked(join(key, "command"), options.pop("command"), list | str)
+        if isinstance(words, list):
+            words = [_command_word(join(key, "command"), word) for word in words]
+        if "parse" in options:
+            options["parse"] = self.build(join(key, "parse"), options["parse"])
+        return call(key, Command, {"args": words, **options, "folder": self.folder})
+
+
+def _command_word(key: str, word: Any) -> str:
+    if isinstance(word, dict) and list(word.values()) == [None]:
+        return f"{{{next(iter(word))}}}"  # without quotes, YAML reads {load} as a mapping
+    if isinstance(word, dict | list | None):
+        raise ConfigError(key, f"put the argument {word!r} in quotes")
+    return str(word)
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """Picks values out of a simulator's output, counting from 0."""
+
+    key: str
+    columns: list[int]
+    vectorized: bool
+
+    def __call__(self, output: Any) -> Any:
+        if not hasattr(output, "reshape"):
+            try:
+                output = np.asarray(output, dtype=np.float64)
+            except (TypeError, ValueError):
+                raise ModelOutputError(
+                    f"{self.key} needs the simulator to return an array"
+                ) from None
+        table = output.reshape(len(output) if self.vectorized else 1, -1)
+        width = table.shape[1]
+        if not all(-width <= column < width for column in self.columns):
+            raise ModelOutputError(
+                f"{self.key} picks {self.columns}, counted from 0, of only {width} outputs"
+            )
+        picked = table[:, self.columns]
+        return picked if self.vectorized else picked[0]
