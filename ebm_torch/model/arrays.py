@@ -26,11 +26,15 @@ def finite_array(value: Any, name: str) -> np.ndarray:
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu().double().numpy()
     try:
+        if np.iscomplexobj(value):  # NumPy would drop the imaginary part
+            raise TypeError
         if np.ma.isMaskedArray(value):
             value = value.astype(np.float64).filled(np.nan)
         array = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be numbers in a regular array, got {value!r:.80}") from None
+        raise TypeError(
+            f"{name} must be real numbers in a regular array, got {value!r:.80}"
+        ) from None
     if not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
         where = f" at index {index}" if array.ndim else ""

@@ -72,8 +72,10 @@ def _from_pairs(
 def _from_matrix(correlation: Any, names: Sequence[str], random_names: Sequence[str]) -> np.ndarray:
     dim = len(random_names)
     check_correlated_count(dim)
-    labels = getattr(correlation, "columns", None)  # a data frame's, which must not be ignored
-    if labels is not None and set(labels) == set(random_names):
+    labels = set(getattr(correlation, "columns", ()))  # a data frame's, which must not be ignored
+    if labels & set(random_names):
+        if missing := [name for name in random_names if name not in labels]:
+            raise ValueError(f"correlation has named columns, but none for {missing[0]!r}")
         correlation = correlation.loc[list(random_names), list(random_names)]
     matrix = finite_array(correlation, "correlation")
     if matrix.shape != (dim, dim):

@@ -18,6 +18,7 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8"),
 ]
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950)]
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _NUMBER = {
     decimal: re.compile(
         rf"[+-]?(([0-9]+|[1-9][0-9]{{0,2}}(?P<group>[{other} '’])[0-9]{{3}}((?P=group)[0-9]{{3}})*)"
@@ -44,12 +45,12 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def decode(data: bytes, encoding: str | None, name: str) -> str:
+def decode(data: bytes, encoding: str | None = None, name: str = "") -> str:
     """The file's text. `name`, the column sought, settles which code page it is in."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("this is a spreadsheet or an archive, not text; save it as CSV")
     encoding = next((known for mark, known in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and data[:200].count(0) > len(data[:200]) // 8:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
@@ -60,7 +61,7 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise ValueError(f"line {line} is not valid {encoding}: {error.reason}") from None
         # Digits are the same in every code page, so a wrong guess can only garble names.
-        readings = (data.decode(page, "replace") for page in _CODE_PAGES)
+        readings = (data.decode(page, "replace") for page in (*_CODE_PAGES, "utf-8"))
         matching = (text for text in readings if folded(name) in folded(text[:100_000]))
         text = next(matching, None) or data.decode("cp1252", "replace")
     if "\0" in text:
@@ -71,7 +72,9 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
 
 def number(cell: str, decimal: str) -> float | None:
     """The cell's value with this decimal mark, or None if it is not a number written that way."""
-    cell = cell.translate(_TO_ASCII)
+    if decimal == "." and _PLAIN.fullmatch(cell):  # the usual case, several times faster
+        return float(cell)
+    cell = cell if cell.isascii() else cell.translate(_TO_ASCII)
     if _NUMBER[decimal].fullmatch(cell):
         return float(cell.translate(_TO_PYTHON[decimal]))
     return None
@@ -83,7 +86,10 @@ def is_number(cell: str) -> bool:
 
 
 def split(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank, with trimmed cells. A space stands for any run of blanks."""
+    """The rows that are not blank, with trimmed cells. A space stands for any run of blanks.
+
+    In a single column, "" is how programs write a missing value, so that row is kept.
+    """
     lines = (line.strip(" \r\n") + "\n" for line in io.StringIO(text, newline=None))
     if delimiter == " ":
         lines = (line.replace("\t", " ") for line in lines)
@@ -94,7 +100,9 @@ def split(text: str, delimiter: str) -> Iterator[Row]:
     line = 1
     try:
         for cells in reader:
-            if any(trimmed := [cell.strip() for cell in cells]):
+            if any(trimmed := [cell.strip() for cell in cells]) or (
+                cells == [""] and not delimiter
+            ):
                 yield Row(line, trimmed)
             line = reader.line_num + 1
     except csv.Error as error:

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import special, stats
+from scipy import stats
 from torch import Tensor
 from torch import distributions as td
 
 from ebm_torch.model import torch_distributions
 from ebm_torch.model.arrays import digest, finite_array, finite_number, symmetric
 from ebm_torch.model.correlation import check_correlated_count, symmetric_root
+from ebm_torch.model.discrete import Lattice, SummedTail, Table
 from ebm_torch.model.limits import MAX_INPUTS
 from ebm_torch.model.marginals import STANDARD_FORMS, ClosedForm, Marginal
-from ebm_torch.model.quantiles import Continuous, Lattice, Table
+from ebm_torch.model.quantiles import Continuous, Frozen
 
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 
@@ -76,74 +77,73 @@ def _from_frozen(frozen: Any) -> Entry:
     family = frozen.dist
     shapes = (family.shapes or "").replace(",", " ").split()
     given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
-    parameters = {name: np.asarray(value, dtype=np.float64) for name, value in given.items()}
+    defaults = {"loc": 0.0} | ({} if isinstance(family, stats.rv_discrete) else {"scale": 1.0})
+    parameters = {
+        name: np.asarray(value, dtype=np.float64)
+        for name, value in sorted((defaults | given).items())
+    }
     with np.errstate(all="ignore"):
-        low = np.asarray(frozen.support()[0])
-    placement = [parameters.get("loc", 0.0), parameters.get("scale", 1.0)]
-    if np.isnan(low).any() or not all(np.isfinite(value).all() for value in placement):
+        low = np.asarray(family.support(**parameters)[0])
+    # Some shapes may be infinite, such as the bounds of truncnorm.
+    finite = [*defaults, *(shapes if family.name in STANDARD_FORMS else ())]
+    if np.isnan(low).any() or not all(np.isfinite(parameters[name]).all() for name in finite):
         stated = ", ".join(f"{name}={value}" for name, value in given.items())
         raise ValueError(f"{family.name}({stated:.200}) has invalid parameters")
-    if low.ndim == 0:
-        return _from_scalar(frozen, parameters)
-    _check_vector(low.shape)
-    vectors = {name: np.broadcast_to(value, low.shape) for name, value in parameters.items()}
-    rows = list(zip(*(vector.tolist() for vector in vectors.values()), strict=True))
-    columns = {}
-    for row in set(rows):
-        one = dict(zip(vectors, row, strict=True))
-        columns[row] = _closed_form(family, one) or _from_scalar(family(**one), one).columns[0]
-    fingerprint = digest(*(vectors[name] for name in sorted(vectors)))
-    description = f"{family.name}({', '.join(sorted(vectors))}: {fingerprint})"
-    return Entry([columns[row] for row in rows], description, is_vector=True)
 
-
-def _closed_form(family: Any, parameters: dict[str, Any]) -> ClosedForm | None:
-    if family.name not in STANDARD_FORMS or not _is_builtin(family):
-        return None
-    loc, scale = parameters.get("loc", 0.0), parameters.get("scale", 1.0)
-    shape = parameters.get(family.shapes, 1.0)
-    return ClosedForm(family.name, float(loc), float(scale), float(shape))
-
-
-def _from_scalar(frozen: Any, parameters: dict[str, Any]) -> Entry:
-    family = frozen.dist
-    marginal: Marginal
-    if closed := _closed_form(family, parameters):
-        marginal = closed
-    elif hasattr(family, "xk"):
-        marginal = Table(family.xk + parameters.get("loc", 0.0), family.pk)
-    elif isinstance(family, stats.rv_discrete):
-        marginal = Lattice(_Zipf(frozen, parameters) if family.name == "zipf" else frozen)
+    columns: list[Marginal]
+    if low.ndim:
+        _check_vector(low.shape)
+        vectors = (np.broadcast_to(value, low.shape).tolist() for value in parameters.values())
+        rows = list(zip(*vectors, strict=True))
+        known = {
+            row: _marginal(family, dict(zip(parameters, row, strict=True))) for row in set(rows)
+        }
+        columns = [known[row] for row in rows]
     else:
-        marginal = Continuous(frozen)
+        columns = [_marginal(family, parameters)]
     if not _is_builtin(family):
-        return Entry([marginal], _described(type(family).__name__, marginal))
-    stated = {"loc": 0.0, "scale": 1.0} | parameters
+        return Entry(list(columns), _described(type(family).__name__, *columns), bool(low.ndim))
     text = ", ".join(
-        f"{name}={float(value):.12g}" if np.ndim(value) == 0 else f"{name}={digest(value)}"
-        for name, value in sorted(stated.items())
+        f"{name}={digest(value)}" if value.ndim else f"{name}={float(value):.12g}"
+        for name, value in parameters.items()
     )
-    return Entry([marginal], f"{family.name}({text})")
+    return Entry(list(columns), f"{family.name}({text})", bool(low.ndim))
+
+
+def _marginal(family: Any, parameters: dict[str, Any]) -> Marginal:
+    """One input of a SciPy family, by the fastest way that is accurate."""
+    loc = float(parameters["loc"])
+    if hasattr(family, "xk"):
+        return Table(family.xk + loc, family.pk)
+    if isinstance(family, stats.rv_discrete):
+        return Lattice(_on_whole_numbers(family, parameters), shift=loc)
+    if family.name in STANDARD_FORMS and _is_builtin(family):
+        shape = parameters.get(family.shapes, 1.0)
+        return ClosedForm(family.name, loc, float(parameters["scale"]), float(shape))
+    # Freezing copies the family. Inputs that share the original are transformed in one call, but
+    # a copy of levy_stable has a parameterization of its own.
+    if _is_builtin(family) and family.name != "levy_stable":
+        family = getattr(stats, family.name)
+    return Continuous(Frozen(family, parameters))
+
+
+def _on_whole_numbers(family: Any, parameters: dict[str, Any]) -> Frozen | SummedTail:
+    frozen = Frozen(family, parameters | {"loc": 0.0})
+    low, high = frozen.support()
+    # These are the methods that SciPy documents for a subclass to override.
+    has_sf, has_cdf = (
+        getattr(type(family), method) is not getattr(stats.rv_discrete, method)
+        for method in ("_sf", "_cdf")
+    )
+    if has_sf or np.isfinite(high):
+        return frozen
+    return SummedTail(frozen, float(frozen.median() if has_cdf or np.isinf(low) else low))
 
 
 def _described(name: str, *marginals: Marginal) -> str:
     """Identify a distribution whose parameters are out of sight by its quantiles."""
     z = torch.linspace(-4.1, 4, 17, dtype=torch.float64)
     return f"{name}({digest(*(marginal(z).numpy() for marginal in marginals))})"
-
-
-class _Zipf:
-    """SciPy's zipf sums its terms one by one, which its heavy tail puts out of reach."""
-
-    def __init__(self, frozen: Any, parameters: dict[str, Any]) -> None:
-        self.pmf, self.support = frozen.pmf, frozen.support
-        self.power, self.loc = float(parameters["a"]), float(parameters.get("loc", 0.0))
-
-    def median(self) -> float:
-        return self.loc + 1  # any value will do as the table's centre
-
-    def sf(self, k: np.ndarray) -> np.ndarray:
-        return special.zeta(self.power, k - self.loc + 1) / special.zeta(self.power)
 
 
 class _ClassicNames:
@@ -229,10 +229,8 @@ def _from_torch(distribution: td.Distribution) -> Entry:
 
 
 def _from_transformed(distribution: td.TransformedDistribution, is_vector: bool) -> Entry:
-    base, transform = (
-        _from_torch(distribution.base_dist),
-        td.ComposeTransform(distribution.transforms),
-    )
+    base = _from_torch(distribution.base_dist)
+    transform = td.ComposeTransform(distribution.transforms)
     if transform.domain.event_dim or transform.codomain.event_dim:
         raise TypeError("only transforms that act on each element alone are supported")
     width = len(base.columns)

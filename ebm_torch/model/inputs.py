@@ -1,7 +1,8 @@
 """A problem's inputs: their names, and the map to them from standard normal space."""
 
+import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, ValuesView
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from torch import Tensor
 from ebm_torch.model.arrays import digest
 from ebm_torch.model.correlation import copula_root, stated_correlation
 from ebm_torch.model.entries import Entry, check_count, read_entry
-from ebm_torch.model.marginals import Marginal, Transform, joint_transforms
+from ebm_torch.model.marginals import ClosedForm, ClosedForms, Marginal, Transform
+from ebm_torch.model.quantiles import TAIL_Z, Continuous, ContinuousFamily, Frozen
 
 Columns = slice | Tensor
 
@@ -22,9 +24,7 @@ class Inputs:
     def __init__(self, inputs: Any, correlation: Any = None, kind: str = "copula") -> None:
         names: list[str] = []
         columns: list[Marginal | float] = []
-        blocks: list[
-            tuple[np.ndarray, np.ndarray]
-        ] = []  # coordinates, and their correlation's root
+        blocks: list[tuple[np.ndarray, np.ndarray]] = []  # coordinates, their correlation's root
         self._description: dict[str, Any] = {"inputs": {}}
         dim = 0
         for name, entry in _read_entries(inputs):
@@ -66,8 +66,11 @@ class Inputs:
         self._blocks = [(_columns(where), torch.from_numpy(root)) for where, root in blocks]
         self._transforms: list[tuple[Columns, Columns, Transform]] = [
             (_columns(where), _columns(random[where]), transform)
-            for where, transform in joint_transforms(marginals)
+            for where, transform in _joint_transforms(marginals)
         ]
+        self._continuous = {
+            i: marginal for i, marginal in enumerate(marginals) if isinstance(marginal, Continuous)
+        }
         constants = [column if isinstance(column, float) else 0.0 for column in columns]
         self._constants = torch.tensor(constants, dtype=torch.float64)
 
@@ -85,11 +88,33 @@ class Inputs:
         """Map (n, dim) independent standard normal points to (n, columns) in physical units."""
         z = self.to_normal_scores(u)
         if len(self._transforms) == 1 and z.shape[1] == len(self.names):
-            return self._transforms[0][2](z)
-        x = self._constants.to(z.device).expand(len(z), -1).clone()
-        for source, target, transform in self._transforms:
-            x[:, target] = transform(z[:, source])
+            x = self._apply(self._transforms[0][2], z, slice(None))
+        else:
+            x = self._constants.to(z.device).expand(len(z), -1).clone()
+            for source, target, transform in self._transforms:
+                x[:, target] = self._apply(transform, z, source)
+        if self._continuous:
+            self._warn_of_cut_tails(z)
         return x
+
+    def _apply(self, transform: Transform, z: Tensor, source: Columns) -> Tensor:
+        try:
+            return transform(z[:, source])
+        except ValueError as error:
+            names = np.array(self.random_names, dtype=object)[np.arange(z.shape[1])[source]]
+            culprit = " or ".join(map(repr, np.atleast_1d(names)))
+            raise ValueError(f"the input {culprit:.200} cannot be used: {error}") from error
+
+    def _warn_of_cut_tails(self, z: Tensor) -> None:
+        for i in (z.abs() > TAIL_Z).any(0).nonzero()[:, 0].tolist():
+            if i in self._continuous and (mass := self._continuous[i].cut_off_at(z[:, i])):
+                warnings.warn(
+                    f"the distribution of {self.random_names[i]!r} is inaccurate beyond a tail "
+                    f"probability of {mass:.0e} and is cut off there; to estimate a probability "
+                    "near that or below, give it an accurate density",
+                    RuntimeWarning,
+                    stacklevel=1,
+                )
 
     def describe(self) -> dict[str, Any]:
         """The inputs and their dependence, as plain values that JSON can hold."""
@@ -101,7 +126,9 @@ def _read_entries(inputs: Any) -> list[tuple[str | None, Entry]]:
     """Each input with its name, if it has one. An object that is repeated is read once."""
     if isinstance(inputs, str | bytes | set | frozenset):
         raise TypeError(f"inputs must be a list or a dict of distributions, got {inputs!r:.80}")
-    if not isinstance(inputs, Mapping | Sequence | np.ndarray):
+    if isinstance(inputs, ValuesView | np.ndarray):
+        inputs = list(inputs)
+    if not isinstance(inputs, Mapping | Sequence):
         inputs = [inputs]
     check_count(len(inputs))
     named = isinstance(inputs, Mapping)
@@ -120,6 +147,25 @@ def _read_entries(inputs: Any) -> list[tuple[str | None, Entry]]:
         count += len(known[id(value)].columns)
         check_count(count)
     return [(key if named else None, known[id(value)]) for key, value in pairs]
+
+
+def _joint_transforms(marginals: Sequence[Marginal]) -> list[tuple[np.ndarray, Transform]]:
+    """Group the columns that can be transformed in one call: those of one family."""
+    groups: dict[Any, list[int]] = {}
+    for column, marginal in enumerate(marginals):
+        key: Any = marginal
+        if isinstance(marginal, ClosedForm):
+            key = marginal.family
+        elif isinstance(marginal, Continuous) and isinstance(marginal.distribution, Frozen):
+            key = marginal.distribution.family
+        groups.setdefault(key, []).append(column)
+
+    def joint(members: list[Any]) -> Transform:
+        if isinstance(members[0], ClosedForm):
+            return ClosedForms(members)
+        return members[0] if len(set(members)) == 1 else ContinuousFamily(members)
+
+    return [(np.array(where), joint([marginals[i] for i in where])) for where in groups.values()]
 
 
 def _columns(indices: np.ndarray) -> Columns:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,7 +67,7 @@ class ClosedForms:
 
     def __call__(self, z: Tensor) -> Tensor:
         loc, scale, shape = (parameter.to(z.device) for parameter in self.parameters)
-        x = loc + scale * STANDARD_FORMS[self.family](z, shape)
+        x = torch.addcmul(loc, scale, STANDARD_FORMS[self.family](z, shape))
         if self.family == "uniform":  # measured from the nearer end, in case that end is zero
             return torch.where(z > 0, (loc + scale) - scale * _normal_cdf(-z), x)
         return x
@@ -89,19 +88,3 @@ class ClosedForm:
 
 Marginal = Transform
 """One input's transform. Marginals that are equal are the same distribution."""
-
-
-def joint_transforms(marginals: Sequence[Marginal]) -> list[tuple[np.ndarray, Transform]]:
-    """Group the columns that can be transformed in one call."""
-    families: dict[str, dict[int, ClosedForm]] = {}
-    others: dict[Marginal, list[int]] = {}
-    for column, marginal in enumerate(marginals):
-        if isinstance(marginal, ClosedForm):
-            families.setdefault(marginal.family, {})[column] = marginal
-        else:
-            others.setdefault(marginal, []).append(column)
-    groups: list[tuple[np.ndarray, Transform]] = [
-        (np.array(list(members)), ClosedForms(list(members.values())))
-        for members in families.values()
-    ]
-    return groups + [(np.array(columns), marginal) for marginal, columns in others.items()]

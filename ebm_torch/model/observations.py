@@ -39,7 +39,9 @@ def read_observations(
         delimiter: What separates the cells, if it is not found by itself; " " for runs of blanks.
         decimal: The decimal mark, "." or ",", if the file leaves it in doubt.
     """
-    if not isinstance(column, str | int | None) or (isinstance(column, int) and column < 0):
+    if isinstance(column, np.integer):
+        column = int(column)
+    if not (isinstance(column, str | None) or (type(column) is int and column >= 0)):
         raise ValueError(f"column must be a name, or a position from 0; got {column!r}")
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"delimiter must be one character, got {delimiter!r}")
@@ -104,6 +106,16 @@ def _table_by_name(rows: list[Row], name: str) -> tuple[Row, list[Row], int]:
         cells = ", ".join(repr(cell) for cell in nearest[0].cells[:20])
         raise ValueError(f"there is no column {name!r}; line {nearest[0].line} has {cells:.400}")
 
+    if is_number(name):  # the data may hold this number too
+        del matches[1:]
+        row, above = rows[matches[0][0]], rows[: matches[0][0]]
+        in_data = any(is_number(cell) for other in above for cell in other.cells)
+        if in_data or (is_number(row.cells[0]) and not _counts_columns(row)):
+            raise ValueError(
+                f"line {row.line} holds {name!r} but looks like data, not a header; "
+                "give a column's position as a number, without quotes"
+            )
+
     # A title may repeat the name. It has no numbers below it, before the real header.
     ends = [position for position, _ in matches[1:]] + [len(rows)]
     position, found = next(
@@ -143,17 +155,31 @@ def _table_by_position(rows: list[Row], column: int | None) -> tuple[Row | None,
         raise ValueError(f"there is no column {index}: line {top.line} has {width}, counted from 0")
     if header is not None and _NOT_A_NAME.fullmatch(folded(header.cell(index))):
         raise _not_a_number(header, index)
-    if first > 1 and rows[first - 2].line == top.line - 1 and _width(rows[first - 2]) >= width:
+    follows_a_row = (
+        first > 1 and rows[first - 2].line == top.line - 1 and _width(rows[first - 2]) >= width
+    )
+    if header and (follows_a_row or any(map(is_number, header.cell(index).split()))):
         raise ValueError(
-            f"line {top.line} could be the header, or a row without a number; "
-            "name the column with column="
+            f"line {top.line} could be the header, or a row without a plain number "
+            f"({top.cell(index)!r:.80}); name the column with column="
+        )
+    if _counts_columns(body[0]) and header is None:
+        raise ValueError(
+            f"line {top.line} could be data, or a header that numbers the columns; "
+            f"for a header pass column={top.cell(index)!r}, and for data add a header above it"
         )
     return header, body, index
 
 
+def _counts_columns(row: Row) -> bool:
+    """Whether this is the header 0, 1, 2, … that pandas writes for columns without names."""
+    cells = row.cells if row.cells[0] else row.cells[1:]
+    return cells == [str(i) for i in range(len(cells))]
+
+
 def _width(row: Row) -> int:
     """The number of cells, without the empty ones that spreadsheets add at the end."""
-    return max(i for i, cell in enumerate(row.cells) if cell) + 1
+    return max((i for i, cell in enumerate(row.cells) if cell), default=0) + 1
 
 
 def _check_rows(header: Row | None, body: list[Row], index: int) -> None:
@@ -217,11 +243,12 @@ def _find_decimal(body: list[Row], index: int, delimiter: str) -> str:
         if number(cell, mark) is not None and number(cell, other) is None
     }
     if not marks:
-        # Semicolons are there to make way for decimal commas, but 950 beside 1,234 casts doubt.
-        if delimiter != ";":
+        # Semicolons make way for decimal commas. 950 beside 1.234 suggests a thousands mark.
+        hundreds = any(re.fullmatch(r"[-−+]?\d{3}", row.cells[index]) for row in body)
+        if delimiter == ";":
+            marks = {","} if len(doubtful) == len(body) else set()
+        elif delimiter == "," or not hundreds:
             marks = {"."}
-        elif len(doubtful) == len(body):
-            marks = {","}
     culprit = doubtful[0]
     if len(marks) == 1:
         (mark,) = marks

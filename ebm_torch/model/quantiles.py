@@ -5,9 +5,9 @@ Their densities stay accurate, so such a tail is rebuilt from the density.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,40 +20,83 @@ from ebm_torch.model.marginals import MAX_Z
 Curve = Callable[[np.ndarray], np.ndarray]
 
 TAIL_Z = 5.0  # up to here, 1 - q keeps nine digits of q
-PROMISED_Z = 9.3  # q = 1e-20
-PROBES = np.array([6.0, 7.5, PROMISED_Z, 12.0, 20.0, MAX_Z])
+PROBES = np.array([6.0, 7.0, 7.5, 9.3, 12.0, 20.0, MAX_Z])  # at 9.3, q is below 1e-20
 LOG_FLOORS = (-720.0, -120.0, -60.0)  # how deep to tabulate; a density may turn noisy far out
-MAX_TABLE = 2**17  # values of a discrete distribution that are listed, on each side of its median
 
 
-class ScipyMarginal:
-    """Shared by the continuous and the discrete case: the passage through NumPy."""
+class Frozen:
+    """A SciPy family with its parameters. SciPy's own freezing takes half a millisecond."""
 
-    def __init__(self, distribution: Any) -> None:
-        self.distribution = distribution
+    def __init__(self, family: Any, parameters: dict[str, Any]) -> None:
+        self.family, self.parameters = family, parameters
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        if method not in ("ppf", "isf", "cdf", "sf", "logpdf", "pmf", "median", "support"):
+            raise AttributeError(method)
+        return partial(getattr(self.family, method), **self.parameters)
+
+
+class NumpyMarginal:
+    """A transform that passes through NumPy."""
 
     def __call__(self, z: Tensor) -> Tensor:
-        scores = z.numpy(force=True).clip(-MAX_Z, MAX_Z)
-        with _quiet():
-            x = self.quantiles(scores.ravel()).reshape(scores.shape)
+        with quiet():
+            x = self.quantiles(z.numpy(force=True).clip(-MAX_Z, MAX_Z))
         return torch.from_numpy(x).to(z.device)
 
     def quantiles(self, z: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
 
-class Continuous(ScipyMarginal):
+class Continuous(NumpyMarginal):
     """A distribution with SciPy's ppf, isf, cdf, sf, logpdf and support."""
 
     def __init__(self, distribution: Any) -> None:
-        super().__init__(distribution)
+        self.distribution = distribution
         self._halves = _Half(distribution, -1), _Half(distribution, 1)
 
     def quantiles(self, z: np.ndarray) -> np.ndarray:
-        x = np.empty_like(z)
+        x = np.empty(z.shape)
         for half, where in zip(self._halves, (z <= 0, ~(z <= 0)), strict=True):
             if where.any():
                 x[where] = half(np.abs(z[where]))
+        return x
+
+    def cut_off_at(self, z: Tensor) -> float | None:
+        """If a tail had to be cut off short of some of these points, the probability there."""
+        for half in self._halves if z.numel() else ():
+            farthest = min(float((half.side * z).max()), MAX_Z)
+            if farthest > TAIL_Z and farthest > (reach := half.tail[1]):
+                return float(special.ndtr(-reach))
+        return None
+
+
+class ContinuousFamily(NumpyMarginal):
+    """Columns of one SciPy family, each with its own parameters, in two calls of SciPy."""
+
+    def __init__(self, members: Sequence[Continuous]) -> None:
+        self.members = members
+        frozen = [member.distribution for member in members]
+        self.family = frozen[0].family
+        self.parameters = {
+            name: np.array([one.parameters[name] for one in frozen])
+            for name in frozen[0].parameters
+        }
+
+    def quantiles(self, z: np.ndarray) -> np.ndarray:
+        x = np.full(z.shape, np.nan)
+        near = np.abs(z) <= TAIL_Z
+        for quantile, where in (
+            (self.family.ppf, near & (z <= 0)),
+            (self.family.isf, near & (z > 0)),
+        ):
+            columns = np.nonzero(where)[1]
+            parameters = {name: values[columns] for name, values in self.parameters.items()}
+            x[where] = quantile(special.ndtr(-np.abs(z[where])), **parameters)
+        left = np.isnan(x)
+        for column in np.flatnonzero(left.any(axis=0)):
+            rows = left[:, column]
+            x[rows, column] = self.members[column].quantiles(z[rows, column])
         return x
 
 
@@ -64,15 +107,15 @@ class _Half:
         self.distribution, self.side = distribution, side
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        far = z > TAIL_Z
-        if not far.any():
-            x = self._direct(z)
-        else:
-            x = np.empty_like(z)
-            x[~far], x[far] = self._direct(z[~far]), self._far(z[far])
+        x, far = np.empty_like(z), z > TAIL_Z
+        if not far.all():
+            x[~far] = self._direct(z[~far])
+        if far.any():
+            quantile, reach = self.tail
+            x[far] = quantile(z[far].clip(max=reach))
         if np.isnan(x).any():
             raise ValueError(
-                f"the quantile function of an input gives NaN at a tail probability of "
+                f"its quantile function gives NaN at a tail probability of "
                 f"{special.ndtr(-z[np.isnan(x)].min()):.1e}"
             )
         return x
@@ -81,21 +124,38 @@ class _Half:
         quantile = self.distribution.isf if self.side > 0 else self.distribution.ppf
         return np.asarray(quantile(special.ndtr(-z)), dtype=np.float64)
 
-    def _is_accurate(self, z: float) -> bool:
+    def _round_trip(self, z: float) -> tuple[float, float]:
+        """The quantile at z, and the relative error of the probability beyond it."""
         mass = self.distribution.sf if self.side > 0 else self.distribution.cdf
         try:
-            return bool(abs(mass(self._direct(np.array([z])))[0] / special.ndtr(-z) - 1) < 1e-7)
+            x = self._direct(np.array([z]))
+            return float(x[0]), float(abs(mass(x)[0] / special.ndtr(-z) - 1))
         except (ArithmeticError, RuntimeError, ValueError):  # SciPy's root finder gave up
-            return False
+            return np.nan, np.nan
 
     @cached_property
-    def _far(self) -> Curve:
-        """SciPy's own tail if it passes a round trip, else one rebuilt from the density."""
-        if all(self._is_accurate(z) for z in PROBES):
-            return self._direct
-        start = float(self._direct(np.array([TAIL_Z]))[0])
-        tail = _IntegratedTail(self.distribution, self.side, start)
-        return tail if any(tail.fit(floor) for floor in LOG_FLOORS) else self._direct
+    def tail(self) -> tuple[Curve, float]:
+        """The quantiles beyond TAIL_Z, and the z up to which they hold.
+
+        They are the distribution's own if those pass a round trip, or else rebuilt from the
+        density. Failing both, the tail ends where it stops being right: an event beyond that is
+        then never reached, where otherwise it would get a wrong probability.
+        """
+        if all(self._round_trip(z)[1] < 1e-7 for z in PROBES):
+            return self._direct, MAX_Z
+        start, middle = self._direct(np.array([TAIL_Z, 0.0]))
+        rebuilt = _IntegratedTail(self.distribution, self.side, float(start))
+        if any(rebuilt.fit(floor) for floor in LOG_FLOORS):
+            return rebuilt, MAX_Z
+        reach = TAIL_Z
+        for z in PROBES:
+            x, error = self._round_trip(z)
+            # So close to the end of the support, the error is that of rounding x itself.
+            at_end = abs(x - rebuilt.end) <= 1e-12 * max(abs(x), abs(x - middle)) < np.inf
+            if not (error < 0.01 or at_end):
+                break
+            reach = z
+        return self._direct, reach
 
 
 class _IntegratedTail:
@@ -155,76 +215,8 @@ class _IntegratedTail:
         return self._position(self._spline(depth - beyond) + beyond / self._decay)
 
 
-class Table(ScipyMarginal):
-    """A discrete distribution given by its sorted values and their probabilities."""
-
-    def __init__(
-        self, values: np.ndarray, masses: np.ndarray, below: float = 0.0, above: float = 0.0
-    ) -> None:
-        # Each step's z comes from the sum on its nearer side, which does not round to one.
-        lower = np.cumsum(np.append(below, masses))
-        upper = np.cumsum(np.append(masses, above)[::-1])[::-1]
-        total = lower[-1] + above
-        with _quiet():
-            self.steps = np.where(
-                lower < upper, special.ndtri(lower / total), -special.ndtri(upper / total)
-            )
-        self.values = np.asarray(values, dtype=np.float64)
-
-    def quantiles(self, z: np.ndarray) -> np.ndarray:
-        return self.values[np.searchsorted(self.steps[1:-1], z)]
-
-
-class Lattice(ScipyMarginal):
-    """A discrete distribution in steps of one, with SciPy's pmf, cdf, sf, median and support."""
-
-    @cached_property
-    def _table(self) -> Table:
-        median = float(self.distribution.median())
-        (low, below), (high, above) = self._edge(median, -1), self._edge(median, 1)
-        values = median + np.arange(round(low - median), round(high - median) + 1)
-        return Table(values, self.distribution.pmf(values), below, above)
-
-    def _edge(self, median: float, side: int) -> tuple[float, float]:
-        """The table's last value on one side, and the probability beyond it."""
-        end = float(self.distribution.support()[side > 0])
-        if abs(end - median) <= MAX_TABLE:
-            return end, 0.0
-        for reach in 2 ** np.arange(6, MAX_TABLE.bit_length()):
-            edge = median + side * int(reach)
-            mass = self.distribution.sf(edge) if side > 0 else self.distribution.cdf(edge - 1)
-            if mass < 1e-12 and self.distribution.pmf(edge) < 1e-305:
-                return edge, 0.0
-        return edge, max(float(mass), 0.0)
-
-    def quantiles(self, z: np.ndarray) -> np.ndarray:
-        table = self._table
-        x = table.quantiles(z)
-        if (low := z < table.steps[0]).any():
-            q, first = special.ndtr(z[low]), table.values[0]
-            x[low] = first - _first_true(lambda k: self.distribution.cdf(first - k - 1) < q, len(q))
-        if (high := z > table.steps[-1]).any():
-            q, last = special.ndtr(-z[high]), table.values[-1]
-            x[high] = last + _first_true(lambda k: self.distribution.sf(last + k) <= q, len(q))
-        return x
-
-
-def _first_true(test: Curve, n: int) -> np.ndarray:
-    """For n monotone tests at once, the least whole k >= 1 that passes, by doubling and halving."""
-    low, high = np.zeros(n), np.ones(n)
-    while (short := ~test(high) & (high < 1e300)).any():
-        low, high = np.where(short, high, low), np.where(short, 16 * high, high)
-    for _ in range(57):
-        if (high - low <= 1).all():
-            break
-        middle = np.ceil((low + high) / 2)
-        passed = test(middle)
-        low, high = np.where(passed, low, middle), np.where(passed, middle, high)
-    return high
-
-
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Probing a tail overflows on purpose; the values are checked instead."""
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -1,4 +1,4 @@
-"""torch's distributions as SciPy's, since torch's own quantiles are missing or fail in the tails."""
+"""torch's distributions as SciPy's, since its own quantiles are missing or fail in the tails."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +8,9 @@ import torch
 from scipy import special, stats
 from torch import distributions as td
 
+from ebm_torch.model.discrete import Lattice, Table
 from ebm_torch.model.marginals import Marginal
-from ebm_torch.model.quantiles import Continuous, Curve, Lattice, Table
+from ebm_torch.model.quantiles import Continuous, Curve
 
 # torch's class: the attributes to read, and the SciPy distribution that they give.
 _EQUIVALENTS: dict[str, tuple[str, Callable[..., Any]]] = {
@@ -43,10 +44,8 @@ _EQUIVALENTS: dict[str, tuple[str, Callable[..., Any]]] = {
 def equivalent(distribution: td.Distribution) -> Any | None:
     """The same distribution in a form with accurate quantiles, if there is one."""
     if isinstance(distribution, td.Kumaraswamy):
-        a, b = (
-            distribution.concentration1.cpu().double(),
-            distribution.concentration0.cpu().double(),
-        )
+        a = distribution.concentration1.detach().cpu().double()
+        b = distribution.concentration0.detach().cpu().double()
         return td.TransformedDistribution(td.Beta(torch.ones_like(b), b), td.PowerTransform(1 / a))
     for parent in type(distribution).__mro__:
         if parent.__name__ in _EQUIVALENTS and parent.__module__.startswith("torch."):
@@ -176,7 +175,9 @@ class _OwnMethods(_FromCdf):
         return _array(values).reshape(len(points), -1)[:, self.element].reshape(np.shape(x))
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        return self._call("cdf", x) if self.has_cdf else np.full(np.shape(x), np.nan)
+        if self.has_cdf:
+            return self._call("cdf", x)
+        return _bisect(lambda q: self._call("icdf", q) >= x, (0.0, 1.0), len(x))
 
     def logpdf(self, x: np.ndarray) -> np.ndarray:
         inside = self.has_density & np.greater(x, self.ends[0]) & np.less(x, self.ends[1])
