@@ -61,6 +61,8 @@ def digest(*arrays: Any) -> str:
     for array in arrays:
         # Single precision, so that the last bits of another machine's arithmetic do not count.
         mantissa, exponent = np.frexp(np.asarray(array, dtype=np.float64) + 0.0)
+        mantissa, carry = np.frexp(mantissa.astype(np.float32))  # it may have rounded up to one
         checksum.update(repr(mantissa.shape).encode())
-        checksum.update(mantissa.astype("<f4").tobytes() + exponent.astype("<i4").tobytes())
+        checksum.update(mantissa.astype("<f4").tobytes())
+        checksum.update((exponent + carry).astype("<i4").tobytes())
     return checksum.hexdigest()[:16]

@@ -164,7 +164,7 @@ def _from_random_variable(variable: Any) -> Entry:
         raise ValueError(f"{variable} has invalid parameters")
     classic = _ClassicNames(variable)
     marginal = Lattice(classic) if classic.pmf(median) > 0 else Continuous(classic)
-    return Entry([marginal], _described(type(variable).__name__, marginal))
+    return Entry([marginal], _described("variable", marginal))
 
 
 def _multivariate_normal(mean: Any, covariance: Any) -> Entry:
@@ -180,7 +180,8 @@ def _multivariate_normal(mean: Any, covariance: Any) -> Entry:
     ]
     # A smooth random field's covariance is singular to rounding, and that is no mistake.
     root = symmetric_root(correlation, "the covariance", singular=True) if random.any() else None
-    return Entry(columns, f"multivariate_normal({digest(mean, covariance)})", True, root)
+    fingerprint = digest(mean, spread, correlation.round(7))  # a computed zero is never exact
+    return Entry(columns, f"multivariate_normal({fingerprint})", True, root)
 
 
 def _check_vector(shape: tuple[int, ...]) -> None:

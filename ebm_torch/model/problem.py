@@ -142,7 +142,10 @@ class Problem:
         return self._prior.to_normal_scores(u)
 
     def describe(self) -> dict[str, Any]:
-        """The problem apart from its functions' code, as plain values that JSON can hold."""
+        """The problem apart from its functions' code, as plain values that JSON can hold.
+
+        Run folders store this and compare it on resuming, so its form must not change.
+        """
         description = {**self._prior.describe(), "threshold": self.threshold, "event": self.event}
         description["functions"] = list(self._functions())
         if self._gaussian:
