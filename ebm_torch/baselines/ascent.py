@@ -19,6 +19,9 @@ FEWEST_SAMPLES = 20
 _LAST_LEVEL_SLACK = 3.0
 # Half a population's calls are held back in case one more level is needed than was foreseen.
 _RESERVE = 0.5
+# Calls are shared among at most this many levels ahead. A pilot whose chains got stuck counts far
+# too many, and populations cut down to fit that count would get stuck in their turn.
+_HORIZON = 10
 
 
 @dataclass(frozen=True)
@@ -215,7 +218,8 @@ class Ascent:
         if self.rules.floors is not None:
             return updates + len(self._floors_ahead()) + (not at_level)
         log_rest = forecast.log_probability - log_reach + math.log(_LAST_LEVEL_SLACK)
-        return updates + max(math.ceil(log_rest / math.log(self.rules.survival)), 1)
+        levels = math.ceil(log_rest / math.log(self.rules.survival))
+        return updates + min(max(levels, 1), _HORIZON)
 
 
 def _log_mean(log_values: Tensor) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ebm_torch.baselines.frame import Frame
 from ebm_torch.model.evaluation import Evaluations, Evaluator
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import evaluated, pcn, standard_normal
@@ -64,7 +65,7 @@ class Sampler:
         self.evaluator, self.generator, self.thinning = evaluator, generator, thinning
         self.device = generator.device
         self._step = _FIRST_STEP
-        self._spread: Tensor | float = 1.0
+        self._frame: Frame | None = None
         self._failed_marks: list[Tensor] = []
 
     def from_prior(self, count: int) -> Population:
@@ -78,8 +79,11 @@ class Sampler:
         """Start chains at rows of ``parent`` picked in proportion to exp(log_gain); run them."""
         weights = log_gain.softmax(0)
         seeds = self._resample(weights, chains)
-        if self.evaluator.problem.has_data:
-            self._spread = _narrowing(parent.points.u, weights)
+        if self.evaluator.problem.has_data and parent.target.floor == -math.inf:
+            # The last fit is to the whole posterior, and serves for all levels after it.
+            fit_to = weights if target.floor == -math.inf else torch.ones_like(weights).softmax(0)
+            by_chain = fit_to.new_zeros(parent.chains).index_put((parent.chain,), fit_to, True)
+            self._frame = Frame.fitted(parent.points.u, fit_to, 1 / float(by_chain @ by_chain))
         starts = parent.points[seeds]
         chain = torch.arange(chains, device=self.device)
         return self.extended(Population(target, starts, chain, seeds, starts), calls)
@@ -121,9 +125,9 @@ class Sampler:
         return evaluated(self._evaluate, standard_normal(self.generator, shape, self.device))
 
     def _move(self, chains: Chains, target: Target, moves_done: int) -> Chains:
+        move = pcn if self._frame is None else self._frame.pcn
         for _ in range(self.thinning):
-            step = self._step * self._spread
-            chains, info = pcn(self.generator, chains, self._evaluate, target.log_tilt, step)
+            chains, info = move(self.generator, chains, self._evaluate, target.log_tilt, self._step)
             excess = float(info.accepted.double().mean()) - _TARGET_ACCEPTANCE
             self._step = min(self._step * math.exp(excess / math.sqrt(1 + moves_done)), 1.0)
         return chains
@@ -134,12 +138,3 @@ class Sampler:
         positions = (torch.arange(count, device=self.device) + self.uniform(1)) / count
         picks = torch.searchsorted(weights[rows].cumsum(0), positions).clamp(max=len(rows) - 1)
         return rows[picks[self.uniform(count).argsort()]]
-
-
-def _narrowing(u: Tensor, weights: Tensor) -> Tensor:
-    """Each input's standard deviation where the data have clearly narrowed it, else 1.
-
-    Steps that followed every chance difference in spread would freeze some inputs for good.
-    """
-    spread = (weights @ (u - weights @ u).square()).sqrt()
-    return torch.where((spread > 1e-9) & (spread < 0.5), spread, 1.0)

@@ -19,8 +19,9 @@ from ebm_torch.model.problem import Problem
 
 _SMALLEST_BUDGET = 100
 _PILOT_SAMPLES = (50, 500)  # in each population; between these, a 150th of the budget
-_PILOT_SHARE = 0.25  # of the budget at most
+_PILOT_SHARE = 0.15  # of the budget at most
 _LARGEST_PASS = 2**25  # numbers held in memory; a larger budget is spent on several passes
+_MOST_POPULATIONS = 300  # of a given size in one pass, which would otherwise fill a plateau
 _CORRELATION_PENALTY = 3.0  # a typical ratio of a level's variance to that of independent draws
 
 
@@ -96,7 +97,7 @@ class Subset:
         """Spend each stage of the budget, on one pass unless memory or target_cov asks for more."""
         evaluator, pool = sampler.evaluator, Pool()
         forecast = self._pilot(sampler, rules)
-        largest = max(_LARGEST_PASS // (evaluator.problem.dim + 4), 100_000)
+        largest = _largest_pass(evaluator.problem)
         for limit in evaluator.stages:
             while not pool.is_precise(target_cov):
                 left = limit - evaluator.calls
@@ -115,9 +116,11 @@ class Subset:
         """One pass for each stage of the budget, or as many as fit and target_cov asks for."""
         evaluator, pool = sampler.evaluator, Pool()
         needed = samples
+        largest = max(_largest_pass(evaluator.problem), _MOST_POPULATIONS * samples * self.thinning)
         for limit in evaluator.stages:
             while limit - evaluator.calls >= needed and not pool.is_precise(target_cov):
-                needed = pool.add(Ascent(sampler, rules, limit - evaluator.calls, samples).run())
+                allowance = min(limit - evaluator.calls, largest)
+                needed = pool.add(Ascent(sampler, rules, allowance, samples).run())
                 if target_cov is None:
                     break
         return pool
@@ -130,7 +133,8 @@ class Subset:
         budget = evaluator.stages[0]
         fewest, most = _PILOT_SAMPLES
         samples = min(max(budget // (150 * self.thinning), fewest), most)
-        return Ascent(sampler, rules, int(_PILOT_SHARE * budget), samples).run().forecast()
+        allowance = min(int(_PILOT_SHARE * budget), _largest_pass(evaluator.problem))
+        return Ascent(sampler, rules, allowance, samples).run().forecast()
 
     def _calls_wanted(self, pool: Pool, forecast: Forecast, target_cov: float | None) -> float:
         if target_cov is None:
@@ -159,3 +163,7 @@ class Bus(Subset):
         self, sampler: Sampler, population: Population
     ) -> transitions.Transition | None:
         return transitions.reject(population, self.survival, sampler)
+
+
+def _largest_pass(problem: Problem) -> int:
+    return max(_LARGEST_PASS // (problem.dim + 4), 100_000)

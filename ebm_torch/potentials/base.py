@@ -12,6 +12,7 @@ Density = Callable[[Tensor], Tensor]
 # The built-in potentials divide their range into this many units and size their features in
 # them, so that a learning rate means the same whatever the units of the quantity.
 UNITS_PER_RANGE = 20.0
+MAX_EXPONENT = 100.0  # exp is many times slower where its result underflows
 _RANGE_BEFORE_PREPARE = (-5.0, 15.0)
 
 

@@ -6,11 +6,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ebm_torch.potentials.base import Density, RangedPotential, Weighted, check_positive
+from ebm_torch.potentials.base import (
+    MAX_EXPONENT,
+    Density,
+    RangedPotential,
+    Weighted,
+    check_positive,
+)
 
 _DEFAULT_CELLS = 200
 _MAX_CELLS = 100_000
-_MAX_EXPONENT = 100.0  # exp is many times slower where its result underflows
 _IQR_OF_NORMAL = 1.34
 
 
@@ -85,8 +90,8 @@ class GridPotential(RangedPotential):
         return loss + self.slope * (reference_mean - self._in_units(sample.points) @ sample.weights)
 
     def _smoothed(self, sample: Weighted, bandwidth: Tensor | float) -> Tensor:
-        distance = (self.nodes.unsqueeze(-1) - sample.points) / bandwidth
-        kernel = (0.5 * distance.square()).clamp(max=_MAX_EXPONENT).neg().exp()
+        distance = (self.nodes.unsqueeze(-1) - sample.points).div_(bandwidth * math.sqrt(2))
+        kernel = distance.square_().clamp_(max=MAX_EXPONENT).neg_().exp_()
         return kernel @ sample.weights / (bandwidth * math.sqrt(2 * math.pi))
 
     def _bandwidth_for(self, sample: Weighted) -> Tensor | float:

@@ -6,12 +6,11 @@ from numbers import Integral
 import torch
 from torch import Tensor, nn
 
-from ebm_torch.potentials.base import UNITS_PER_RANGE, RangedPotential, check_positive
+from ebm_torch.potentials.base import MAX_EXPONENT, UNITS_PER_RANGE, RangedPotential, check_positive
 
 _DEFAULT_CENTRES = 51
 _MAX_CENTRES = 10_000
 _WIDTH_IN_SPACINGS = 1.75  # neighbours overlap enough for their sum to be smooth
-_MAX_EXPONENT = 100.0  # exp is many times slower where its result underflows
 
 
 class RBFPotential(RangedPotential):
@@ -69,11 +68,13 @@ class RBFPotential(RangedPotential):
             self.register_buffer(name, value)
 
     def forward(self, x: Tensor) -> Tensor:
-        offset = (self._bounded(x) - self.low).unsqueeze(-1)
-        distance = offset / self._width - self.positions
+        offset = self._bounded(x.to(self.weights.dtype)) - self.low
+        distance = (offset / self._width).unsqueeze(-1) - self.positions
         if self.train_widths:
             distance = distance * self.log_sharpness.exp()
-        features = distance.square().clamp(max=_MAX_EXPONENT).neg().exp()
-        if self.trend:
-            features = torch.cat([features, offset * (UNITS_PER_RANGE / self.span)], dim=-1)
-        return features @ self.weights
+        # In place: with thousands of chains, allocating these arrays costs more than filling them.
+        features = distance.square_().clamp_(max=MAX_EXPONENT).neg_().exp_()
+        if not self.trend:
+            return features @ self.weights
+        weights, slope = self.weights.split([self.count, 1])
+        return torch.addcmul(features @ weights, offset, slope, value=UNITS_PER_RANGE / self.span)

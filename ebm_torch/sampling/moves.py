@@ -45,8 +45,8 @@ def random_walk(
 ) -> tuple[Chains, MoveInfo]:
     """Propose u + step · ξ with ξ standard normal. ``step`` is one number or one per input."""
     u = chains.u + step * standard_normal(generator, chains.u.shape, chains.u.device)
-    log_prior_ratio = _log_prior(u) - _log_prior(chains.u)
-    return _accept_or_reject(generator, chains, evaluated(evaluate, u), log_tilt, log_prior_ratio)
+    log_prior_ratio = log_prior(u) - log_prior(chains.u)
+    return accept_or_reject(generator, chains, evaluated(evaluate, u), log_tilt, log_prior_ratio)
 
 
 def pcn(
@@ -64,7 +64,7 @@ def pcn(
     step = step.clamp(max=1.0) if isinstance(step, Tensor) else min(step, 1.0)
     noise = standard_normal(generator, chains.u.shape, chains.u.device)
     u = (1 - step**2) ** 0.5 * chains.u + step * noise
-    return _accept_or_reject(generator, chains, evaluated(evaluate, u), log_tilt, 0.0)
+    return accept_or_reject(generator, chains, evaluated(evaluate, u), log_tilt, 0.0)
 
 
 def independence(
@@ -89,7 +89,7 @@ def independence(
         raise ValueError(f"{len(proposed)} proposals cannot be shared equally by {count} chains")
     pool = Chains.concatenate([chains, proposed])
     with torch.no_grad():
-        log_target = _log_prior(pool.u) + log_tilt(pool.score, pool.log_likelihood)
+        log_target = log_prior(pool.u) + log_tilt(pool.score, pool.log_likelihood)
         log_weight = (log_target - log_proposal(pool.u)).reshape(-1, count)
     held, offered = log_weight[0], log_weight[1:]
     bids = offered - _log_uniform(generator, offered)
@@ -121,13 +121,14 @@ def standard_normal(
     return draws.to(device)
 
 
-def _accept_or_reject(
+def accept_or_reject(
     generator: torch.Generator,
     chains: Chains,
     proposed: Chains,
     log_tilt: LogTilt,
     log_prior_ratio: Tensor | float,
 ) -> tuple[Chains, MoveInfo]:
+    """The Metropolis-Hastings decision. ``log_prior_ratio`` is all of the ratio but the tilt's."""
     with torch.no_grad():
         held = log_tilt(chains.score, chains.log_likelihood)
         offered = log_tilt(proposed.score, proposed.log_likelihood)
@@ -138,7 +139,8 @@ def _accept_or_reject(
     return chains.replaced(accepted, proposed), MoveInfo(accepted, proposed)
 
 
-def _log_prior(u: Tensor) -> Tensor:
+def log_prior(u: Tensor) -> Tensor:
+    """The standard normal log density, up to a constant."""
     return -0.5 * u.square().sum(1)
 
 
