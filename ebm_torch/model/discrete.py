@@ -25,7 +25,7 @@ class Table(NumpyMarginal):
             self.steps = np.where(
                 lower < upper, special.ndtri(lower / total), -special.ndtri(upper / total)
             )
-        self.values = np.asarray(values, dtype=np.float64)
+        self.values, self.masses = np.asarray(values, dtype=np.float64), masses
 
     def quantiles(self, z: np.ndarray) -> np.ndarray:
         return self.values[np.searchsorted(self.steps[1:-1], z)]

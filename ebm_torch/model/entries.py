@@ -141,9 +141,16 @@ def _on_whole_numbers(family: Any, parameters: dict[str, Any]) -> Frozen | Summe
 
 
 def _described(name: str, *marginals: Marginal) -> str:
-    """Identify a distribution whose parameters are out of sight by its quantiles."""
+    """Identify a distribution whose parameters are out of sight by its quantiles and masses."""
     z = torch.linspace(-4.1, 4, 17, dtype=torch.float64)
-    return f"{name}({digest(*(marginal(z).numpy() for marginal in marginals))})"
+    marks = []
+    for marginal in marginals:
+        marks.append(marginal(z).numpy())
+        if isinstance(marginal, Table):
+            marks += [marginal.values, marginal.masses]
+        elif isinstance(marginal, Lattice):
+            marks.append(marginal.distribution.pmf((marks[-1] - marginal.shift).round()))
+    return f"{name}({digest(*marks)})"
 
 
 class _ClassicNames:
@@ -153,7 +160,7 @@ class _ClassicNames:
         self.ppf, self.isf, self.sf = variable.icdf, variable.iccdf, variable.ccdf
         self.cdf, self.logpdf = variable.cdf, variable.logpdf
         self.support, self.median = variable.support, variable.median
-        self.pmf = getattr(variable, "pmf", np.zeros_like)
+        self.pmf = getattr(variable, "pmf", None)
 
 
 def _from_random_variable(variable: Any) -> Entry:
@@ -162,8 +169,9 @@ def _from_random_variable(variable: Any) -> Entry:
         raise ValueError("give a list of these distributions rather than one with array parameters")
     if np.isnan(median):
         raise ValueError(f"{variable} has invalid parameters")
-    classic = _ClassicNames(variable)
-    marginal = Lattice(classic) if classic.pmf(median) > 0 else Continuous(classic)
+    # SciPy does not export this base class, and pmf fails on a transformed continuous variable.
+    discrete = any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__)
+    marginal = (Lattice if discrete else Continuous)(_ClassicNames(variable))
     return Entry([marginal], _described("variable", marginal))
 
 

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from ebm_torch import Problem
+from ebm_torch.model.outputs import ModelOutputError
+
+X = torch.tensor([[1.0, 0], [2, 0], [3, 0]], dtype=torch.float64)
+
+
+def quantity_of(function):
+    return Problem([stats.norm()] * 2, function, 0, backend="numpy").model(X).quantity
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x[:, :1],
+        lambda x: x[:, 0].tolist(),
+        lambda x: x[:, 0].astype(int),
+        lambda x: x[:, 0].astype(">f4"),
+        lambda x: x[::-1, 0].copy()[::-1],
+        lambda x: torch.tensor(x[:, 0], requires_grad=True),
+    ],
+)
+def test_any_column_of_real_numbers_is_taken(function):
+    assert torch.equal(quantity_of(function), X[:, 0])
+
+
+def test_a_masked_value_is_a_failed_call():
+    masked = quantity_of(lambda x: np.ma.masked_greater(x[:, 0], 2))
+    assert masked.isnan().tolist() == [False, False, True]
+
+
+def test_a_reused_buffer_is_copied():
+    buffer = np.ones(3)
+    values = quantity_of(lambda x: buffer)
+    buffer[:] = 0
+    assert values.all()
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda x: x, r"shape \(3, 2\) for 3 points; expected \(3,\)"),
+        (lambda x: x.sum(), "vectorized=False"),
+        (lambda x: x[0], r"the first input is x\[:, 0\]"),
+        (lambda x: None, "return statement"),
+        (lambda x: x[:, 0] + 0j, "complex"),
+        (lambda x: ["1", "2", "3"], "must return numbers"),
+        (lambda x: [[1], [2, 3], []], "not an array of numbers"),
+    ],
+)
+def test_anything_else_is_refused(function, message):
+    with pytest.raises(ModelOutputError, match=message):
+        quantity_of(function)
