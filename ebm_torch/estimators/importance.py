@@ -109,12 +109,11 @@ def _standard_error(batches: Sequence[Batch], influence: Tensor) -> tuple[float,
     variance = float(influence.abs().pow(3).sum() / influence.abs().sum())
     uncertainty = 0.0
     for batch, terms in zip(batches, influence.split([len(b) for b in batches]), strict=True):
-        counts = batch.replicate.bincount()
-        if len(counts) < 2:
+        count = int(batch.replicate.max()) + 1
+        if count < 2:
             variance += float(terms.square().sum())
             continue
-        means = terms.new_zeros(len(counts)).index_add_(0, batch.replicate, terms) / counts
-        part = float(means.var()) * len(batch) ** 2 / len(counts)
+        part = count * float(terms.new_zeros(count).index_add_(0, batch.replicate, terms).var())
         variance += part
-        uncertainty += part**2 / (len(counts) - 1)
+        uncertainty += part**2 / (count - 1)
     return math.sqrt(variance), min(variance**2 / max(uncertainty, 1e-300), 1e6)

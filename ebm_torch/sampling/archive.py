@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ebm_torch.model.evaluation import Evaluations
 from ebm_torch.sampling.mixture import log_prior
-from ebm_torch.sampling.proposal import Proposal
+from ebm_torch.sampling.proposal import Law, Proposal
 
 _COLUMNS = ("u", "score", "log_likelihood", "failed", "log_prior", "log_intensity", "residuals")
 _MOST_RESIDUALS = 2**26  # numbers; beyond that they would outweigh the points themselves
@@ -30,12 +30,12 @@ class Archive:
         self.log_prior = self.u.new_empty(0)
         self.log_intensity = self.u.new_empty(0)  # log Σ size × density, over the batches
         self.residuals: Tensor | None = None
-        self.batches: list[tuple[int, Proposal]] = []
+        self.batches: list[tuple[int, Law]] = []
 
     def __len__(self) -> int:
         return len(self.u)
 
-    def add(self, u: Tensor, found: Evaluations, proposal: Proposal) -> Tensor:
+    def add(self, u: Tensor, found: Evaluations, proposal: Law) -> Tensor:
         """Takes in a batch drawn from `proposal`; returns the batch's log density under it."""
         earlier = u.new_full((len(u),), -math.inf)
         for size, used in self.batches:
@@ -65,7 +65,10 @@ class Archive:
         return torch.cat([self.residuals, residuals])
 
     def state_dict(self) -> dict[str, Any]:
-        batches = [[size, proposal.state_dict()] for size, proposal in self.batches]
+        batches = []
+        for size, proposal in self.batches:
+            assert isinstance(proposal, Proposal), "other laws come only after training"
+            batches.append([size, proposal.state_dict()])
         return {name: getattr(self, name) for name in _COLUMNS} | {"batches": batches}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

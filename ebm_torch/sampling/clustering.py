@@ -13,6 +13,7 @@ _POINTS_PER_PART = 4
 _LLOYD_STEPS = 3
 _EM_STEPS = 4
 _PENALTY = 1.5  # Akaike's is 1, but the search over clusterings fits noise as well
+_LEAST_GAIN = 0.01  # in nats; a cluster that adds less is not worth its time
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def find_clusters(points: Tensor, weight: Tensor) -> Clusters:
         density = (log_density - peak).clamp_(min=-300).exp_()
         total = family @ density
         member = density / (family.T @ total)
-    merit = total.log() @ weight - _PENALTY * family @ optimism
+    merit = total.log() @ weight - family @ (_PENALTY * optimism + _LEAST_GAIN)
     chosen = (family[merit.argmax()] > 0) & (member @ weight > 0.1 * weight.min())
     return Clusters(coefficients[chosen])
 

@@ -99,9 +99,12 @@ class Mixture:
         return Frame.of(self.frame.colour(centre), self.frame.root @ covariance @ self.frame.root)
 
     def log_prob(self, u: Tensor) -> Tensor:
-        parts, dim, rank = self.basis.shape
-        rows = max(256, _CHUNK_ELEMENTS // (dim + parts * (rank + 1)))
-        return torch.cat([self._part_log_probs(chunk).logsumexp(0) for chunk in u.split(rows)])
+        return torch.cat([log_sum(self._part_log_probs(chunk)) for chunk in self._chunks(u)])
+
+    def membership(self, u: Tensor) -> Tensor:
+        """(parts, n): the probability that each point was drawn from each part."""
+        blocks = [_relative(self._part_log_probs(chunk))[0] for chunk in self._chunks(u)]
+        return torch.cat([block.div_(block.sum(0)) for block in blocks], dim=1)
 
     def transform(self, part: Tensor, noise: Tensor) -> Tensor:
         """Turns standard normal rows into draws from the given parts."""
@@ -109,6 +112,10 @@ class Mixture:
         rows = max(1, 8 * _CHUNK_ELEMENTS // (dim * (rank + 1)))
         z = torch.cat(list(map(self._transform, part.split(rows), noise.split(rows))))
         return z if self.frame is None else self.frame.colour(z)
+
+    def _chunks(self, u: Tensor) -> tuple[Tensor, ...]:
+        parts, dim, rank = self.basis.shape
+        return u.split(max(256, _CHUNK_ELEMENTS // (dim + parts * (rank + 1))))
 
     def _transform(self, part: Tensor, noise: Tensor) -> Tensor:
         mirror = self._mirror[part]
@@ -153,6 +160,20 @@ class Mixture:
             -(projection @ self.mean[:, :, None]).reshape(-1, 1),
             0.5 * (1 - self.stretch.reciprocal()).reshape(-1, 1),
         )
+
+
+def log_sum(log_terms: Tensor) -> Tensor:
+    """`logsumexp` over the first axis, for finite values, which it overwrites."""
+    if len(log_terms) == 1:
+        return log_terms[0]
+    relative, peak = _relative(log_terms)
+    return relative.sum(0).log_().add_(peak)
+
+
+def _relative(log_terms: Tensor) -> tuple[Tensor, Tensor]:
+    peak = log_terms.amax(0)
+    # exp is many times slower where its result underflows.
+    return log_terms.sub_(peak).clamp_(min=-100).exp_(), peak
 
 
 def log_prior(u: Tensor) -> Tensor:

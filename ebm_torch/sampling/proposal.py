@@ -2,16 +2,33 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from ebm_torch.sampling.mixture import Frame, Mixture
+from ebm_torch.sampling.mixture import Frame, Mixture, log_sum
 from ebm_torch.sampling.stratified import stratified_uniforms
 
 _EDGE = 2.0**-53  # keeps the normal quantile finite
 _TWIN_SHARE = 0.2
+
+
+class Law(Protocol):
+    """The density with which points were drawn."""
+
+    def log_prob(self, u: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The law of several sets of draws taken as one. Each comes with its size."""
+
+    sets: tuple[tuple[int, Law], ...]
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        total = sum(size for size, _ in self.sets)
+        return log_sum(torch.stack([math.log(n / total) + law.log_prob(u) for n, law in self.sets]))
 
 
 @dataclass(frozen=True)
@@ -42,7 +59,7 @@ class Proposal:
 
     def log_prob(self, u: Tensor) -> Tensor:
         pairs = zip(self.shares, self.mixtures, strict=True)
-        return torch.stack([math.log(s) + mixture.log_prob(u) for s, mixture in pairs]).logsumexp(0)
+        return log_sum(torch.stack([math.log(s) + mixture.log_prob(u) for s, mixture in pairs]))
 
     def draw(
         self, size: int, generator: torch.Generator, replicates: int = 1

@@ -2,12 +2,14 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from ebm_torch.estimators.importance import Batch, combine
+from ebm_torch.methods.default.screening import screened_draws
 from ebm_torch.methods.default.search import Search
 from ebm_torch.sampling.mixture import log_prior
-from ebm_torch.sampling.proposal import Proposal
+from ebm_torch.sampling.proposal import Law, Pooled, Proposal
 from ebm_torch.sampling.weights import effective_size, flatten, thin
 
 _FIRST_SHARE = 0.15  # of what is left; each batch is then twice the last
@@ -15,6 +17,7 @@ _LEAST_BATCH = 64
 _REPLICATES = 16
 _BIASED_SHARE = 0.07
 _SCOUT_SHARE = 0.03
+_SCREENED_SHARE = 0.75
 _COMMON = 0.2  # from this probability up, the complement is worth sampling as well
 _SETTLED_SIZE = 10  # effective event points behind a proposal that can be expected to work
 _SURPRISE = 20  # times the typical weight
@@ -76,15 +79,24 @@ def _draw(search: Search, size: int) -> Batch:
         ]
         bulk_share = min(max(spreads[1] / sum(spreads), 0.1, probability), 0.7)
     main = 1 - _BIASED_SHARE - _SCOUT_SHARE
+    replicates = min(_REPLICATES, size)
+    wanted = round(size * main * (1 - bulk_share) * _SCREENED_SHARE)
+    screened = screened_draws(search, event, event_weight, wanted, replicates)
+    plain = size if screened is None else size - wanted
     proposal = Proposal.blend(
-        (main * (1 - bulk_share), event),
+        (main * (1 - bulk_share) - (size - plain) / size, event),
         (main * bulk_share, search.bulk.proposal),
         (_BIASED_SHARE, search.biased),
         (_SCOUT_SHARE, search.scouts()),
     )
     start = len(archive)
-    replicates = min(_REPLICATES, size)
-    u, found, log_density, replicate = search.sample(proposal, size, replicates)
+    u, replicate = proposal.draw(plain, search.generator, replicates)
+    law: Law = proposal
+    if screened is not None:
+        u, replicate = torch.cat([u, screened[0]]), torch.cat([replicate, screened[1]])
+        law = Pooled(((plain, proposal), (wanted, screened[2])))
+    found = search.evaluator(u)
+    log_density = archive.add(u, found, law)
     weight = log_prior(u) + found.log_likelihood - log_density
     in_event = found.score >= problem.level
 
