@@ -58,6 +58,7 @@ def read_observations(
             if delimiter == "," and _commas_are_decimal(text, decimal):
                 delimiter = ""
         rows = list(split(text, delimiter))
+        header: Row | None
         if isinstance(column, str):
             header, body, index = _table_by_name(rows, column)
         else:
@@ -155,9 +156,8 @@ def _table_by_position(rows: list[Row], column: int | None) -> tuple[Row | None,
         raise ValueError(f"there is no column {index}: line {top.line} has {width}, counted from 0")
     if header is not None and _NOT_A_NAME.fullmatch(folded(header.cell(index))):
         raise _not_a_number(header, index)
-    follows_a_row = (
-        first > 1 and rows[first - 2].line == top.line - 1 and _width(rows[first - 2]) >= width
-    )
+    above = rows[first - 2] if first > 1 and any(rows[first - 2].cells) else None
+    follows_a_row = above and above.line == top.line - 1 and _width(above) >= width
     if header and (follows_a_row or any(map(is_number, header.cell(index).split()))):
         raise ValueError(
             f"line {top.line} could be the header, or a row without a plain number "

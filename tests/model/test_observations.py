@@ -65,6 +65,7 @@ def test_files_as_people_save_them(read, form, column):
     ("content", "column", "options", "expected"),
     [
         ("1.5\n\n2.5", None, {}, [1.5, 2.5]),
+        ('Survey\n""\nhead\n1.5\n', None, {}, [1.5]),
         ("head\n1,5\n2,25\n", None, {}, [1.5, 2.25]),
         ("1,5\n2,25\n", None, {"decimal": ","}, [1.5, 2.25]),
         ("1,5\n2,25\n", 1, {"delimiter": ","}, [5, 25]),
