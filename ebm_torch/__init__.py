@@ -1,35 +1,70 @@
-"""Rare-event probabilities from a learned bias potential."""
+"""Rare-event probabilities from a learned bias potential.
+
+Each name is imported on first use, so `import ebm_torch` is quick and loads no Lightning.
+"""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-_HOMES = {
-    "estimate": "api",
-    "Problem": "model.problem",
-    "Result": "estimators.result",
-    "GaussianLikelihood": "model.likelihood",
-    "read_observations": "model.observations",
-    "Command": "model.command",
-    "UMBridgeModel": "model.umbridge",
-    "ModelFailure": "model.errors",
-    "BiasPotential": "potentials",
-    "GridPotential": "potentials",
-    "MLPPotential": "potentials",
-    "RBFPotential": "potentials",
-    "Default": "methods.default",
-    "Paper": "methods.paper",
-    "MonteCarlo": "baselines",
-    "Subset": "baselines",
-    "Bus": "baselines",
-    "RareEventModule": "training",
-    "KSDStopping": "training",
-    "KernelSteinDiscrepancy": "training",
+_EXPORTS = {
+    "api": ("estimate",),
+    "baselines": ("Bus", "MonteCarlo", "Subset"),
+    "estimators.result": ("Result",),
+    "methods.default": ("Default",),
+    "methods.paper": ("Paper",),
+    "model.command": ("Command",),
+    "model.errors": ("ModelFailure", "ModelUnavailable", "RunFolderError"),
+    "model.likelihood": ("GaussianLikelihood",),
+    "model.observations": ("read_observations",),
+    "model.problem": ("Problem",),
+    "model.stored_calls": ("read_calls",),
+    "model.umbridge": ("UMBridgeModel",),
+    "potentials": ("BiasPotential", "GridPotential", "MLPPotential", "RBFPotential"),
+    "training": ("KSDStopping", "KernelSteinDiscrepancy", "RareEventModule"),
 }
+_SUBMODULES = ("distributions", "problems", "references")
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = sorted([*_HOMES, *_SUBMODULES])
+
+if TYPE_CHECKING:  # the same names again, for editors and type checkers
+    from ebm_torch import distributions as distributions
+    from ebm_torch import problems as problems
+    from ebm_torch import references as references
+    from ebm_torch.api import estimate as estimate
+    from ebm_torch.baselines import Bus as Bus
+    from ebm_torch.baselines import MonteCarlo as MonteCarlo
+    from ebm_torch.baselines import Subset as Subset
+    from ebm_torch.estimators.result import Result as Result
+    from ebm_torch.methods.default import Default as Default
+    from ebm_torch.methods.paper import Paper as Paper
+    from ebm_torch.model.command import Command as Command
+    from ebm_torch.model.errors import ModelFailure as ModelFailure
+    from ebm_torch.model.errors import ModelUnavailable as ModelUnavailable
+    from ebm_torch.model.errors import RunFolderError as RunFolderError
+    from ebm_torch.model.likelihood import GaussianLikelihood as GaussianLikelihood
+    from ebm_torch.model.observations import read_observations as read_observations
+    from ebm_torch.model.problem import Problem as Problem
+    from ebm_torch.model.stored_calls import read_calls as read_calls
+    from ebm_torch.model.umbridge import UMBridgeModel as UMBridgeModel
+    from ebm_torch.potentials import BiasPotential as BiasPotential
+    from ebm_torch.potentials import GridPotential as GridPotential
+    from ebm_torch.potentials import MLPPotential as MLPPotential
+    from ebm_torch.potentials import RBFPotential as RBFPotential
+    from ebm_torch.training import KernelSteinDiscrepancy as KernelSteinDiscrepancy
+    from ebm_torch.training import KSDStopping as KSDStopping
+    from ebm_torch.training import RareEventModule as RareEventModule
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in ("distributions", "problems", "references"):
+    if name in _SUBMODULES:
         return import_module(f"{__name__}.{name}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -18,11 +18,12 @@ from ebm_torch.methods.base import Baseline, Method
 from ebm_torch.methods.checks import checked_seed, whole_number
 from ebm_torch.methods.optimisers import OptimizerFactory
 from ebm_torch.methods.setup import PRef, check_problem, checked_target, describe_method
+from ebm_torch.model.errors import AlreadyFinished
 from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.model.manifest import RESULT_FILE
 from ebm_torch.model.problem import Problem
 from ebm_torch.potentials import BiasPotential
 
-RESULT_FILE = "result.npz"
 _TRAINED = ("default", "paper")
 _BASELINES = {"monte_carlo": "MonteCarlo", "subset": "Subset", "bus": "Bus"}
 
@@ -109,9 +110,17 @@ def estimate(
                 progress=advance,
             ) as evaluator,
         ):
-            result = run(evaluator)
-            if run_dir is not None:
-                result.save(Path(run_dir) / RESULT_FILE)
+            if run_dir is None:
+                return run(evaluator)
+            return _run_and_save(run, evaluator, Path(run_dir).expanduser() / RESULT_FILE)
+
+
+def _run_and_save(run: Callable[[Evaluator], Result], evaluator: Evaluator, path: Path) -> Result:
+    try:
+        result = run(evaluator)
+    except AlreadyFinished:
+        return Result.load(path)
+    result.save(path)
     return result
 
 
@@ -130,13 +139,7 @@ def _training(
 
     fit.check_trainer_arguments(callbacks, logger)
     module = RareEventModule(problem, budget, seed, **choices)
-
-    def run(evaluator: Evaluator) -> Result:
-        module.evaluator = evaluator
-        module._start(device)
-        fit.fit(module, callbacks, logger)
-        return module.result()
-
+    run = partial(fit.fit, module, device=device, callbacks=callbacks, logger=logger)
     return module._setup.describe(), run
 
 

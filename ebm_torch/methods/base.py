@@ -67,7 +67,7 @@ class Method(Protocol):
 
     @property
     def learning_rate(self) -> float | None:
-        """The rate of the SGD-momentum optimiser; None if the run sets it."""
+        """The rate of the SGD-momentum optimiser; None if the run sets it, which finds NaN."""
 
     @property
     def momentum(self) -> float: ...

@@ -16,7 +16,7 @@ class SGDMomentum(torch.optim.Optimizer):
     """m ← β m + (1 − β) g, then ψ ← ψ − γ m, starting from m = 0.
 
     `torch.optim.SGD` with `momentum = dampening = β` differs in its first step, where it takes
-    m = g. With `lr=None` the method sets the rate γ before the first step.
+    m = g. With `lr=None` the rate γ is NaN until the method sets it, before the first step.
     """
 
     def __init__(self, params: Iterable[Any], lr: float | None, momentum: float = 0.0) -> None:
@@ -24,7 +24,7 @@ class SGDMomentum(torch.optim.Optimizer):
             raise ValueError(f"the learning rate must be positive and finite, got {lr}")
         if not 0 <= momentum < 1:
             raise ValueError(f"momentum must be at least 0 and below 1, got {momentum}")
-        super().__init__(params, {"lr": lr, "momentum": momentum})
+        super().__init__(params, {"lr": math.nan if lr is None else lr, "momentum": momentum})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

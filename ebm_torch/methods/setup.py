@@ -9,17 +9,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
 
 from ebm_torch.methods.base import Method, Run
-from ebm_torch.methods.checks import checked_seed, real_number
+from ebm_torch.methods.checks import checked_seed, derived_seed, real_number
 from ebm_torch.methods.optimisers import OptimizerFactory, SGDMomentum
 from ebm_torch.methods.paper import Paper
+from ebm_torch.methods.paper.learner import STANDARD_RANGE
 from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.model.problem import Problem
 from ebm_torch.potentials import BiasPotential, make_potential
 from ebm_torch.references import Reference, make_reference
 
 PRef = str | Reference | torch.distributions.Distribution | None
+
+_BOOTSTRAP_STREAM = 1000  # apart from the streams that a method derives from the seed
+_PROBES = 24
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,10 @@ class Setup:
             raise ValueError("optimizer: LBFGS needs a line search, which a sampled loss defeats")
         return optimizer
 
+    def bootstrap_seed(self, round_index: int) -> int:
+        """The seed of one round's Stein test."""
+        return derived_seed(self.seed, _BOOTSTRAP_STREAM, round_index)
+
     def describe(self) -> dict[str, Any]:
         """Primitives that tell one setup from another, for run folders and checkpoints."""
         support = self.potential.support
@@ -59,7 +69,7 @@ class Setup:
             **describe_method(self.method, self.seed, self.target_cov),
             "potential": type(self.potential).__name__,
             "potential_support": support and [float(end) for end in support],
-            "p_ref": [type(self.reference).__name__, self.reference.loc, self.reference.scale],
+            "p_ref": {"family": type(self.reference).__name__, **_fields(self.reference)},
         }
 
 
@@ -77,14 +87,23 @@ def make_setup(
             "optimizer must be a function from parameters to an optimiser, such as "
             f"functools.partial(torch.optim.Adam, lr=0.1), got {type(optimizer).__name__}"
         )
+    method = _method(method)
+    if optimizer is not None:
+        _refuse_sgd_options(method)
     return Setup(
-        _method(method),
+        method,
         copy.deepcopy(make_potential(potential)).double(),
         make_reference(p_ref),
         optimizer,
         checked_seed(seed),
         checked_target(target_cov),
     )
+
+
+def probe(potential: BiasPotential, device: torch.device) -> torch.Tensor:
+    """V at a few points across its range."""
+    low, high = potential.support or STANDARD_RANGE
+    return potential(torch.linspace(low, high, _PROBES, dtype=torch.float64, device=device))
 
 
 def checked_target(target_cov: object) -> float | None:
@@ -98,10 +117,19 @@ def check_problem(problem: object) -> None:
 
 
 def describe_method(method: Any, seed: int, target_cov: float | None) -> dict[str, Any]:
-    fields = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
-    options = {field.name: getattr(method, field.name) for field in fields}
-    described = {"method": method.name, "options": options, "seed": seed, "target_cov": target_cov}
-    return json.loads(json.dumps(described, default=_plain))
+    return {
+        "method": method.name,
+        "options": _fields(method),
+        "seed": seed,
+        "target_cov": target_cov,
+    }
+
+
+def _fields(options: Any) -> dict[str, Any]:
+    """A dataclass's fields as values that JSON can hold."""
+    fields = dataclasses.fields(options) if dataclasses.is_dataclass(options) else ()
+    values = {field.name: getattr(options, field.name) for field in fields}
+    return json.loads(json.dumps(values, default=_plain))
 
 
 def _plain(value: Any) -> Any:
@@ -123,13 +151,27 @@ def _method(method: str | Method) -> Method:
     return method
 
 
+def _refuse_sgd_options(method: Method) -> None:
+    for name in ("learning_rate", "momentum"):
+        if getattr(method, name) != getattr(type(method), name):  # the class has the default
+            raise ValueError(
+                f"{name} is an option of the built-in SGD with momentum, so the given optimizer "
+                "would ignore it: set it on the optimizer"
+            )
+
+
 def _check_forward(potential: BiasPotential, device: torch.device) -> None:
     """Try the potential before a model call is spent on it."""
     name = type(potential).__name__
-    low, high = potential.support or (0.0, 1.0)
-    values = potential(torch.linspace(low, high, 7, dtype=torch.float64, device=device))
-    if not isinstance(values, torch.Tensor) or values.shape != (7,):
+    for layer in potential.modules():
+        if isinstance(layer, _DropoutNd | _BatchNorm) and layer.training:
+            raise ValueError(
+                f"the potential {name} holds a {type(layer).__name__} layer, but V must be a "
+                "fixed function of one point: the chains would not sample what it implies"
+            )
+    values = probe(potential, device)
+    if not isinstance(values, torch.Tensor) or values.shape != (_PROBES,):
         got = tuple(values.shape) if isinstance(values, torch.Tensor) else type(values).__name__
-        raise ValueError(f"{name}.forward must map shape (n,) to (n,); for n = 7 it gave {got}")
+        raise ValueError(f"{name}.forward must map (n,) to (n,); for n = {_PROBES} it gave {got}")
     if not values.requires_grad:
         raise ValueError(f"{name}.forward does not depend on any trainable parameter")

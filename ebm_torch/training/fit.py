@@ -12,11 +12,15 @@ from contextlib import contextmanager
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
+from ebm_torch.estimators.result import Result
+from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.training.module import RareEventModule
 
 _LOGGERS = (
@@ -40,13 +44,21 @@ def check_trainer_arguments(callbacks: Sequence[Any], logger: Any) -> None:
         )
 
 
-def fit(module: RareEventModule, callbacks: Sequence[pl.Callback], logger: Any) -> None:
-    """Train the module to its end, on the device where its run was started."""
+def fit(
+    module: RareEventModule,
+    evaluator: Evaluator,
+    device: torch.device,
+    callbacks: Sequence[pl.Callback],
+    logger: Any,
+) -> Result:
+    """Train a new module to its end, with `evaluator` in place of its own, and give the result."""
 
     def wanted(kind: type) -> bool:
         return any(isinstance(callback, kind) for callback in callbacks)
 
-    device, signals = module._run_device, _CallersSignals()
+    module._evaluator = evaluator
+    module._start(device)  # refuses a bad setting before any logger makes its folder
+    signals = _CallersSignals()
     with _quiet():
         trainer = pl.Trainer(
             accelerator=device.type,
@@ -69,6 +81,7 @@ def fit(module: RareEventModule, callbacks: Sequence[pl.Callback], logger: Any) 
             raise
         finally:
             signals.restore()
+    return module.result()
 
 
 class _CallersSignals(pl.Callback):
@@ -93,7 +106,9 @@ class _CallersSignals(pl.Callback):
 def _quiet() -> Iterator[None]:
     levels = {logger: logger.level for logger in map(logging.getLogger, _LOGGERS)}
     variables = {name: os.environ.get(name) for name in _VARIABLES}
+    rank = rank_zero_only.rank
     try:
+        rank_zero_only.rank = 0  # in any Slurm task but the first, loggers would write nothing
         for logger in levels:
             logger.setLevel(logging.ERROR)
         os.environ.pop("PL_GLOBAL_SEED", None)
@@ -103,6 +118,7 @@ def _quiet() -> Iterator[None]:
             warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric")
             yield
     finally:
+        rank_zero_only.rank = rank
         for logger, level in levels.items():
             logger.setLevel(level)
         for name, value in variables.items():

@@ -41,7 +41,7 @@ class KernelSteinDiscrepancy(Metric):
         self.set_dtype(torch.float64)
 
     def update(self, samples: Tensor) -> None:
-        self.samples.append(samples.detach().flatten().double())
+        self.samples.append(torch.as_tensor(samples).detach().flatten().double())
 
     def compute(self) -> dict[str, Tensor]:
         samples = dim_zero_cat(self.samples)

@@ -2,30 +2,25 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 
 from ebm_torch.estimators.result import Result
-from ebm_torch.methods.base import Method, Round, Run
-from ebm_torch.methods.checks import derived_seed, whole_number
+from ebm_torch.methods.base import Method, Run
 from ebm_torch.methods.optimisers import OptimizerFactory
 from ebm_torch.methods.setup import PRef, Setup, check_problem, make_setup
 from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.model.problem import Problem
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Normal
+from ebm_torch.training import checkpoints
 from ebm_torch.training.metrics import KernelSteinDiscrepancy
 from ebm_torch.training.stopping import KSDStopping
 
-CHECKPOINT_KEY = "ebm_torch"
-CHECKPOINT_VERSION = 1
 METRICS = ("kl", "ksd", "p_value", "acceptance", "calls", "estimate")
 _COUNTERS = ("calls", "failed_calls", "unweighted_calls")
-_BOOTSTRAP_STREAM = 1000
 
 
 class RareEventModule(pl.LightningModule):
@@ -41,7 +36,7 @@ class RareEventModule(pl.LightningModule):
     Attributes:
         potential: The module's own copy of the potential, which is the one that is trained.
         history: For each of kl, ksd, p_value, acceptance, calls and estimate, a value a round.
-        last_round: What the latest round reported.
+        rounds: The number of rounds so far.
         stopped_by: "ksd" or "budget" once training is over, else None.
     """
 
@@ -62,13 +57,13 @@ class RareEventModule(pl.LightningModule):
         check_problem(problem)
         self.automatic_optimization = False
         self._setup: Setup = make_setup(method, potential, p_ref, optimizer, seed, target_cov)
-        self.evaluator = Evaluator(
-            problem, whole_number("budget", budget, 1), on_failure=on_failure
-        )
+        self._evaluator = Evaluator(problem, budget, on_failure=on_failure)
         self.potential = self._setup.potential
-        self.stein = KernelSteinDiscrepancy(Normal(0.0, 1.0), self._setup.method.ksd_flip)
+        # Each round sets the reference. A caller's process group has no part in this run.
+        self._stein = KernelSteinDiscrepancy(
+            Normal(0.0, 1.0), self._setup.method.ksd_flip, sync_on_compute=False
+        )
         self.history: dict[str, list[float]] = {name: [] for name in METRICS}
-        self.last_round: Round | None = None
         self.stopped_by: str | None = None
         self._run: Run | None = None
         self._run_device = torch.device("cpu")
@@ -89,8 +84,7 @@ class RareEventModule(pl.LightningModule):
                 raise RuntimeError("an earlier result() was interrupted; load a checkpoint")
             self._finishing = True
             self.potential.to(self._run_device)  # a Trainer leaves its module on the CPU
-            history = {name: list(values) for name, values in self.history.items()}
-            self._result = self._run.finish(history, self.stopped_by or "trainer")
+            self._result = self._run.finish(self._history_copy(), self.stopped_by or "trainer")
         return self._result
 
     def setup(self, stage: str) -> None:
@@ -110,7 +104,7 @@ class RareEventModule(pl.LightningModule):
             raise ValueError("Apple's MPS has no float64: set accelerator='cpu'")
         if self._run is None:
             with torch.enable_grad():
-                self._run, self._run_device = self._setup.start(self.evaluator, device), device
+                self._run, self._run_device = self._setup.start(self._evaluator, device), device
         elif device != self._run_device:
             raise ValueError(f"this run is on {self._run_device} and cannot move to {device}")
         return self._run
@@ -136,11 +130,13 @@ class RareEventModule(pl.LightningModule):
         return [0]
 
     def training_step(self, batch: int, batch_idx: int) -> dict[str, Any] | None:
+        """One round. Callbacks get its metrics, and whether its Stein test may end training."""
         run = self._start(self._run_device)
-        metrics = None
+        outputs = None
         if self.stopped_by is None and not run.exhausted:
-            metrics = self._round(run)
+            metrics, testable = self._round(run)
             self._publish(metrics)
+            outputs = {**metrics, "testable": testable}
         if self.stopped_by is None and run.exhausted:
             self.stopped_by = "budget"
         if self.stopped_by is not None:
@@ -150,24 +146,24 @@ class RareEventModule(pl.LightningModule):
         progress = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
         progress.increment_ready()
         progress.increment_completed()
-        return metrics
+        return outputs
 
-    def _round(self, run: Run) -> dict[str, float]:
+    def _round(self, run: Run) -> tuple[dict[str, float], bool]:
         try:
-            self.last_round = done = run.round(self.configure_optimizers())
+            done = run.round(self.configure_optimizers())
         except StopIteration as error:  # Lightning would take it for the end of the data
             raise RuntimeError("the model or the potential raised StopIteration") from error
-        self.stein.reset()
-        self.stein.reference = done.reference
-        self.stein.seed = derived_seed(self._setup.seed, _BOOTSTRAP_STREAM, self.rounds)
-        self.stein.update(done.states)
-        test = self.stein.compute()
+        self._stein.reset()
+        self._stein.reference = done.reference
+        self._stein.seed = self._setup.bootstrap_seed(self.rounds)
+        self._stein.update(done.states)
+        test = self._stein.compute()
         values = (done.kl, test["ksd"], test["p_value"], done.acceptance)
-        values += (self.evaluator.calls, done.estimate)
+        values += (self._evaluator.calls, done.estimate)
         metrics = dict(zip(METRICS, map(float, values), strict=True))
         for name, value in metrics.items():
             self.history[name].append(value)
-        return metrics
+        return metrics, done.testable
 
     def _publish(self, metrics: dict[str, float]) -> None:
         # `self.log` costs more than half a millisecond a value, and skips most rounds by default.
@@ -178,47 +174,42 @@ class RareEventModule(pl.LightningModule):
         shown = {name: metrics[name] for name in ("calls", "p_value", "estimate")}
         self.trainer.progress_bar_metrics.update(shown)
 
-    def _identity(self) -> dict[str, str]:
-        identity = {
-            "problem": self.evaluator.problem.describe(),
-            "budget": self.evaluator.budget,
-            "on_failure": self.evaluator.on_failure,
+    def _identity(self) -> dict[str, Any]:
+        """What a checkpoint must agree on. The run must have started."""
+        return {
+            "problem": self._evaluator.problem.describe(),
+            "budget": self._evaluator.budget,
+            "on_failure": self._evaluator.on_failure,
             "device": self._run_device.type,
+            "optimizer": type(self.configure_optimizers()).__name__,
             **self._setup.describe(),
         }
-        return {name: json.dumps(value, sort_keys=True) for name, value in identity.items()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._check_not_finished("save a checkpoint")
-        checkpoint[CHECKPOINT_KEY] = {
-            "format_version": CHECKPOINT_VERSION,
-            "identity": self._identity(),
-            "counters": {name: getattr(self.evaluator, name) for name in _COUNTERS},
-            "history": {name: list(values) for name, values in self.history.items()},
+        run = self._start(self._run_device)
+        state = {
+            "counters": {name: getattr(self._evaluator, name) for name in _COUNTERS},
+            "history": self._history_copy(),
             "stopped_by": self.stopped_by,
-            "run": self._start(self._run_device).state_dict(),
+            "run": run.state_dict(),
         }
+        checkpoints.write(checkpoint, self._identity(), self.potential, state)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint.get(CHECKPOINT_KEY)
-        if not isinstance(saved, Mapping):
-            raise ValueError("this checkpoint was not written by a RareEventModule")
-        if saved.get("format_version") != CHECKPOINT_VERSION:
-            raise ValueError(
-                f"this checkpoint has format version {saved.get('format_version')}, and this "
-                f"release of ebm_torch reads version {CHECKPOINT_VERSION}"
-            )
-        for name, ours in self._identity().items():
-            if (theirs := saved["identity"].get(name)) != ours:
-                raise ValueError(
-                    f"this checkpoint is from a run with a different {name}: "
-                    f"it has {theirs!s:.300}, and this module has {ours:.300}"
-                )
+        self._check_not_finished("load a checkpoint")
         run = self._start(self._run_device)
+        state = checkpoints.read(checkpoint, self._identity(), self.potential)
         # Lightning loads the weights after this hook, and the run may read them as it loads.
         self.load_state_dict(checkpoint["state_dict"])
+        # `load_from_checkpoint` would leave out the momentum and the decayed rate.
+        for optimizer_state in checkpoint.get("optimizer_states", ()):
+            self.configure_optimizers().load_state_dict(optimizer_state)
         for name in _COUNTERS:
-            setattr(self.evaluator, name, saved["counters"][name])
-        run.load_state_dict(saved["run"])
-        self.history = {name: list(saved["history"][name]) for name in METRICS}
-        self.stopped_by = saved["stopped_by"]
+            setattr(self._evaluator, name, state["counters"][name])
+        run.load_state_dict(state["run"])
+        self.history = {name: list(state["history"][name]) for name in METRICS}
+        self.stopped_by = state["stopped_by"]
+
+    def _history_copy(self) -> dict[str, list[float]]:
+        return {name: list(values) for name, values in self.history.items()}

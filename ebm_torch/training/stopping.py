@@ -29,7 +29,7 @@ class KSDStopping(pl.Callback):
     ) -> None:
         if not outputs:  # the run had ended already, and the Trainer only counts on
             return
-        passed = pl_module.last_round.testable and pl_module.history["p_value"][-1] >= self.level
+        passed = outputs["testable"] and outputs["p_value"] >= self.level
         self._passes = self._passes + 1 if passed else 0
         least = max(trainer.min_epochs or 0, trainer.min_steps or 0)
         if self._passes >= self.patience and pl_module.rounds >= least:

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ebm_torch.estimators.tail import implied_log_density
-from ebm_torch.potentials import BiasPotential, GridPotential, RBFPotential, Weighted
+from ebm_torch.potentials import BiasPotential, GridPotential, MLPPotential, RBFPotential, Weighted
 from ebm_torch.references import Reference
 
 # A potential without a `support` sees the score mapped linearly onto this range, which is also
 # the default method's, so one potential serves both and the quantity's units do not matter.
 STANDARD_RANGE = (-5.0, 15.0)
 GRID_POINTS = 2001
+_CHUNK = 256  # keeps a large potential's features in the processor's cache
 # The paper's rates all make the first gradient step change V by about this much.
 FIRST_STEP_NATS = 4.0
 
@@ -41,6 +42,8 @@ def prepare(potential: BiasPotential) -> None:
         potential.trend = False
         potential._build()
     potential.prepare(*(potential.support or STANDARD_RANGE))
+    if isinstance(potential, MLPPotential):
+        potential.slope.requires_grad_(False)
 
 
 def place(
@@ -118,7 +121,7 @@ class Learner:
             self._reference_density,
         ).backward()
         for group in optimizer.param_groups:
-            if group["lr"] is None:
+            if math.isnan(group["lr"]):
                 group["lr"] = self._first_rate(group["params"], torch.cat([states, self._nodes]))
         optimizer.step()
 
@@ -139,7 +142,7 @@ class Learner:
     @torch.no_grad()
     def tabulate(self) -> Tensor:
         """V on the grid."""
-        values = self.bias(self.grid)
+        values = torch.cat([self.bias(part) for part in self.grid.split(_CHUNK)])
         if not values.isfinite().all():
             raise FloatingPointError(
                 "the bias potential is not finite on its range: lower the learning rate, or "
@@ -153,10 +156,13 @@ class Learner:
         A support that the user gave is integrated whole, as in the paper. Otherwise only the range
         `seen` counts: beyond it V is a guess, and one that can outweigh all that was learned.
         """
-        part = slice(None)
-        if self.potential.support is None:
-            first, last = torch.searchsorted(self.grid, self.grid.new_tensor(seen)).tolist()
-            part = slice(min(max(first - 1, 0), GRID_POINTS - 2), max(last + 1, 2))
+        if self.potential.support is not None:
+            seen = (-math.inf, math.inf)
+        return self.log_density_within(table, seen)
+
+    def log_density_within(self, table: Tensor, ends: tuple[float, float]) -> tuple[Tensor, Tensor]:
+        first, last = torch.searchsorted(self.grid, self.grid.new_tensor(ends)).tolist()
+        part = slice(min(max(first - 1, 0), GRID_POINTS - 2), max(last + 1, 2))
         grid = self.grid[part]
         return grid, implied_log_density(grid, self.log_reference[part], table[part])
 

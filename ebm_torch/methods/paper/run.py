@@ -26,6 +26,7 @@ from ebm_torch.methods.paper.chains import (
     unbiased,
     warm_up,
 )
+from ebm_torch.methods.paper.doubts import doubts
 from ebm_torch.methods.paper.learner import Learner, Placement, place, prepare
 from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.potentials import BiasPotential
@@ -35,11 +36,6 @@ from ebm_torch.sampling.chains import Chains
 
 if TYPE_CHECKING:
     from ebm_torch.methods.paper.options import Paper
-
-NO_ERROR_BAR = (
-    "method='paper' gives no error bar, and on the paper's own examples single runs are often "
-    "off by a factor of two. Repeat it with several seeds, or use the default method."
-)
 
 
 class PaperRun:
@@ -64,6 +60,7 @@ class PaperRun:
         self.states: Tensor | None = None
         self.rounds = 0
         self.seen = (math.inf, -math.inf)  # the lowest and highest score of all kept states
+        self.bulk = math.nan  # the median score of the first round, in which V = 0
 
         self._check_budget()
         self.score_range = self._score_range()
@@ -143,6 +140,8 @@ class PaperRun:
         self.states, acceptance = kept.flatten(), float(accepted.mean())
         self.step = float(adapt_step(self.step, acceptance, self.options.move))
         self.seen = min(self.seen[0], float(kept.min())), max(self.seen[1], float(kept.max()))
+        if self.rounds == 0:
+            self.bulk = float(kept.median())
         self.rounds += 1
 
         was_biased = learner is not None
@@ -190,34 +189,12 @@ class PaperRun:
             probability=tail_probability(*density, self.problem.level),
             cov=None,
             interval=None,
-            warnings=[NO_ERROR_BAR, *self._warnings(learner, self.states, stopped_by)],
+            warnings=doubts(self, learner, trace),
             density=density,
             trace=trace,
             potential=self.potential,
             details={"rounds": self.rounds, "step": self.step},
         )
-
-    def _warnings(self, learner: Learner, states: Tensor, stopped_by: str) -> list[str]:
-        warnings = []
-        if self.seen[1] < self.problem.level:
-            warnings.append(
-                "The chains never reached the event: the nearest value was "
-                f"{self.problem.sign * self.seen[1]:.6g}. The probability says nothing about "
-                "the model. Raise the budget or the learning rate."
-            )
-        if stopped_by != "ksd" and self.options.ksd_level is not None:
-            warnings.append(
-                f"Training ended after {self.rounds} rounds without passing the Stein test, so "
-                "the potential may not have converged. Raise the budget, or choose a p_ref that "
-                "covers only values the quantity can take."
-            )
-        outside = (states < learner.placement.low) | (states > learner.placement.high)
-        if (share := float(outside.double().mean())) > 0.05:
-            warnings.append(
-                f"{share:.0%} of the last states lie outside the potential's range, which the "
-                "tail integral does not see. Give the potential a wider support."
-            )
-        return warnings
 
     def state_dict(self) -> dict[str, Any]:
         chains = self.chains
@@ -230,12 +207,14 @@ class PaperRun:
             "step": self.step,
             "rounds": self.rounds,
             "seen": list(self.seen),
+            "bulk": self.bulk,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.generator.set_state(state["generator"].cpu())
         self.reference_generator.set_state(state["reference_generator"].cpu())
-        self.step, self.rounds, self.seen = state["step"], state["rounds"], tuple(state["seen"])
+        self.step, self.rounds = state["step"], state["rounds"]
+        self.seen, self.bulk = tuple(state["seen"]), state["bulk"]
         if self.rounds:
             self.chains = Chains(*(tensor.to(self.device) for tensor in state["chains"]))
             self.states = state["states"].to(self.device)

@@ -1,0 +1,135 @@
+"""Running this file writes the fixture again, which only a new format version calls for."""
+
+from functools import partial
+from pathlib import Path
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
+from scipy import stats
+
+from ebm_torch import BiasPotential, Paper, Problem, RareEventModule, RBFPotential, estimate
+from ebm_torch.references import GEV, Normal
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.ckpt"
+
+
+class Line(BiasPotential):
+    def __init__(self):
+        super().__init__(support=(-8, 12))
+        self.slope = torch.nn.Parameter(torch.zeros(()))
+
+    def forward(self, x):
+        return self.slope * x
+
+
+def fixture_arguments():
+    return {
+        "problem": Problem([stats.norm()], lambda x: x[:, 0], 3.0),
+        "budget": 2020,
+        "method": Paper(20, 2, 2, 1, learning_rate=0.3, ksd_level=None),
+        "potential": Line(),
+        "p_ref": Normal(3, 1),
+    }
+
+
+@pytest.fixture
+def interrupted(make_trainer, tmp_path):
+    """Trains a module for three rounds, and gives its checkpoint."""
+
+    def train(module):
+        trainer = make_trainer(max_epochs=3)
+        trainer.fit(module)
+        trainer.save_checkpoint(tmp_path / "three.ckpt")
+        return tmp_path / "three.ckpt"
+
+    return train
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [{}, {"potential": "mlp", "optimizer": partial(torch.optim.Adam, lr=0.1)}],
+    ids=["sgd", "adam"],
+)
+def test_a_resumed_run_equals_an_unbroken_one(problem, method, choices, interrupted, make_trainer):
+    arguments = {"problem": problem, "budget": 2000, "method": method, **choices}
+    path = interrupted(RareEventModule(**arguments))
+    assert torch.load(path, weights_only=True)["ebm_torch"]["format_version"] == 1
+
+    module = RareEventModule(**arguments)
+    make_trainer().fit(module, ckpt_path=path)
+    unbroken = estimate(**arguments)
+    assert module.rounds > 3
+    assert module.result() == unbroken
+    assert module.history == unbroken.trace.history
+
+
+def test_load_from_checkpoint_resumes_with_data_and_a_users_potential(
+    method, interrupted, make_trainer
+):
+    problem = Problem([stats.norm()], lambda x: x[:, 0], 2.0, log_likelihood=lambda x: -x[:, 0])
+    budget = 17_000 if method.name == "paper" else 2000  # its warm-up takes 15,000
+    arguments = {"problem": problem, "budget": budget, "method": method, "potential": Line()}
+    path = interrupted(RareEventModule(**arguments))
+    module = RareEventModule.load_from_checkpoint(path, **arguments)
+    make_trainer().fit(module)
+    assert module.result() == estimate(**arguments)
+
+
+def test_the_last_checkpoint_of_estimate_gives_its_result(problem, make_trainer, tmp_path):
+    saver = ModelCheckpoint(tmp_path)
+    result = estimate(problem, 2000, callbacks=[saver])
+    module = RareEventModule(problem, 2000)
+    make_trainer().fit(module, ckpt_path=saver.best_model_path)
+    assert module.result() == result
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"problem": Problem([stats.norm()] * 2, lambda x: x.sum(1), 5.0)}, "different problem"),
+        ({"budget": 3000}, "different budget"),
+        ({"seed": 1}, "different seed"),
+        ({"method": "default"}, "different method"),
+        ({"method": Paper(10, 1, 1, 0, decay=0.1)}, "different option decay"),
+        ({"p_ref": GEV(shape=0.2)}, "different p_ref"),
+        ({"optimizer": torch.optim.Adam}, "different optimizer"),
+        ({"potential": "grid"}, "different potential"),
+        ({"potential": RBFPotential(centres=7)}, "weights do not fit"),
+        ({"potential": RBFPotential(kappa=3.0)}, "different V"),
+    ],
+)
+def test_another_runs_checkpoint_is_refused(problem, interrupted, change, message):
+    arguments = {"problem": problem, "budget": 2000, "method": Paper(10, 1, 1, 0), "p_ref": GEV()}
+    path = interrupted(RareEventModule(**arguments))
+    with pytest.raises(ValueError, match=message):
+        RareEventModule.load_from_checkpoint(path, **arguments | change)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"), [(None, "not written by"), ({"format_version": 2}, "format version 2")]
+)
+def test_a_foreign_or_newer_checkpoint_is_refused(entry, message, tmp_path):
+    torch.save(torch.load(FIXTURE, weights_only=True) | {"ebm_torch": entry}, tmp_path / "a.ckpt")
+    with pytest.raises(ValueError, match=message):
+        RareEventModule.load_from_checkpoint(tmp_path / "a.ckpt", **fixture_arguments())
+
+
+def test_format_version_1_opens_and_trains_on(make_trainer):
+    module = RareEventModule.load_from_checkpoint(FIXTURE, **fixture_arguments())
+    slope = module.potential.slope.item()
+    assert slope < -1
+    # p_ref · exp(V) is N(3 + slope, 1).
+    assert module.result().probability == pytest.approx(stats.norm.sf(-slope), rel=1e-3)
+    assert module.result().calls == 520
+
+    module = RareEventModule(**fixture_arguments())
+    make_trainer().fit(module, ckpt_path=FIXTURE)
+    assert module.history["calls"] == list(range(120, 2021, 100))
+
+
+if __name__ == "__main__":
+    trainer = pl.Trainer(accelerator="cpu", max_epochs=5, logger=False, enable_checkpointing=False)
+    trainer.fit(RareEventModule(**fixture_arguments()))
+    trainer.save_checkpoint(FIXTURE)
