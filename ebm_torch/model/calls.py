@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import errno
 import math
-import signal
-import time
 import traceback
 from collections.abc import Callable, Generator, Iterable, Iterator
+from itertools import chain, pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,10 +15,12 @@ from torch import Tensor
 
 from ebm_torch.model.errors import ModelUnavailable
 from ebm_torch.model.outputs import ModelOutputError, Outputs
+from ebm_torch.model.signals import may_be_interruption
 
 # More pieces keep more workers busy and lose less to a kill, but each costs a cheap model a call.
 PIECES_PER_BATCH = 16
 LARGEST_PIECE = 1024
+LONGEST_CAUSE = 2000  # characters; a cause is stored with every failed call
 
 # These are no fault of the input, so they never count as a failed call.
 FATAL_ERRORS = (ModelOutputError, ModelUnavailable)
@@ -42,8 +43,12 @@ class Outcome(NamedTuple):
     cause: str = ""
     error: BaseException | None = None
 
+    @property
+    def is_fatal(self) -> bool:
+        return isinstance(self.error, FATAL_ERRORS)
+
     def ends_batch(self, stop_at_failure: bool) -> bool:
-        return bool(self.cause) and (stop_at_failure or isinstance(self.error, FATAL_ERRORS))
+        return bool(self.cause) and (stop_at_failure or self.is_fatal)
 
 
 Finished = Generator[tuple[Piece, Outcome], None, None]
@@ -84,9 +89,10 @@ def cut(count: int, size: int | None, missing: np.ndarray | None = None) -> Iter
     A vectorised model's rounding can depend on how many points it gets. So the cuts depend on
     nothing but `count` and `size`: not on the workers, the clock or the run folder.
     """
-    size = size or min(max(1, math.ceil(count / PIECES_PER_BATCH)), LARGEST_PIECE)
-    for start in range(0, count, size):
-        piece = slice(start, min(start + size, count))
+    pieces = max(min(count, PIECES_PER_BATCH), math.ceil(count / LARGEST_PIECE))
+    starts = range(0, count, size) if size else [count * k // pieces for k in range(pieces)]
+    for start, stop in pairwise(chain(starts, [count])):
+        piece = slice(start, stop)
         if missing is None or missing[piece].all():
             yield piece
         elif missing[piece].any():
@@ -119,10 +125,14 @@ def call_model(model: Model, x: Tensor) -> Outcome:
     """Run the model. Values on a GPU are not looked at here, which would wait for the device."""
     try:
         quantity, log_likelihood, residuals = model(x)
+    except SystemExit as error:  # a script turned into a function may still end in sys.exit
+        if may_be_interruption(error):
+            raise
+        return Outcome(None, f"the model called sys.exit({error.code!r})", error)
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             error = ModelUnavailable(f"the model ran out of disk space: {error}")
-        return Outcome(None, f"{type(error).__name__}: {error}", error)
+        return Outcome(None, f"{type(error).__name__}: {error}"[:LONGEST_CAUSE], error)
     table = torch.stack((quantity, log_likelihood), dim=1)
     if residuals is not None:
         table = torch.cat((table, residuals), dim=1)
@@ -147,24 +157,3 @@ def call_in_worker(model: Model, x: np.ndarray) -> Reply:
 def read_reply(reply: Reply) -> Outcome:
     table, cause, error = reply
     return Outcome(None if table is None else torch.tensor(table), cause, error)
-
-
-def describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"exited with status {code}"
-    return f"was ended by signal {-code} ({signal.strsignal(-code)})"
-
-
-def wait_if_killed(code: int) -> None:
-    """Give a signal that ended a child process the time to reach this process too.
-
-    A scheduler or a shutdown signals a job's processes one by one. That is an interruption, and
-    must not go on record as a failed call.
-    """
-    if code in (-1, -2, -9, -15, 128 + 15):  # SIGHUP, SIGINT, SIGKILL, SIGTERM and its handler
-        time.sleep(0.5)
-
-
-def exit_on_signal(number: int, _frame: object) -> None:
-    """Signal handler that unwinds the stack, so that child processes end and files are closed."""
-    raise SystemExit(128 + number)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import copy
 import hashlib
 import math
@@ -20,9 +21,10 @@ from typing import Any
 
 import numpy as np
 
-from ebm_torch.model.calls import describe_exit, wait_if_killed
 from ebm_torch.model.errors import ModelUnavailable
 from ebm_torch.model.external import ExternalModel
+from ebm_torch.model.placeholders import check_argument, check_template, fill
+from ebm_torch.model.signals import describe_exit, wait_if_killed
 
 PathLike = str | os.PathLike[str]
 
@@ -30,7 +32,6 @@ INPUT_FILE, STDOUT_FILE, STDERR_FILE = "input.txt", "stdout.txt", "stderr.txt"
 ALL_INPUTS = "{inputs}"
 MAX_OUTPUT_BYTES = 2**26
 NEARLY_FULL_BYTES = 2**20
-_PLACEHOLDER = re.compile(r"\{([^{}:]+)(?::([^{}]*))?\}")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 
 
@@ -79,6 +80,8 @@ class Command(ExternalModel):
     ) -> None:
         if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout < math.inf):
             raise ValueError(f"timeout must be a positive number of seconds, got {timeout!r}")
+        if parse is not None and not callable(parse):
+            raise TypeError(f"parse must be a function of the scratch folder, got {parse!r}")
         if output is not None and parse is not None:
             raise ValueError("give either output or parse, not both")
         if output is not None and (Path(output).is_absolute() or ".." in Path(output).parts):
@@ -99,18 +102,26 @@ class Command(ExternalModel):
         copied = {path.name for path in (*self.files, *self.templates)}
         local = {Path(name) for name in (INPUT_FILE, output or INPUT_FILE, *copied)}
         self.args = [word if Path(word) in local else _anchored(word, base) for word in words]
-        # Only a run folder looks at this, to notice that the solver or its files were edited.
         program = shutil.which(self.args[0]) or self.args[0]
-        script = [word for word in self.args[1:] if os.path.isfile(word)][:1]
-        self._contents = [
-            _digest(path) for path in (program, *script, *self.files, *self.templates)
-        ]
+        named = filter(os.path.isfile, self.args[1:])
+        self._contents = [_digest(path) for path in (program, *named, *self.files, *self.templates)]
 
     def with_names(self, names: Sequence[str]) -> Command:
         """Return a copy that knows the inputs' names. `Problem` calls this."""
+        for word in self.args:
+            if word != ALL_INPUTS:
+                check_argument(word, names)
+        for path in self.templates:
+            check_template(_read_template(path), names, str(path))
         named = copy.copy(self)
         named.names = tuple(names)
         return named
+
+    def identity(self) -> dict[str, object]:
+        # Without their folders, so that a project can be moved. The contents of its files count.
+        words = [Path(word).name if os.path.isfile(word) else word for word in self.args]
+        reader = self.parse or self.output
+        return {"args": words, "contents": self._contents, "env": self.env, "output": reader}
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self.args)!r})"
@@ -146,8 +157,7 @@ class Command(ExternalModel):
             for path in self.files:
                 (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
             for path in self.templates:
-                # Whatever the encoding and line endings, only the placeholders change.
-                text = self._fill(path.read_bytes().decode(errors="surrogateescape"), point)
+                text = self._fill(_read_template(path), point)
                 (folder / path.name).write_bytes(text.encode(errors="surrogateescape"))
                 shutil.copymode(path, folder / path.name)
         except BaseException:
@@ -156,20 +166,7 @@ class Command(ExternalModel):
         return folder
 
     def _fill(self, text: str, point: list[float]) -> str:
-        values = dict(zip(self.names, point, strict=False))
-
-        def filled(match: re.Match[str]) -> str:
-            name, style = match.groups("")
-            if name not in values:
-                return match[0]  # braces that mean something to the program
-            if style.endswith("d") and values[name].is_integer():
-                return format(int(values[name]), style)
-            try:
-                return format(values[name], style)
-            except ValueError as error:
-                raise ModelUnavailable(f"cannot fill in {match[0]}: {error}") from None
-
-        return _PLACEHOLDER.sub(filled, text)
+        return fill(text, dict(zip(self.names, point, strict=False)))
 
     def _run(self, folder: Path, point: list[float]) -> None:
         args: list[str] = []
@@ -212,7 +209,7 @@ class Command(ExternalModel):
                 raise CommandError(f"the command did not write {self.output}")
             if path.stat().st_size > MAX_OUTPUT_BYTES:
                 raise CommandError(f"{self.output} is larger than {MAX_OUTPUT_BYTES >> 20} MB")
-            values = _numbers(path.read_text("utf-8-sig", errors="replace"), self.output)
+            values = _numbers(_decode(path.read_bytes()), self.output)
         if self.size is not None and values.size != self.size:
             raise CommandError(f"the command gave {values.size} outputs, not {self.size}")
         return values
@@ -241,6 +238,11 @@ def _existing(paths: Sequence[PathLike], base: Path) -> list[Path]:
     return found
 
 
+def _read_template(path: Path) -> str:
+    """Decode so that, whatever the code page and line endings, only the placeholders change."""
+    return path.read_bytes().decode(errors="surrogateescape")
+
+
 def _digest(path: PathLike) -> list[str]:
     if os.path.isdir(path):
         return [digest for inner in sorted(Path(path).iterdir()) for digest in _digest(inner)]
@@ -264,7 +266,12 @@ def _last_lines(path: Path) -> list[str]:
     with path.open("rb") as file:
         skipped = file.seek(max(0, path.stat().st_size - MAX_OUTPUT_BYTES))
         lines = file.read().rstrip().rsplit(b"\n", 4)[1 if skipped else 0 :]
-    return [line.decode(errors="replace").strip() for line in lines if line.strip()]
+    return [line.decode("utf-8-sig", errors="replace").strip() for line in lines if line.strip()]
+
+
+def _decode(content: bytes) -> str:
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # from PowerShell
+    return content.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
 
 
 def _numbers(text: str, source: str) -> np.ndarray:

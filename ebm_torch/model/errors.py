@@ -28,3 +28,7 @@ class ModelUnavailable(RuntimeError):
 
 class RunFolderError(ValueError):
     """A run folder is missing, damaged, in use, or holds a different run."""
+
+
+class AlreadyFinished(Exception):
+    """Ends the replay of a finished run that cannot be followed here. Its stored result stands."""

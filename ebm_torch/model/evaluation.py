@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-import signal
-import threading
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -21,22 +20,21 @@ from ebm_torch.model.calls import (
     Piece,
     Runner,
     cut,
-    exit_on_signal,
     failed_rows,
     find_cause,
     rows_of,
 )
-from ebm_torch.model.errors import ModelFailure
 from ebm_torch.model.executors import ExecutorRunner
+from ebm_torch.model.failures import Failures
 from ebm_torch.model.limits import MAX_WORKERS, check_budget, whole_number
 from ebm_torch.model.run_folder import RunFolder
+from ebm_torch.model.signals import exiting_on_sigterm
 from ebm_torch.model.workers import WorkerPool
 
 if TYPE_CHECKING:
     from ebm_torch.model.problem import Problem
 
-FAILURE_POLICIES = ("raise", "event", "safe")
-UNCHECKED_BATCHES = 32  # on a GPU, failures are looked for this often rather than in every move
+SUSPICIOUS_FAILURES = 20  # so many before any success suggest a mistake in the model
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,8 @@ class Evaluations:
 class Evaluator:
     """Evaluates a problem's model at standard normal points, within a budget.
 
-    Use it in a `with` block, which ends its workers and releases its folder.
+    Use it in a `with` block, which ends its workers and releases its folder. A block that ends
+    without an exception marks the folder's run as finished.
 
     Args:
         problem: Whose model to call.
@@ -94,21 +93,18 @@ class Evaluator:
         settings: dict[str, Any] | None = None,
         progress: Callable[[int], object] | None = None,
     ) -> None:
-        if on_failure not in FAILURE_POLICIES:
-            raise ValueError(f'on_failure must be "raise", "event" or "safe", got {on_failure!r}')
         if resume not in (True, False) or (resume and run_dir is None):
             raise ValueError("to resume a run, pass resume=True and its folder as run_dir")
         self.problem = problem
-        self.budget = check_budget(budget, len(problem.names))
+        self.budget = check_budget(budget, len(problem.names), problem.residual_size or 0)
         self.on_failure = on_failure
         self.stages: tuple[int, ...] = (self.budget,)
         self.calls = 0
         self._progress = progress
-        self._failures = _FailureCount()
-        self._unchecked: list[tuple[Tensor, Tensor, dict[int, str]]] = []
+        self._failures = Failures(on_failure, problem.names)
         self._width = 2 + (problem.residual_size or 0)
-        # If a piece of several points raises, finding the one to blame takes more calls, for which
-        # a method that has planned its budget has no room. So a run that must go on takes one.
+        # If a piece of several points raises, they have to be tried again one by one. A run that
+        # must go on would pay that at every failure, so by default it takes a point at a time.
         self._piece_size = problem.batch_size or (None if on_failure == "raise" else 1)
         self._folder: RunFolder | None = None
 
@@ -126,6 +122,7 @@ class Evaluator:
                 )
                 self._cleanup.callback(self._folder.close)
                 self.stages = self._folder.stages
+                self._failures.kept_in = self._folder.path
             self._cleanup.callback(self._runner.close)
             if self._folder is not None:
                 self._folder.check_model(self._runner)
@@ -143,18 +140,16 @@ class Evaluator:
 
     @property
     def failed_calls(self) -> int:
-        self._check_failures()
-        return self._failures.failed
+        return self._failures.settle().count
 
     @failed_calls.setter
     def failed_calls(self, count: int) -> None:
-        self._failures.failed = count
+        self._failures.count = count
 
     @property
     def unweighted_calls(self) -> int:
         """Failed calls with no likelihood, whose posterior weight is unknown and taken as zero."""
-        self._check_failures()
-        return self._failures.unweighted
+        return self._failures.settle().unweighted
 
     @unweighted_calls.setter
     def unweighted_calls(self, count: int) -> None:
@@ -163,8 +158,11 @@ class Evaluator:
     @property
     def first_failure(self) -> str | None:
         """The cause of the first failed call."""
-        self._check_failures()
-        return self._failures.first_cause
+        return self._failures.settle().first_cause
+
+    @first_failure.setter
+    def first_failure(self, cause: str | None) -> None:
+        self._failures.first_cause = cause
 
     def __call__(self, u: Tensor) -> Evaluations:
         """Evaluate the points `u`, of shape (n, problem.dim)."""
@@ -174,135 +172,100 @@ class Evaluator:
                 f"{count} more model calls would exceed the budget of {self.budget}, "
                 f"of which {self.calls} are spent"
             )
-        x = self.problem.to_physical(u.detach())
-        table, causes = self._evaluate(x)
-        if table.is_cpu and not causes:
+        u = u.detach()
+        x = self.problem.to_physical(u)
+        batch = _Batch(self.calls, x, x.new_empty((self._width, count)).T)
+        self._evaluate(batch, u)
+        table = batch.table
+        if table.is_cpu and batch.first_failure is None:
             failed = torch.zeros(count, dtype=torch.bool, device=table.device)
             score, log_likelihood = table[:, 0], table[:, 1]
             residuals = table[:, 2:].contiguous() if self._width > 2 else None
             return Evaluations(
                 score if self.problem.sign > 0 else -score, log_likelihood, failed, residuals
             )
-        self._unchecked.append((x, table, causes))
-        if causes or len(self._unchecked) >= UNCHECKED_BATCHES:
-            self._check_failures()
+        self._failures.add(x, table, batch.first_failure[1] if batch.first_failure else "")
+        if batch.first < SUSPICIOUS_FAILURES <= self.calls == self._failures.count:
+            warnings.warn(
+                f"all of the first {self.calls} model calls failed ({self.first_failure}); the run "
+                f"goes on because on_failure={self.on_failure!r}",
+                stacklevel=2,
+            )
         return self._with_failures(table)
 
     def __enter__(self) -> Evaluator:
-        # By default SIGTERM would leave workers and commands running, and Lightning would turn it
-        # into an exit status of zero.
-        if (
-            threading.current_thread() is threading.main_thread()
-            and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-        ):
-            signal.signal(signal.SIGTERM, exit_on_signal)
-            self._cleanup.callback(signal.signal, signal.SIGTERM, signal.SIG_DFL)
+        self._cleanup.enter_context(exiting_on_sigterm())
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        with self._cleanup:
+            if self._folder is not None and error_type is None:
+                self._folder.close(finished=True)
 
     def close(self) -> None:
         """End the workers and release the run folder."""
         self._cleanup.close()
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, dict[int, str]]:
-        """Return the outputs, one row a point, and a cause for the rows of pieces that failed."""
-        first, count = self.calls, x.shape[0]
-        table = x.new_empty((self._width, count)).T  # so that each column is contiguous
-        missing, causes = None, {}
-        if self._folder is not None:
-            missing, causes = self._folder.replay(first, x, table)
-            if missing is not None:
-                self._count(count - int(missing.sum()))
-
-        stopping = self.on_failure == "raise"
-        failures = self._run(first, x, cut(count, self._piece_size, missing), table, stopping)
-        for piece, outcome in failures:
-            if stopping or (outcome.table is None and len(rows_of(piece)) > 1):
-                self._stop(first, x, table, piece, outcome)
-            causes.update(dict.fromkeys(rows_of(piece), outcome.cause))
-        return table, causes
+    def _evaluate(self, batch: _Batch, u: Tensor) -> None:
+        """Fill in the batch's table, from the run folder where possible."""
+        missing = None
+        if self._folder and (served := self._folder.serve(batch.first, u, batch.x, batch.table)):
+            missing, batch.first_failure = served.missing, served.first_failure
+            self._count(len(missing) - int(missing.sum()))
+        pieces = cut(len(batch.x), self._piece_size, missing)
+        unresolved = self._run(batch, pieces, self._count)
+        if unresolved and self.on_failure == "raise":
+            self._stop(batch, *unresolved[0])
+        if unresolved:
+            self._run(batch, ([row] for piece, _ in unresolved for row in rows_of(piece)))
 
     def _run(
-        self, first: int, x: Tensor, pieces: Iterable[Piece], table: Tensor, stopping: bool
+        self, batch: _Batch, pieces: Iterable[Piece], count: Callable[[int], None] | None = None
     ) -> list[tuple[Piece, Outcome]]:
-        """Fill in `table` for these pieces, and return those with a failure, in their order."""
-        failures = []
-        with closing(self._runner.run(x, pieces, stopping)) as finished:
+        """Run pieces, and return in their order those with a failure that is still to be handled.
+
+        Under "raise" that is any failure. Otherwise it is an exception or a crash in a piece of
+        several points, which does not say which of them failed.
+        """
+        stopping = self.on_failure == "raise"
+        unresolved = []
+        with closing(self._runner.run(batch.x, pieces, stopping)) as finished:
             for piece, outcome in finished:
-                size = len(rows_of(piece))
-                values = outcome.table
-                if values is None and size == 1 and not isinstance(outcome.error, FATAL_ERRORS):
-                    values = x.new_full((1, self._width), math.nan)
+                rows, values = rows_of(piece), outcome.table
+                if values is None and len(rows) == 1 and not outcome.is_fatal:
+                    values = batch.x.new_full((1, self._width), math.nan)
                     values[0, 1] = math.nan if self.problem.has_data else 0.0
                 if values is not None:
                     if self._folder is not None:
-                        outcome = outcome if values.is_cpu else _looked_at(outcome)
-                        self._folder.record(first, piece, x[piece], values, outcome.cause)
-                    table[piece] = values if values.device == x.device else values.to(x.device)
-                if outcome.cause:
-                    failures.append((piece, outcome))
-                self._count(size)
-        failures.sort(key=lambda failure: rows_of(failure[0])[0])
-        for _, outcome in failures:
+                        cause = outcome.cause or ("" if values.is_cpu else find_cause(values))
+                        self._folder.record(batch.first, piece, batch.x[piece], values, cause)
+                    batch.table[piece] = values.to(batch.x.device)
+                if outcome.cause and (stopping or values is None):
+                    unresolved.append((piece, outcome))
+                elif outcome.cause:
+                    batch.note_failure(rows[0], outcome.cause)
+                if count is not None:
+                    count(len(rows))
+        unresolved.sort(key=lambda failure: rows_of(failure[0])[0])
+        for _, outcome in unresolved:
             if isinstance(outcome.error, FATAL_ERRORS):
                 raise outcome.error
-        return failures
+        return unresolved
 
     def _count(self, calls: int) -> None:
         self.calls += calls
         if self._progress is not None:
             self._progress(self.calls)
 
-    def _stop(
-        self, first: int, x: Tensor, table: Tensor, piece: Piece, outcome: Outcome
-    ) -> NoReturn:
+    def _stop(self, batch: _Batch, piece: Piece, outcome: Outcome) -> NoReturn:
         """Raise a ModelFailure with the input to blame for a piece's failure."""
         rows = list(rows_of(piece))
         if outcome.table is not None:
             rows = [rows[int(failed_rows(outcome.table).nonzero()[0])]]
-        elif len(rows) > 1:
-            # The run is over, so what is left of the budget can go on trying them one by one.
-            singles: list[Piece] = [[row] for row in rows[: self.budget - self.calls]]
-            if failures := self._run(first, x, singles, table, stopping=True):
-                piece, outcome = failures[0]
-                rows = list(rows_of(piece))
-        raise self._failure(x[rows], outcome.cause) from outcome.error
-
-    def _failure(self, x: Tensor, cause: str) -> ModelFailure:
-        inputs = [dict(zip(self.problem.names, row, strict=True)) for row in x.tolist()]
-        if len(inputs) == 1:
-            shown = [f"{name}={value!r}" for name, value in inputs[0].items()]
-            where = ", ".join(shown if len(shown) <= 30 else [*shown[:30], "... (see .inputs)"])
-        else:
-            where = f"{len(inputs)} inputs given together (see .inputs), none traced as the cause"
-        if self.on_failure == "raise":
-            advice = (
-                'To count such points in or out of the event, set on_failure="event" or "safe".'
-            )
-        else:
-            advice = (
-                "An exception loses every point that the model was given with this one: return "
-                "NaN for the points that fail, or leave batch_size unset."
-            )
-        if self._folder is not None:
-            advice += f" The calls so far are kept in {self._folder.path}, and the run can resume."
-        return ModelFailure(f"the model failed at {where}: {cause}\n{advice}", inputs)
-
-    def _check_failures(self) -> None:
-        """Count the failed calls not looked at yet. On a GPU this waits for the device."""
-        while self._unchecked:
-            x, table, causes = self._unchecked.pop(0)
-            rows = failed_rows(table).nonzero()[:, 0].tolist()
-            if not rows:
-                continue
-            cause = causes.get(rows[0]) or find_cause(table)
-            if self.on_failure == "raise":
-                raise self._failure(x[rows[:1]], cause)
-            self._failures.failed += len(rows)
-            self._failures.unweighted += int((~(table[:, 1] < math.inf)).sum())
-            self._failures.first_cause = self._failures.first_cause or cause
+        elif len(rows) > 1 and (alone := self._run(batch, [[row] for row in rows])):
+            piece, outcome = alone[0]
+            rows = list(rows_of(piece))
+        raise self._failures.error(batch.x[rows], outcome.cause) from outcome.error
 
     def _with_failures(self, table: Tensor) -> Evaluations:
         failed = failed_rows(table)
@@ -317,14 +280,17 @@ class Evaluator:
 
 
 @dataclass
-class _FailureCount:
-    failed: int = 0
-    unweighted: int = 0
-    first_cause: str | None = None
+class _Batch:
+    """Points that are being evaluated."""
 
+    first: int  # the call number of the first one
+    x: Tensor
+    table: Tensor  # their outputs, one row each; stored by column, so that each is contiguous
+    first_failure: tuple[int, str] | None = None  # a row, and the cause
 
-def _looked_at(outcome: Outcome) -> Outcome:
-    return outcome if outcome.table is None else Outcome(outcome.table, find_cause(outcome.table))
+    def note_failure(self, row: int, cause: str) -> None:
+        if self.first_failure is None or row < self.first_failure[0]:
+            self.first_failure = row, cause
 
 
 def _choose_runner(problem: Problem, workers: int, executor: Any) -> Runner:

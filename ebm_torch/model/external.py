@@ -19,6 +19,10 @@ class ExternalModel(ABC):
     def evaluate(self, point: list[float]) -> Any:
         """Return the outputs at one point."""
 
+    @abstractmethod
+    def identity(self) -> dict[str, object]:
+        """What decides the outputs, for a run folder to notice that the model has changed."""
+
     def __call__(self, x: Any) -> Any:
         points = torch.as_tensor(x, dtype=torch.float64)
         rows = [

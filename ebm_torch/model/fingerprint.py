@@ -19,6 +19,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ebm_torch.model.external import ExternalModel
+from ebm_torch.model.likelihood import GaussianLikelihood
+
 MOST_OBJECTS = 2000  # a model can reach a whole application; the parts nearest to it come first
 
 _LIBRARY_FOLDERS = (
@@ -94,6 +97,10 @@ def _is_known_by_name(value: object) -> bool:
 def _members(owner: Any) -> Iterator[tuple[str, object]]:
     if isinstance(owner, FunctionType):
         yield from _function_members(owner)
+    elif isinstance(owner, ExternalModel):
+        yield from owner.identity().items()
+    elif isinstance(owner, GaussianLikelihood):  # its data are in the problem's description
+        yield "forward", owner.forward
     elif isinstance(owner, MethodType):
         yield from (("function", owner.__func__), ("self", owner.__self__))
     elif isinstance(owner, functools.partial):

@@ -1,102 +1,115 @@
-"""The append-only file that holds every finished model call.
+"""The append-only file that holds every finished model call. docs/simulators.md gives its format.
 
-All numbers are little-endian. The file starts with `FILE_HEADER` and then has one record for each
-piece that the model finished:
-
-    uint32 × 4    rows, bytes of text, CRC-32 of the body, CRC-32 of these three
-    float64 × …   each row: call number, inputs, quantity, log-likelihood, residuals
-    UTF-8         why a call in the piece failed, padded with zeros to a multiple of 8 bytes
-
-Records are in the order they finished. A later row replaces an earlier one of the same call.
+Records are in the order they finished. A call number occurs again when a failed call was retried
+or a resumed run asked for another point, and no record ever replaces another.
 """
 
 from __future__ import annotations
 
+import bisect
 import mmap
 import os
 import struct
 import time
 import zlib
+from array import array
 from pathlib import Path
 
 import numpy as np
 
 from ebm_torch.model.errors import RunFolderError
 
-FILE_HEADER = b"ebm_calls v1\n\0\0\0"
-RECORD_FIELDS = struct.Struct("<III")
+SIGNATURE = b"ebm_calls v1\n\0\0\0"
+RUN_ID_SIZE = 8
+FILE_HEADER_SIZE = len(SIGNATURE) + RUN_ID_SIZE
+RECORD_FIELDS = struct.Struct("<III")  # rows, bytes of text, CRC-32 of the body
 RECORD_HEADER_SIZE = RECORD_FIELDS.size + 4
 SECONDS_BETWEEN_SYNCS = 1.0
 
 
-class RecordedCalls:
+class JournalReader:
     """The calls in a journal, checked once and then read from disk as they are needed.
+
+    Each call is an entry. Entries are sorted by call number, and then from old to new.
 
     Args:
         path: The journal.
+        run_id: The run that it must belong to.
         columns: Inputs and outputs of one call.
-        known_size: Bytes that are known to have been written. Past them, an incomplete record is
-            what a kill or a full disk leaves and is ignored. Anything else is damage.
+        known_size: Bytes that are known to have been written. Past them, an incomplete last record
+            is what a kill, a full disk or a power cut leaves, and is ignored. All else is damage.
 
     Attributes:
         size: Bytes up to the end of the last complete record.
-        causes: Why a call failed, for the calls of every piece that had a failure.
+        numbers: The call number of each entry.
     """
 
-    def __init__(self, path: Path, columns: int, known_size: int) -> None:
+    def __init__(self, path: Path, run_id: str, columns: int, known_size: int) -> None:
         self._path = path
         self._columns = columns
-        self.causes: dict[int, str] = {}
-        self.size = len(FILE_HEADER)
+        self._causes: list[str] = []
+        self._cause_starts: list[int] = []
+        self.size = FILE_HEADER_SIZE
         if not path.is_file():
             raise RunFolderError(f"{path} is missing, so the run folder is damaged")
         with path.open("rb") as file:
-            if file.read(self.size) != FILE_HEADER:
+            header = file.read(FILE_HEADER_SIZE)
+            if len(header) < FILE_HEADER_SIZE or not header.startswith(SIGNATURE):
                 raise self._damaged("it does not start like a journal of model calls")
+            if header != _file_header(run_id):
+                raise self._damaged("it belongs to another run")
             self._bytes = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         self._values = np.frombuffer(self._bytes, "<f8", count=len(self._bytes) // 8)
 
-        starts: list[int] = []
+        found = array("q")
         while (rows := self._next_record()) is not None:
-            starts.extend(rows)
+            found.extend(rows)
         if self.size < known_size:
-            raise self._damaged(f"{known_size} bytes were written and {self.size} are left")
-        numbers = self._values[starts].astype(np.int64)
-        self._start_of_call = np.zeros(numbers.max(initial=-1) + 1, np.int64)  # 0: not recorded
-        np.maximum.at(self._start_of_call, numbers, np.array(starts, np.int64))
+            raise self._damaged(f"{known_size} bytes were written and {self.size} are intact")
+        starts = np.array(found, np.int64)
+        self._starts = starts[np.argsort(self._values[starts], kind="stable")]
+        self.numbers = self._values[self._starts].astype(np.int64)
 
-    def numbers(self, first: int = 0, stop: int | None = None) -> np.ndarray:
-        """Return the call numbers in a range that are on record."""
-        return first + np.flatnonzero(self._start_of_call[first:stop])
+    @property
+    def has_failures(self) -> bool:
+        return bool(self._causes)
 
-    def read(self, numbers: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
-        """Return some columns of these calls, one row each."""
+    def entries(self, first: int, stop: int) -> np.ndarray:
+        """Return the entries whose call numbers are in a range."""
+        return np.arange(*np.searchsorted(self.numbers, [first, stop]))
+
+    def read(self, entries: np.ndarray | slice, columns: slice = slice(None)) -> np.ndarray:
+        """Return some columns of these entries, one row each."""
         offsets = 1 + np.arange(self._columns)[columns]
-        return self._values[self._start_of_call[numbers, None] + offsets]
+        return self._values[self._starts[entries, None] + offsets]
+
+    def cause(self, entry: int) -> str:
+        """Say why a failed call failed."""
+        return self._causes[bisect.bisect(self._cause_starts, self._starts[entry]) - 1]
 
     def _next_record(self) -> range | None:
         """Check the record at `size` and step over it. Return where its rows are in `_values`."""
         start = self.size + RECORD_HEADER_SIZE
         header = self._bytes[self.size : start]
-        if len(header) < RECORD_HEADER_SIZE:
+        if header != _with_checksum(header[: RECORD_FIELDS.size]) or start > len(self._bytes):
+            self._check_nothing_from(start)
             return None
-        if header != _with_checksum(header[: RECORD_FIELDS.size]):
-            if not self._values[self.size // 8 :].any():  # space allocated before a power cut
-                return None
-            raise self._damaged(f"the record at byte {self.size} has a bad header")
         count, text_size, checksum = RECORD_FIELDS.unpack_from(header)
         text_start = start + 8 * count * (1 + self._columns)
         end = text_start + text_size
-        if end > len(self._bytes):
+        if end > len(self._bytes) or zlib.crc32(self._bytes[start:end]) != checksum:
+            self._check_nothing_from(end)
             return None
-        if zlib.crc32(self._bytes[start:end]) != checksum:
-            raise self._damaged(f"the record at byte {self.size} does not match its checksum")
-        rows = range(start // 8, text_start // 8, 1 + self._columns)
         if text_size:
-            cause = self._bytes[text_start:end].rstrip(b"\0").decode(errors="replace")
-            self.causes.update((int(self._values[row]), cause) for row in rows)
+            self._cause_starts.append(start // 8)
+            self._causes.append(self._bytes[text_start:end].rstrip(b"\0").decode(errors="replace"))
         self.size = end
-        return rows
+        return range(start // 8, text_start // 8, 1 + self._columns)
+
+    def _check_nothing_from(self, position: int) -> None:
+        """A bad record must be the last. A power cut can leave zeros after it."""
+        if self._values[position // 8 :].any():
+            raise self._damaged(f"the record at byte {self.size} does not match its checksum")
 
     def _damaged(self, reason: str) -> RunFolderError:
         return RunFolderError(f"{self._path} is damaged: {reason}")
@@ -109,14 +122,18 @@ class JournalWriter:
     process. Syncing, for a power cut, waits on the disk and so happens at most once a second.
     """
 
-    def __init__(self, path: Path, size: int) -> None:
+    def __init__(self, path: Path, run_id: str, size: int) -> None:
         self._file = path.open("ab", buffering=0)
         self._synced_at = time.monotonic()
         self._torn = os.fstat(self._file.fileno()).st_size != size
         self.size = size
         if size == 0:
-            self._write(FILE_HEADER)
-            self.sync()
+            try:
+                self._write(_file_header(run_id))
+                self.sync()
+            except OSError:
+                self.close()
+                raise
 
     def append(self, rows: np.ndarray, cause: str) -> None:
         text = cause.encode(errors="replace")
@@ -143,6 +160,17 @@ class JournalWriter:
             written += self._file.write(data[written:])
         self.size += written
         self._torn = False
+
+
+def is_unused(path: Path) -> bool:
+    """Whether this is all that was left by a run that was killed before it wrote its manifest."""
+    if path.stat().st_size > FILE_HEADER_SIZE:
+        return False
+    return SIGNATURE.startswith(path.read_bytes()[: len(SIGNATURE)])
+
+
+def _file_header(run_id: str) -> bytes:
+    return SIGNATURE + bytes.fromhex(run_id)
 
 
 def _with_checksum(fields: bytes) -> bytes:

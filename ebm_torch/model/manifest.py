@@ -4,30 +4,34 @@ from __future__ import annotations
 
 import json
 import os
+import platform
 import zlib
-from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 
 from ebm_torch.model.errors import RunFolderError
-from ebm_torch.model.journal import RecordedCalls
+from ebm_torch.model.journal import JournalReader
 
 FORMAT_VERSION = 1
-MANIFEST, JOURNAL = "run.json", "calls.bin"
+MANIFEST, JOURNAL, RESULT_FILE = "run.json", "calls.bin", "result.npz"
 
 
 @dataclass(frozen=True)
 class Manifest:
     """The contents of run.json."""
 
+    run_id: str  # also in the journal's header
     problem: dict[str, Any]
     settings: dict[str, Any]
-    stages: list[int]
+    stages: list[int]  # the budgets that the run has had
+    finished: bool  # whether it has ended and stored its result for the last of them
     on_failure: str
     names: list[str]
     outputs: int  # values that a call gives: quantity, log-likelihood, residuals
@@ -35,7 +39,7 @@ class Manifest:
     model: dict[str, str]
     model_state: list[str]  # parts of `model` that change as it runs, such as counters and caches
     torch_threads: int
-    versions: dict[str, str]
+    environment: dict[str, str]
 
     def save(self, folder: Path) -> None:
         fields = asdict(self)
@@ -56,18 +60,20 @@ class Manifest:
         try:
             fields = json.loads(path.read_bytes())
             version = fields.pop("format_version")
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise RunFolderError(f"{path} is damaged or is not from ebm_torch: {error}") from None
         if version != FORMAT_VERSION:
             raise RunFolderError(
-                f"{path} has format version {version}, and this ebm_torch reads {FORMAT_VERSION}"
+                f"{path} has format version {version}, and this ebm_torch reads {FORMAT_VERSION}: "
+                "if a newer release wrote it, upgrade"
             )
         if fields.pop("checksum", None) != _checksum(fields):
             raise RunFolderError(f"{path} is damaged or was edited: its checksum does not match")
         return cls(**fields)
 
-    def open_journal(self, folder: Path) -> RecordedCalls:
-        return RecordedCalls(folder / JOURNAL, len(self.names) + self.outputs, self.journal_size)
+    def open_journal(self, folder: Path) -> JournalReader:
+        columns = len(self.names) + self.outputs
+        return JournalReader(folder / JOURNAL, self.run_id, columns, self.journal_size)
 
 
 def as_json(value: dict[str, Any]) -> dict[str, Any]:
@@ -92,9 +98,24 @@ def first_change(old: Any, new: Any, name: str = "") -> str | None:
     return f"{name.lstrip('.')} was {old!s:.100} and is now {new!s:.100}"
 
 
-def package_versions() -> dict[str, str]:
-    versions = {"torch": str(torch.__version__), "numpy": np.__version__}
-    for package in ("ebm_torch", "scipy"):
-        with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return versions
+@cache
+def environment() -> dict[str, str]:
+    """What decides, besides its settings, exactly which points a run draws."""
+    return {
+        "ebm_torch": _release(),
+        "torch": str(torch.__version__),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "processor": f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()}",
+    }
+
+
+def _release() -> str:
+    """The version and a checksum of the source, since installs from git share a version."""
+    checksum = 0
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        checksum = zlib.crc32(path.read_bytes(), checksum)
+    try:
+        return f"{metadata.version('ebm_torch')}+{checksum:08x}"
+    except metadata.PackageNotFoundError:  # a checkout that was never installed
+        return f"0+{checksum:08x}"

@@ -41,6 +41,9 @@ class UMBridgeModel(ExternalModel):
     def __repr__(self) -> str:
         return f"UMBridgeModel({self.url!r}, {self.name!r})"
 
+    def identity(self) -> dict[str, object]:
+        return {"url": self.url, "name": self.name, "config": self.config}
+
     def evaluate(self, point: list[float]) -> list[float]:
         client, sizes = self._connect()
         if sum(sizes) != len(point):

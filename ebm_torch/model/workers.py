@@ -13,7 +13,6 @@ import sys
 import threading
 import time
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from multiprocessing.util import Finalize
@@ -23,21 +22,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ebm_torch.model.calls import (
-    Finished,
-    Model,
-    Outcome,
-    Piece,
-    call_in_worker,
-    describe_exit,
-    exit_on_signal,
-    read_reply,
-    wait_if_killed,
-)
+from ebm_torch.model.calls import Finished, Model, Outcome, Piece, call_in_worker, read_reply
 from ebm_torch.model.errors import ModelUnavailable
 from ebm_torch.model.executors import PortableModel
+from ebm_torch.model.signals import ExitOnSignal, describe_exit, wait_if_killed
 
 SECONDS_TO_CLEAN_UP = 2.0
+STACK_BYTES = 2**28  # a new thread may get 2 MB, which Fortran solvers overflow; unused is free
 
 
 class WorkerPool:
@@ -80,24 +71,49 @@ class WorkerPool:
                 return worker
             worker.connection.close()
             self._workers.remove(worker)
-        self._workers.append(_Worker(self._model))
-        return self._workers[-1]
+        worker = _Worker(self._model)
+        self._workers.append(worker)
+        try:
+            worker.start()
+        finally:
+            if worker.process.pid is None:
+                self._workers.remove(worker)
+        return worker
 
 
 class _Worker:
     def __init__(self, model: PortableModel) -> None:
         context = _process_context()
-        self.connection, other_end = context.Pipe()
+        self.connection, self._other_end = context.Pipe()
         like_here = (torch.get_num_threads(), torch.get_default_dtype())  # both affect rounding
         self.process = context.Process(
-            target=_serve, args=(other_end, model, os.getpid(), *like_here)
+            target=_serve, args=(self._other_end, model, os.getpid(), *like_here)
         )
-        # OpenMP hangs in a process forked from a thread that has used it; a new thread has not.
-        with ThreadPoolExecutor(1) as new_thread:
-            new_thread.submit(self.process.start).result()
-        other_end.close()
         self._started = False
         self._first_points: np.ndarray | None = None
+
+    def start(self) -> None:
+        # OpenMP hangs in a process forked from a thread that has used it; a new thread has not.
+        errors: list[Exception] = []
+
+        def start_process() -> None:
+            try:
+                self.process.start()
+            except Exception as error:
+                errors.append(error)
+
+        thread = threading.Thread(target=start_process)
+        usual = threading.stack_size(STACK_BYTES)  # this thread's stack becomes the worker's
+        try:
+            thread.start()
+            thread.join()
+        finally:
+            threading.stack_size(usual)
+            if thread.is_alive():  # Ctrl-C: the process must exist before it can be ended
+                thread.join()
+        self._other_end.close()
+        if errors:
+            raise ModelUnavailable(f"cannot start a worker process: {errors[0]}") from errors[0]
 
     def send(self, points: np.ndarray) -> None:
         if not self._started:
@@ -173,7 +189,8 @@ def _serve(
 ) -> None:
     # Ctrl-C reaches every process of the terminal, and what to do about it is up to the parent.
     signal.signal(signal.SIGINT, lambda *_: None)
-    signal.signal(signal.SIGTERM, exit_on_signal)
+    signal.signal(signal.SIGTERM, ExitOnSignal())
+    threading.stack_size(0)
     signal.set_wakeup_fd(-1)  # a forked worker must not pass its signals to the parent's event loop
     if os.name == "posix":
         threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
