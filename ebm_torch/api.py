@@ -85,6 +85,7 @@ def estimate(
     if not isinstance(callbacks, list | tuple):
         callbacks = [] if callbacks is None else [callbacks]
 
+    run: Callable[[Evaluator], Result]
     # The caller may be under no_grad or inference_mode, and the potential has to be trained.
     with torch.inference_mode(False), torch.enable_grad():
         if (baseline := _baseline(method)) is not None:
@@ -92,7 +93,7 @@ def estimate(
             settings = describe_method(baseline, seed, target_cov)
             run = partial(baseline.run, seed=seed, device=device, target_cov=target_cov)
         else:
-            choices = {"method": method, "potential": potential, "p_ref": p_ref}
+            choices: dict[str, Any] = {"method": method, "potential": potential, "p_ref": p_ref}
             choices |= {"optimizer": optimizer, "target_cov": target_cov}
             settings, run = _training(problem, budget, seed, choices, device, callbacks, logger)
 

@@ -91,6 +91,20 @@ def test_ctrl_c_is_a_keyboard_interrupt_and_the_handlers_come_back():
     assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == handlers
 
 
+def test_sigterm_reaches_the_callers_handler_in_the_middle_of_a_round():
+    class Signals(Quadratic):
+        def loss(self, *arguments):
+            signal.raise_signal(signal.SIGTERM)
+            pytest.fail("Lightning deferred the signal")
+
+    previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(77))
+    try:
+        with pytest.raises(SystemExit, match="77"):
+            estimate(PROBLEM, 1000, potential=Signals())
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
 def test_a_stop_iteration_is_not_taken_for_the_end_of_training():
     class Stops(Quadratic):
         def loss(self, *arguments):

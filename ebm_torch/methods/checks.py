@@ -12,9 +12,9 @@ def whole_number(name: str, value: object, least: int, most: float = math.inf) -
     """`value` as an int; 1e4 counts as one, True does not."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
-    if not math.isfinite(value) or value != math.floor(value):
+    if not isinstance(value, numbers.Integral) and not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, got {value!r}")
-    number = math.floor(value)
+    number = int(value) if isinstance(value, numbers.Integral) else int(float(value))
     if number < least:
         raise ValueError(f"{name} must be at least {least}, got {value!r}")
     if number > most:

@@ -7,14 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ebm_torch.methods.paper import Paper
 from ebm_torch.problems import four_branch
 from ebm_torch.report.axes import BLUE, GREY, ORANGE, RED
 from ebm_torch.reproduction import plan
-from ebm_torch.reproduction.runs import Record, Records
+from ebm_torch.reproduction.runs import Records
 from ebm_torch.reproduction.tables import exact
 
 _COLOURS = (BLUE, ORANGE, RED)
@@ -116,24 +115,21 @@ def _four_branch(records: Records) -> Figure:
 
 
 def _load_capacity(records: Records) -> Figure:
-    figure, (panels,) = _panels(1, 2, 3.8)
-    for axes, (kind, setting) in zip(panels, plan.LOAD_CAPACITY[100].items(), strict=True):
-        _draw_potentials(axes, records[setting])
-        axes.set_title(f"Learned potentials: {kind}", loc="left")
-    panels[0].legend(frameon=False)
-    return figure
-
-
-def _draw_potentials(axes: Axes, record: Record) -> None:
     """V matters only up to a constant, so every curve is shifted to 0 at the quantity's mode."""
-    edges = np.linspace(-14, 30, 221)
+    figure, (panels,) = _panels(1, 2, 3.8)
+    edges = np.linspace(-12, 24, 121)
     r = (edges[:-1] + edges[1:]) / 2
     mass = -np.diff([exact("load_capacity", components=100, threshold=edge) for edge in edges])
     mode = mass.argmax()
-    for potential in record["potentials"]:
-        values = np.interp(r, record["grid"], potential)
-        axes.plot(r, values - values[mode], color=BLUE, linewidth=0.7, alpha=0.6)
-    optimum = np.log(mass / np.interp(r, record["grid"], record["reference_density"]))
-    axes.plot(r, optimum - optimum[mode], "k--", label="exact optimum")
-    axes.axvline(0, color=GREY, linewidth=0.8, label="threshold")
-    axes.set(xlabel="load − capacity", ylabel="V", ylim=(-30, 5))
+    for axes, (kind, setting) in zip(panels, plan.LOAD_CAPACITY[100].items(), strict=True):
+        record = records[setting]
+        for potential in record["potentials"]:
+            values = np.interp(r, record["grid"], potential)
+            axes.plot(r, values - values[mode], color=BLUE, linewidth=0.7, alpha=0.6)
+        optimum = np.log(mass / np.interp(r, record["grid"], record["reference_density"]))
+        axes.plot(r, optimum - optimum[mode], "k--", label="exact optimum")
+        axes.axvline(0, color=GREY, linewidth=0.8, label="threshold")
+        axes.set(xlabel="load − capacity", ylabel="V", ylim=(-30, 5))
+        axes.set_title(f"Learned potentials: {kind}", loc="left")
+    panels[0].legend(frameon=False)
+    return figure

@@ -64,7 +64,8 @@ def compute(batch: Batch, runs: int) -> Records:
 
 def _one_by_one(setting: Setting, runs: int) -> Record:
     arguments = compose(setting.overrides.split())
-    results = [estimate(**arguments | {"seed": seed}) for seed in range(runs)]
+    del arguments["seed"]
+    results = [estimate(**arguments, seed=seed) for seed in range(runs)]
     return {
         "probability": [result.probability for result in results],
         "calls": [result.calls for result in results],

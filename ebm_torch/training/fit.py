@@ -106,9 +106,10 @@ class _CallersSignals(pl.Callback):
 def _quiet() -> Iterator[None]:
     levels = {logger: logger.level for logger in map(logging.getLogger, _LOGGERS)}
     variables = {name: os.environ.get(name) for name in _VARIABLES}
-    rank = rank_zero_only.rank
+    ranked: Any = rank_zero_only
+    rank = ranked.rank
     try:
-        rank_zero_only.rank = 0  # in any Slurm task but the first, loggers would write nothing
+        ranked.rank = 0  # in any Slurm task but the first, loggers would write nothing
         for logger in levels:
             logger.setLevel(logging.ERROR)
         os.environ.pop("PL_GLOBAL_SEED", None)
@@ -118,7 +119,7 @@ def _quiet() -> Iterator[None]:
             warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric")
             yield
     finally:
-        rank_zero_only.rank = rank
+        ranked.rank = rank
         for logger, level in levels.items():
             logger.setLevel(level)
         for name, value in variables.items():

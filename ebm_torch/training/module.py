@@ -20,7 +20,7 @@ from ebm_torch.training.metrics import KernelSteinDiscrepancy
 from ebm_torch.training.stopping import KSDStopping
 
 METRICS = ("kl", "ksd", "p_value", "acceptance", "calls", "estimate")
-_COUNTERS = ("calls", "failed_calls", "unweighted_calls")
+_EVALUATOR_STATE = ("calls", "failed_calls", "unweighted_calls", "first_failure")
 
 
 class RareEventModule(pl.LightningModule):
@@ -158,9 +158,14 @@ class RareEventModule(pl.LightningModule):
         self._stein.seed = self._setup.bootstrap_seed(self.rounds)
         self._stein.update(done.states)
         test = self._stein.compute()
-        values = (done.kl, test["ksd"], test["p_value"], done.acceptance)
-        values += (self._evaluator.calls, done.estimate)
-        metrics = dict(zip(METRICS, map(float, values), strict=True))
+        metrics = {
+            "kl": float(done.kl),
+            "ksd": float(test["ksd"]),
+            "p_value": float(test["p_value"]),
+            "acceptance": float(done.acceptance),
+            "calls": float(self._evaluator.calls),
+            "estimate": float(done.estimate),
+        }
         for name, value in metrics.items():
             self.history[name].append(value)
         return metrics, done.testable
@@ -189,7 +194,7 @@ class RareEventModule(pl.LightningModule):
         self._check_not_finished("save a checkpoint")
         run = self._start(self._run_device)
         state = {
-            "counters": {name: getattr(self._evaluator, name) for name in _COUNTERS},
+            "evaluator": {name: getattr(self._evaluator, name) for name in _EVALUATOR_STATE},
             "history": self._history_copy(),
             "stopped_by": self.stopped_by,
             "run": run.state_dict(),
@@ -205,8 +210,8 @@ class RareEventModule(pl.LightningModule):
         # `load_from_checkpoint` would leave out the momentum and the decayed rate.
         for optimizer_state in checkpoint.get("optimizer_states", ()):
             self.configure_optimizers().load_state_dict(optimizer_state)
-        for name in _COUNTERS:
-            setattr(self._evaluator, name, state["counters"][name])
+        for name in _EVALUATOR_STATE:
+            setattr(self._evaluator, name, state["evaluator"][name])
         run.load_state_dict(state["run"])
         self.history = {name: list(state["history"][name]) for name in METRICS}
         self.stopped_by = state["stopped_by"]

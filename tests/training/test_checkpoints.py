@@ -77,6 +77,15 @@ def test_load_from_checkpoint_resumes_with_data_and_a_users_potential(
     assert module.result() == estimate(**arguments)
 
 
+def test_failed_calls_are_remembered(interrupted):
+    problem = Problem([stats.norm()], lambda x: (x[:, 0] + 1).sqrt(), 2.0, batch_size=100)
+    arguments = {"problem": problem, "method": Paper(10, 1, 1, 3), "on_failure": "safe"}
+    module = RareEventModule(**arguments)
+    loaded = RareEventModule.load_from_checkpoint(interrupted(module), **arguments).result()
+    assert loaded.failed_calls == module.result().failed_calls > 0
+    assert loaded.first_failure == module.result().first_failure
+
+
 def test_the_last_checkpoint_of_estimate_gives_its_result(problem, make_trainer, tmp_path):
     saver = ModelCheckpoint(tmp_path)
     result = estimate(problem, 2000, callbacks=[saver])

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ebm_torch.estimators.tail import implied_log_density
-from ebm_torch.potentials import BiasPotential, GridPotential, MLPPotential, RBFPotential, Weighted
+from ebm_torch.potentials import BiasPotential, Weighted
+from ebm_torch.potentials.base import RangedPotential
 from ebm_torch.references import Reference
 
 # A potential without a `support` sees the score mapped linearly onto this range, which is also
@@ -37,13 +38,9 @@ def prepare(potential: BiasPotential) -> None:
     That term serves the default method. With one step a round it would soak up the whole gradient
     and leave V a straight line, whose tail integral is wrong by orders of magnitude.
     """
-    built_in = isinstance(potential, GridPotential | RBFPotential)
-    if built_in and potential.support is None and potential.trend:
-        potential.trend = False
-        potential._build()
+    if isinstance(potential, RangedPotential):
+        potential.drop_trend()
     potential.prepare(*(potential.support or STANDARD_RANGE))
-    if isinstance(potential, MLPPotential):
-        potential.slope.requires_grad_(False)
 
 
 def place(
@@ -58,9 +55,9 @@ def place(
     start, end = (float(bulk.min()), float(bulk.max())) if len(bulk) else (level, level)
     anchor = max(level, (start + end) / 2)
     distance = anchor - start or 1.0  # a constant quantity sets no scale
-    standard = reference.placed(0.0, 1.0)
-    shares = torch.tensor([0.02, 0.6], dtype=torch.float64)
-    first, second = ((standard.quantile(shares) - standard.loc) / standard.scale).tolist()
+    standard = reference.placed(0.0, 1.0)  # keeps a loc or a scale that the user gave
+    quantiles = standard.quantile(torch.tensor([0.02, 0.6], dtype=torch.float64))
+    first, second = ((quantiles - (standard.loc or 0.0)) / (standard.scale or 1.0)).tolist()
     scale = distance / (second - first)
     loc = anchor - second * (reference.scale or scale)
     if support is not None:
@@ -149,6 +146,9 @@ class Learner:
                 "check the potential's forward"
             )
         return values
+
+    def log_tilt(self, score: Tensor, log_likelihood: Tensor) -> Tensor:
+        return log_likelihood - self.bias(score)
 
     def log_density(self, table: Tensor, seen: tuple[float, float]) -> tuple[Tensor, Tensor]:
         """A grid of scores and their log density, given V's `table` and the states' range.

@@ -134,7 +134,7 @@ class PaperRun:
             self.generator,
             self.chains or self._first_chains(),
             self.evaluator,
-            unbiased if learner is None else lambda score, fit: fit - learner.bias(score),
+            unbiased if learner is None else learner.log_tilt,
             self.step * self.step_shares,
         )
         self.states, acceptance = kept.flatten(), float(accepted.mean())

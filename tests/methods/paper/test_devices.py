@@ -25,7 +25,7 @@ def test_a_round_and_a_step_stay_on_the_device(kind):
     with FakeTensorMode(allow_non_fake_inputs=True):
         chains = evaluate(torch.zeros(10, 2, dtype=torch.float64, device=device))
         chains, states, _ = sample_round(
-            options, generator, chains, evaluate, lambda score, _: -learner.bias(score), shares
+            options, generator, chains, evaluate, learner.log_tilt, shares
         )
         learner.step(optimizer, states.flatten(), generator)
     assert chains.u.device == states.device == device

@@ -105,6 +105,12 @@ def test_one_chain_keeps_to_the_budget_and_is_never_called_reliable():
     assert "no error bar" in result.warnings[0]
 
 
+def test_a_continued_run_equals_one_with_the_larger_budget(tmp_path):
+    estimate(normal_tail(), 700, method=QUICK, run_dir=tmp_path)
+    continued = estimate(normal_tail(), 1500, method=QUICK, run_dir=tmp_path, resume=True)
+    assert continued == estimate(normal_tail(), 1500, method=QUICK)
+
+
 def test_an_event_out_of_reach_is_named():
     result = estimate(normal_tail(30.0), 500, method=QUICK)
     assert "never reached the event" in causes(result)
