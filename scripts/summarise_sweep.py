@@ -2,7 +2,7 @@
 
 import argparse
 
-from ebm_torch.report.sweeps import summarise_sweep
+from ebm_torch.report import summarise_sweep
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,1 +1,2 @@
 _target_: ebm_torch.problems.contamination
+threshold: 20.0

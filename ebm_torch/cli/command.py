@@ -19,8 +19,18 @@ from ebm_torch.cli.job import Job, JobFailed, record_failure
 from ebm_torch.cli.resume import resume, resume_folder
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.composition import CONF, for_hydra, hydra_mistakes, plain
+from ebm_torch.estimators.display import headline
+from ebm_torch.estimators.result import Result
+from ebm_torch.report import summarise_sweep
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+
+
+class _RunFailed(BaseException):
+    """Carries a single run's error past Hydra, which would add a line of its own to it."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -30,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")  # a summary has characters that ASCII lacks
     try:
         if (folder := resume_folder(arguments)) is not None:
-            print(resume(folder, arguments))
+            print(_summary(resume(folder, arguments), folder))
         else:
             _run_hydra([for_hydra(argument) for argument in arguments])
     except KeyboardInterrupt:
@@ -47,6 +57,8 @@ def _run_hydra(arguments: list[str]) -> None:
     try:
         with _command_line(arguments), hydra_mistakes():
             hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+    except _RunFailed as failure:
+        raise failure.error from failure.error.__cause__
     except Exception as error:
         # Hydra runs every job before it raises the first failure, so there is a sweep to show.
         sweep = STARTED_SWEEP.get()
@@ -79,17 +91,19 @@ def _task(config: DictConfig) -> None:
     in_sweep = state.mode == RunMode.MULTIRUN
     try:
         with record_failure(folder):
-            job = Job(plain(config), Path(state.runtime.cwd), folder)
-            summary = job.run(list(state.overrides.task), in_sweep=in_sweep)
+            job = Job(plain(config), Path(state.runtime.cwd), folder, list(state.overrides.task))
+            result = job.run(resume=in_sweep and job.is_requeued(), quiet=in_sweep)
     except (ConfigError, JobFailed) as error:
-        if in_sweep:
-            print(f"job {state.job.num} failed: {error}", file=sys.stderr)
+        if not in_sweep:
+            raise _RunFailed(error) from error
+        print(f"job {state.job.num} failed: {error}", file=sys.stderr)
         raise
-    if not in_sweep:
-        print(summary)
+    print(f"job {state.job.num}: {headline(result)}" if in_sweep else _summary(result, folder))
+
+
+def _summary(result: Result, folder: Path) -> str:
+    return f"{result}\nRun folder: {folder}"
 
 
 def _summarise(folder: Path) -> None:
-    from ebm_torch.report.sweeps import summarise_sweep
-
     print(f"\n{summarise_sweep(folder)}\n\nSweep folder: {folder}")

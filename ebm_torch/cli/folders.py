@@ -11,22 +11,30 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from ebm_torch.config.checks import check_keys
+from ebm_torch.config.settings import KEYS
 from ebm_torch.estimators.storage import write_atomically
 from ebm_torch.model.errors import RunFolderError
-from ebm_torch.model.manifest import MANIFEST
+from ebm_torch.model.journal import is_unused
+from ebm_torch.model.manifest import JOURNAL, MANIFEST
+from ebm_torch.report.jobs import JSON_FILE
 
 FORMAT_VERSION = 1
 CONFIG_FILE = "config.json"
-RESULT_FILE = "result.json"
 FIGURE_FILE = "run.png"
-ERROR_FILE = "error.txt"
 
 # Hydra tells only its callbacks where a sweep goes, and calls none of them after a failed job.
 STARTED_SWEEP: ContextVar[Path | None] = ContextVar("started_sweep", default=None)
 
 
 def holds_run(folder: Path) -> bool:
-    return (folder / MANIFEST).exists() or (folder / RESULT_FILE).exists()
+    return (folder / MANIFEST).exists() or (folder / JSON_FILE).exists()
+
+
+def recorded_bytes(folder: Path) -> int:
+    """A figure that is 0 before the first model call, and grows with each."""
+    journal = folder / JOURNAL
+    return journal.stat().st_size if journal.is_file() and not is_unused(journal) else 0
 
 
 class FolderGuard(Callback):
@@ -66,9 +74,10 @@ def load_config(folder: Path) -> tuple[dict[str, Any], Path]:
     try:
         record = json.loads(path.read_bytes())
         if (version := record["format_version"]) == FORMAT_VERSION:
-            return dict(record["config"]), Path(record["started_in"])
+            config = check_keys("config", record["config"], required=KEYS)
+            return config, Path(record["started_in"])
     except (ValueError, KeyError, TypeError) as error:
-        raise RunFolderError(f"{path} is damaged: {error!r}") from error
+        raise RunFolderError(f"{path} is damaged: {error}") from error
     raise RunFolderError(
         f"{path} has format version {version}, and this ebm_torch reads {FORMAT_VERSION}"
     )

@@ -14,14 +14,15 @@ from typing import Any
 
 from ebm_torch import problems
 from ebm_torch.api import estimate
-from ebm_torch.cli.folders import ERROR_FILE, FIGURE_FILE, RESULT_FILE, holds_run, save_config
+from ebm_torch.cli.folders import FIGURE_FILE, holds_run, load_config, recorded_bytes, save_config
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.settings import build_logger, build_settings, open_executor
 from ebm_torch.config.targets import bind, chosen
 from ebm_torch.estimators.result import Result
 from ebm_torch.model.errors import RunFolderError
 from ebm_torch.model.outputs import ModelOutputError
-from ebm_torch.report import write_result_json
+from ebm_torch.report import plot_run, write_result_json
+from ebm_torch.report.jobs import ERROR_FILE, JSON_FILE
 
 # What `estimate` calls its arguments when it refuses one, and their keys in the config.
 _KEYS = {
@@ -43,10 +44,20 @@ class Job:
     config: dict[str, Any]
     started_in: Path  # relative paths in the config start here
     folder: Path
+    overrides: Sequence[str]
 
-    def run(self, overrides: Sequence[str], *, in_sweep: bool = False, resume: bool = False) -> str:
-        """Run to the end, write the results, and return the summary to show."""
-        settings = build_settings(self.config, self.started_in, overrides)
+    def is_requeued(self) -> bool:
+        """Whether this very job has begun before, as when Slurm stops it and queues it again."""
+        return holds_run(self.folder) and load_config(self.folder)[0] == self.config
+
+    def run(self, *, resume: bool, quiet: bool = False) -> Result:
+        """Run to the end and write the results."""
+        if not resume and holds_run(self.folder):
+            raise RunFolderError(
+                f"{self.folder} holds another run, which is never overwritten: "
+                "hydra.sweep.subdir must give each job a folder of its own"
+            )
+        settings = build_settings(self.config, self.started_in, self.overrides)
         if "potential" in settings:
             settings["logger"] = build_logger(self.config["logger"], self.started_in, self.folder)
 
@@ -58,15 +69,13 @@ class Job:
                     executor=executor,
                     run_dir=self.folder,
                     resume=resume,
-                    progress=self.config["progress"] and not in_sweep,
+                    progress=self.config["progress"] and not quiet,
                 )
         self._write(result)
-        return f"{result}\nRun folder: {self.folder}"
+        return result
 
     def _write(self, result: Result) -> None:
-        from ebm_torch.report.figures import plot_run
-
-        write_result_json(result, self.folder / RESULT_FILE, self._exact_probability())
+        write_result_json(result, self.folder / JSON_FILE, self._exact_probability())
         (self.folder / ERROR_FILE).unlink(missing_ok=True)
         plot_run(result, self.folder / FIGURE_FILE)
 
@@ -83,13 +92,14 @@ class Job:
 @contextmanager
 def _refusals_by_key(folder: Path) -> Iterator[None]:
     """Some settings show as mistakes only beside the problem, when the run is about to begin."""
+    before = recorded_bytes(folder)
     try:
         yield
     except (RunFolderError, ModelOutputError):
         raise
     except (ValueError, TypeError) as error:
         keys = [_KEYS[word] for word in re.findall(r"\w+", str(error)) if word in _KEYS]
-        if not keys or holds_run(folder):
+        if not keys or recorded_bytes(folder) > before:
             raise
         key = next((key for key in keys if key != "method"), "method")
         raise ConfigError(key, str(error)) from error
@@ -121,7 +131,7 @@ def _way_on(folder: Path) -> str:
 
 
 def _write_error(folder: Path, cause: str) -> None:
-    if (folder / RESULT_FILE).exists():
+    if (folder / JSON_FILE).exists():
         return  # a continued run failed, and the earlier result still stands
     with suppress(OSError):  # a full disk must not hide the cause
         (folder / ERROR_FILE).write_text(f"{cause}\n\n{traceback.format_exc()}", encoding="utf-8")

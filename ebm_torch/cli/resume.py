@@ -14,12 +14,12 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 
-from ebm_torch.cli.folders import holds_run, load_config, save_config
+from ebm_torch.cli.folders import CONFIG_FILE, holds_run, load_config, save_config
 from ebm_torch.cli.job import Job, JobFailed, record_failure
 from ebm_torch.config.checks import ConfigError, blame, join
 from ebm_torch.config.composition import compose_config, for_hydra, hydra_mistakes, unquoted
-from ebm_torch.config.problem_file import read_problem
 from ebm_torch.config.settings import GROUPS, override_key
+from ebm_torch.estimators.result import Result
 from ebm_torch.model.errors import RunFolderError
 
 # None of these changes which calls are made or what they give.
@@ -36,8 +36,8 @@ def resume_folder(arguments: Sequence[str]) -> Path | None:
     return Path(values[-1]).expanduser().resolve()
 
 
-def resume(folder: Path, arguments: Sequence[str]) -> str:
-    """Finish or continue the run in `folder`, and return its summary."""
+def resume(folder: Path, arguments: Sequence[str]) -> Result:
+    """Finish the run in `folder`, or continue it with a larger budget."""
     with blame("resume"):
         stored, started_in = load_config(folder)
     overrides = [a for a in arguments if not _names_the_folder(a, folder)]
@@ -46,12 +46,13 @@ def resume(folder: Path, arguments: Sequence[str]) -> str:
         raise ConfigError(
             key, f"differs from the run in {folder}; only {', '.join(_MAY_CHANGE)} may change"
         )
-    _mention_edits(config["problem"], overrides)
+    if "problem" not in map(override_key, overrides):
+        _mention_edits(config["problem"], folder)
 
     try:
         with record_failure(folder):
             # A run that was killed before its first call has a config and nothing else.
-            return Job(config, started_in, folder).run(overrides, resume=holds_run(folder))
+            return Job(config, started_in, folder, overrides).run(resume=holds_run(folder))
     except (ConfigError, JobFailed) as error:
         if isinstance(error, ConfigError) or isinstance(error.__cause__, RunFolderError):
             save_config(folder, stored, started_in)  # what was refused must not be remembered
@@ -109,14 +110,8 @@ def _first_difference(old: Any, new: Any, key: str = "") -> str | None:
     return next(filter(None, differences), None)
 
 
-def _mention_edits(problem: dict[str, Any], overrides: Sequence[str]) -> None:
+def _mention_edits(problem: dict[str, Any], folder: Path) -> None:
     """Someone who has edited the problem file may expect the edit to count."""
-    if "file" not in problem or "problem" in map(override_key, overrides):
-        return
-    try:
-        differs = read_problem(problem["file"]) != problem
-    except ConfigError:
-        differs = True
-    if differs:
-        note = f"note: going on with the problem as it was stored; {problem['file']} now differs"
-        print(note, file=sys.stderr)
+    file = Path(str(problem.get("file", "")))
+    if file.is_file() and file.stat().st_mtime > (folder / CONFIG_FILE).stat().st_mtime:
+        print(f"note: {file} has changed; the run keeps the problem it stored", file=sys.stderr)

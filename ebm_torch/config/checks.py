@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import reprlib
 import types
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -30,14 +31,18 @@ class ConfigError(ValueError):
     def __init__(self, key: str, cause: str) -> None:
         super().__init__(key, cause)
         self.key = key
-        self.cause = one_line(cause)
+        # The library's messages begin with the name of the argument, which the key repeats.
+        name = rf"({re.escape(key)}|{re.escape(key.rpartition('.')[2])})"
+        self.cause = re.sub(rf"^{name}( (?=must )|=)", "", one_line(cause))
 
     def __str__(self) -> str:
         return f"{self.key}: {self.cause}"
 
 
 def one_line(text: object) -> str:
-    return " ".join(line.strip() for line in str(text).splitlines() if line.strip())
+    """Join the lines of a message, closing a sentence where only the line break did."""
+    joined = "\n".join(line.strip() for line in str(text).splitlines() if line.strip())
+    return re.sub(r"(?<=[\w)])\n(?=[A-Z])", ". ", joined).replace("\n", " ")
 
 
 def describe(error: BaseException) -> str:

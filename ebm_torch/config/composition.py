@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ebm_torch.config.checks import ConfigError, blame, one_line, suggest
 from ebm_torch.config.problem_file import read_problem
-from ebm_torch.config.settings import build_settings
+from ebm_torch.config.settings import GROUPS, build_settings
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
@@ -54,6 +54,8 @@ def for_hydra(argument: str) -> str:
     key, _, value = argument.partition("=")
     if key in _FOLDER_KEYS and value == unquoted(value):
         return f"{key}={_quoted(value)}"
+    if key in GROUPS and re.fullmatch(r"null|true|false|[\d.]+", value, re.IGNORECASE):
+        raise ConfigError(key, f"there is no {value!r}; {suggest(value, _choices(key))}")
     if key != "problem":
         return argument
     whole = unquoted(value)

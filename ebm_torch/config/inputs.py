@@ -83,6 +83,13 @@ def _univariate(key: str, family: str, parameters: dict[str, Any]) -> Any:
         check_keys(key, parameters, required=["mean"], optional=["std", "cov"])
         return call(key, getattr(distributions, by_moments[scipy_name]), parameters)
 
+    if family == "uniform" and not {"loc", "scale"} & set(parameters):
+        check_keys(key, parameters, required=["low", "high"])
+        low, high = (checked(join(key, end), parameters[end], float) for end in ("low", "high"))
+        if not low < high:
+            raise ConfigError(join(key, "high"), f"must be above low, found {high}")
+        return stats.uniform(low, high - low)
+
     generator = getattr(stats, scipy_name)
     shapes = (generator.shapes or "").replace(",", " ").split()
     placement = ["loc"] if isinstance(generator, stats.rv_discrete) else ["loc", "scale"]

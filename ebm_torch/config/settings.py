@@ -37,6 +37,7 @@ _VALUES = {
     "progress": bool,
     "resume": str | None,
 }
+KEYS = (*GROUPS, *_VALUES, "trainer")
 # What these groups hold when nobody has touched them. A baseline uses none of them.
 _UNTOUCHED = {
     "potential": "ebm_torch.potentials.RBFPotential",
@@ -46,7 +47,7 @@ _UNTOUCHED = {
     "logger": "pytorch_lightning.loggers.CSVLogger",
 }
 # Keys of other groups that are options of the method, and the names that a method may give them.
-_METHOD_OPTIONS = {
+METHOD_OPTIONS = {
     "sampler.move": ("move", "local_move"),
     "sampler.chains": ("chains",),
     "sampler.step": ("step",),
@@ -66,7 +67,7 @@ def build_settings(
     config: dict[str, Any], folder: Path, overrides: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Check the whole config and build what needs no closing. Paths are relative to `folder`."""
-    check_keys("", config, required=[*GROUPS, *_VALUES, "trainer"])
+    check_keys("", config, required=KEYS)
     for group in GROUPS:
         checked(group, config[group], dict)
     settings = _plain_values(config)
@@ -115,7 +116,7 @@ def _build_method(config: dict[str, Any], folder: Path, overrides: Sequence[str]
     )
     keys = {name: f"method.{name}" for name in options}
     for key, value in _borrowed_options(config).items():
-        name = next((name for name in _METHOD_OPTIONS[key] if name in parameters(kind)), None)
+        name = next((name for name in METHOD_OPTIONS[key] if name in parameters(kind)), None)
         if name is None:
             raise ConfigError(key, f"{title} would ignore this")
         if name in options:
@@ -143,7 +144,7 @@ def _borrowed_options(config: dict[str, Any]) -> dict[str, Any]:
         node = dict(config[group])
         if group == "optimizer" and node.pop("_target_", None) != AUTO:
             continue
-        names = [key.partition(".")[2] for key in _METHOD_OPTIONS if key.startswith(group)]
+        names = [key.partition(".")[2] for key in METHOD_OPTIONS if key.startswith(group)]
         check_keys(group, node, optional=names)
         borrowed |= {f"{group}.{name}": value for name, value in chosen(node).items()}
     return borrowed

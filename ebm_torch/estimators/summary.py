@@ -65,6 +65,11 @@ def summarise(
         found["_curve"] = curve_from_density(grid, log_density, problem.level, probability)
 
     warnings = list(warnings)
+    if 0 < evaluator.calls == evaluator.failed_calls:
+        warnings.append(
+            f"Every model call failed, so the estimate only repeats on_failure="
+            f"{evaluator.on_failure!r}. Mend the model. The first cause: {evaluator.first_failure}"
+        )
     if evaluator.unweighted_calls:
         warnings.append(
             f"The likelihood could not be computed in {evaluator.unweighted_calls:,} failed model "

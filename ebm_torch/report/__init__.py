@@ -1,5 +1,7 @@
-"""Files that describe a run or a sweep. Only `figures` and `sweeps` load matplotlib."""
+"""Files and figures that describe a run or a sweep. Importing this loads matplotlib."""
 
+from ebm_torch.report.figures import plot_run
 from ebm_torch.report.result_json import read_result_json, write_result_json
+from ebm_torch.report.sweeps import summarise_sweep
 
-__all__ = ["read_result_json", "write_result_json"]
+__all__ = ["plot_run", "read_result_json", "summarise_sweep", "write_result_json"]

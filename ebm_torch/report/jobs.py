@@ -10,6 +10,7 @@ import yaml
 
 from ebm_torch.report.result_json import read_result_json
 
+JSON_FILE, ERROR_FILE = "result.json", "error.txt"
 NOT_SET = "(default)"
 
 
@@ -114,9 +115,9 @@ def group_jobs(jobs: list[Job]) -> list[Group]:
 def _read_job(place: Path, name: str) -> Job:
     overrides = _read_overrides(place / ".hydra" / "overrides.yaml")
     try:
-        return Job(name, overrides, read_result_json(place / "result.json"), None)
+        return Job(name, overrides, read_result_json(place / JSON_FILE), None)
     except FileNotFoundError:
-        log = place / "error.txt"
+        log = place / ERROR_FILE
         lines = log.read_text("utf-8", errors="replace").splitlines() if log.is_file() else []
         cause = lines[0] if lines else "no result.json: the job was stopped or is still running"
     except (OSError, ValueError) as error:

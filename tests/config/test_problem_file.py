@@ -1,0 +1,222 @@
+import math
+import pickle
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from ebm_torch.config import ConfigError, load_problem
+from ebm_torch.model.evaluation import Evaluator
+
+MODEL = """\
+import numpy as np
+from helper import GAIN
+
+COVARIANCE = [[4, 1], [1, 1]]
+
+def first(x):
+    return GAIN * x[:, 0]
+
+def both(x):
+    return np.stack([x[:, 0] + x[:, 1], x[:, 0], x[:, 1]], axis=1)
+"""
+INPUTS = """\
+inputs:
+  a: {distribution: normal, mean: 0, std: 1}
+  b: {distribution: normal, mean: 0, std: 1}
+"""
+BASIC = INPUTS + "quantity: model.py:first\nthreshold: 3\nbackend: numpy\n"
+SERVER = """\
+import sys, aiohttp.web, functools, umbridge
+
+class Scaled(umbridge.Model):
+    def get_input_sizes(self, config): return [2]
+    def get_output_sizes(self, config): return [1]
+    def supports_evaluate(self): return True
+    def __call__(self, x, config): return [[config["gain"] * sum(x[0])]]
+
+aiohttp.web.run_app = functools.partial(aiohttp.web.run_app, host="127.0.0.1")
+umbridge.serve_models([Scaled("scaled")], int(sys.argv[1]))
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    folder = tmp_path / "my model"
+    folder.mkdir()
+    (folder / "model.py").write_text(MODEL)
+    (folder / "helper.py").write_text("GAIN = 2")
+    return folder
+
+
+@pytest.fixture
+def load(folder):
+    def write_and_load(text, encoding="utf-8"):
+        (folder / "problem.yaml").write_bytes(text.encode(encoding))
+        return load_problem(folder / "problem.yaml")
+
+    return write_and_load
+
+
+def at(problem, *u):
+    """The quantity and the log-likelihood at one point of standard normal space."""
+    with Evaluator(problem, 100) as evaluator:
+        found = evaluator(torch.tensor([u], dtype=torch.float64))
+    return problem.sign * found.score.item(), found.log_likelihood.item()
+
+
+def with_input(entry):
+    return f"inputs:\n  x: {entry}\nquantity: model.py:first\nthreshold: 3\n"
+
+
+def test_each_folder_has_its_own_helpers(load, folder, tmp_path):
+    assert at(load(BASIC), 1.5, 0)[0] == 3
+    other = tmp_path / "other"
+    other.mkdir()
+    for name, text in {"model.py": MODEL, "helper.py": "GAIN = 10", "p.yml": BASIC}.items():
+        (other / name).write_text(text)
+    assert at(pickle.loads(pickle.dumps(load_problem(other / "p.yml"))), 1.5, 0)[0] == 15
+
+
+@pytest.mark.parametrize(
+    "entry, law",
+    [
+        ("{distribution: Normal, mean: 1e-3, cov: 2}", stats.norm(1e-3, 2e-3)),
+        (
+            "{distribution: lognormal, mean: 2, std: 2}",
+            stats.lognorm(math.log(2) ** 0.5, 0, 2**0.5),
+        ),
+        ("{distribution: gamma, mean: 6, cov: 0.5}", stats.gamma(4, scale=1.5)),
+        ("{distribution: gamma, a: 4, scale: 1.5}", stats.gamma(4, scale=1.5)),
+        ("{distribution: uniform, low: 010, high: 12}", stats.uniform(10, 2)),
+        ("{distribution: poisson, mu: 3}", stats.poisson(3)),
+        ("{distribution: expon, size: 3}", stats.expon()),
+        ("{_target_: torch.distributions.Laplace, loc: 1.0, scale: 2.0}", stats.laplace(1, 2)),
+    ],
+)
+def test_the_ways_to_state_a_distribution(load, entry, law):
+    problem = load(with_input(entry))
+    assert problem.dim == (3 if "size" in entry else 1)
+    u = torch.tensor([-1.0, 2.0], dtype=torch.float64)
+    x = problem.to_physical(u[:, None].expand(2, problem.dim))
+    assert x[:, -1].numpy() == pytest.approx(law.ppf(stats.norm.cdf(u)))
+
+
+def covariance_of(problem):
+    rows = problem.to_physical(torch.eye(2, dtype=torch.float64)).numpy()
+    return rows.T @ rows
+
+
+@pytest.mark.parametrize("source", ["[[4, 1], [1, 1]]", "model.py:COVARIANCE", "c.npy", "c.csv"])
+def test_the_ways_to_give_a_matrix(load, folder, source):
+    np.save(folder / "c.npy", [[4, 1], [1, 1]])
+    (folder / "c.csv").write_text("4.0,1.0\n1.0,1.0\n")
+    entry = f"{{distribution: multivariate_normal, mean: 0, covariance: {source}}}"
+    np.testing.assert_allclose(covariance_of(load(with_input(entry))), [[4, 1], [1, 1]])
+
+
+@pytest.mark.parametrize("correlation", ["[[b, a, 0.3]]", "[[1, 0.3], [0.3, 1]]"])
+def test_correlation(load, correlation):
+    problem = load(f"{BASIC}correlation: {correlation}")
+    np.testing.assert_allclose(covariance_of(problem), [[1, 0.3], [0.3, 1]])
+
+
+def test_names_and_constants_are_kept_as_typed(load):
+    problem = load(BASIC.replace("  a:", "  no: 7\n  1.10:").replace("  b:", "  Höhe $h$:"))
+    assert problem.names == ("no", "1.10", "Höhe $h$")
+    assert at(problem, 0, 0)[0] == 14
+
+
+@pytest.mark.parametrize("observations", ["[1.5, 2]", "{file: the data.csv, column: sag}"])
+def test_one_simulator_serves_the_quantity_and_the_data(load, folder, observations):
+    (folder / "the data.csv").write_text("Gauge;Sag\nA;1,5\nB;2\n", encoding="utf-16")
+    problem = load(
+        f"{INPUTS}backend: numpy\nsimulator: model.py:both\nquantity: 0\nthreshold: 3\n"
+        f"likelihood: {{forward: [1, 2], observations: {observations}, noise: 0.5}}"
+    )
+    assert at(problem, 1, 3) == pytest.approx((4, stats.norm([1, 3], 0.5).logpdf([1.5, 2]).sum()))
+
+
+def test_a_command_gets_its_arguments_as_typed(load, folder):
+    (folder / "my solver.py").write_text(
+        "import sys\nassert sys.argv[1:3] == ['1.10', 'true']\n"
+        "print(float(sys.argv[3]) - float(sys.argv[4]))"
+    )
+    words = f"['{sys.executable}', my solver.py, 1.10, true, {{b}}, '{{a}}']"
+    problem = load(f"{INPUTS}threshold: 0\nevent: <=\nquantity:\n  command: {words}\n  timeout: 60")
+    assert at(problem, 1, 3)[0] == 2
+
+
+def test_a_umbridge_server(load):
+    pytest.importorskip("umbridge")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    model = f"{{umbridge: 'http://127.0.0.1:{port}', model: scaled, config: {{gain: 10}}}}"
+    with subprocess.Popen([sys.executable, "-c", SERVER, str(port)]) as server:
+        try:
+            while server.poll() is None:
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.05)
+            assert at(load(f"{INPUTS}threshold: 0\nquantity: {model}"), 1, 3)[0] == 40
+        finally:
+            server.kill()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_as_windows_saves_them(load, encoding):
+    text = BASIC.replace("  a:", "\u00a0\u00a0Höhe:").replace("\n", "\r\n")
+    assert load(text, encoding).names == ("Höhe", "b")
+
+
+@pytest.mark.parametrize(
+    "text, key, hint",
+    [
+        ("", "problem", "must hold the keys"),
+        (BASIC + "threshold: 4", "problem", "line 7: threshold is given twice"),
+        (BASIC + "event: >=", "problem", "in quotes"),
+        (BASIC.replace("  a", "\ta"), "problem", "tab"),
+        (BASIC + "event: !!python/object/apply:os.getcwd []", "problem", "line 7"),
+        (BASIC + "event: above", "problem.event", '">="'),
+        (BASIC + "budget: 500", "problem.budget", "command line"),
+        (BASIC.replace("threshold", "treshold"), "problem.treshold", "did you mean threshold?"),
+        (BASIC.replace(": 3", ": 3,5"), "problem.threshold", "a number"),
+        (BASIC.replace(":first", ":frist"), "problem.quantity", "did you mean first?"),
+        (BASIC.replace("model.py", "gone.py"), "problem.quantity", "no file"),
+        (BASIC.replace("model.py:first", "0"), "problem.quantity", "simulator"),
+        (BASIC + "correlation: [[a, c, 0.3]]", "problem.correlation", "'c'"),
+        (BASIC + "correlation: [[1, 2], [2, 1]]", "problem.correlation", ""),
+        (BASIC + "likelihood: {observations: [1], noise: 1}", "problem.likelihood.forward", ""),
+        (with_input("normal"), "problem.inputs.x", "{distribution: normal"),
+        (with_input("{distribution: gumble}"), "problem.inputs.x.distribution", "gumbel?"),
+        (with_input("{distribution: normal, mean: 1, sd: 1}"), "problem.inputs.x.sd", "std?"),
+        (with_input("{distribution: normal, mean: 1, std: -1}"), "problem.inputs.x.std", "-1"),
+        (with_input("{distribution: normal, mean: 1,5, std: 1}"), "problem.inputs.x.5", "key"),
+        (with_input("{distribution: uniform, low: 2, high: 1}"), "problem.inputs.x.high", "low"),
+        (with_input("{distribution: beta, a: -1, b: 1}"), "problem.inputs.x", "beta"),
+    ],
+    ids=lambda value: value if "\n" not in value else "file",
+)
+def test_mistakes_are_traced_to_their_key(load, text, key, hint):
+    with pytest.raises(ConfigError) as caught:
+        load(text)
+    assert caught.value.key == key and hint in caught.value.cause
+
+
+def test_a_column_with_decimal_commas_is_not_taken_for_a_matrix(load, folder):
+    (folder / "noise.csv").write_text("1,5\n2,5\n")
+    likelihood = "likelihood: {forward: model.py:both, observations: [1, 2], noise: noise.csv}"
+    with pytest.raises(ConfigError, match=r"likelihood.noise: .*\{file: noise.csv\}"):
+        load(BASIC + likelihood)
+
+
+def test_an_error_in_the_users_file_is_named(load, folder):
+    (folder / "model.py").write_text("import numpy\n1 / 0")
+    with pytest.raises(ConfigError, match=r"problem.quantity: .*model.py.*ZeroDivisionError"):
+        load(BASIC)
