@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from scipy import special
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 _TINY = 2.0**-53  # keeps a probability strictly between 0 and 1
 _IMPLAUSIBLE = 1e-12  # a point with less mass than this beyond it was not drawn from p_ref
@@ -187,7 +187,10 @@ class StudentT(Reference):
         return torch.as_tensor(special.stdtrit(self.df, p.cpu().numpy()), device=p.device)
 
     def _standard_stein(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return z, -(self.df + 1) * z / (self.df + z.square())
+        # The log density is nearly flat in a heavy tail, where too much mass would go unnoticed.
+        tail = torch.as_tensor(special.stdtr(self.df, -z.abs().cpu().numpy()), device=z.device)
+        normal = torch.special.ndtri(tail).copysign(z)
+        return normal, -normal
 
 
 @dataclass(frozen=True)
@@ -219,7 +222,7 @@ class TorchReference(Reference):
         distribution = self.distribution
         if (distribution.batch_shape + distribution.event_shape).numel() != 1:
             raise ValueError(f"p_ref must be the distribution of one number, got {distribution}")
-        if distribution.support is not None and distribution.support.is_discrete:
+        if self._constraint.is_discrete:
             raise ValueError(f"p_ref must be continuous, got {distribution}")
         quartiles = self.quantile(torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64))
         lower, median, upper = quartiles.tolist()
@@ -234,8 +237,7 @@ class TorchReference(Reference):
 
     @property
     def support(self) -> tuple[float, float]:
-        constraint = self.distribution.support
-        constraint = getattr(constraint, "base_constraint", constraint)  # a mixture's parts
+        constraint = getattr(self._constraint, "base_constraint", self._constraint)  # a mixture's
         low = float(torch.as_tensor(getattr(constraint, "lower_bound", -math.inf)).min())
         high = float(torch.as_tensor(getattr(constraint, "upper_bound", math.inf)).max())
         return (low, high) if self.sign > 0 else (-high, -low)
@@ -259,12 +261,14 @@ class TorchReference(Reference):
         inside, _ = self._own_values(x)
         try:
             p = self.distribution.cdf(inside).detach().reshape(x.shape)
-        except NotImplementedError:
+        except (NotImplementedError, ValueError):  # the Gumbel's cdf refuses its own far tails
             p = (torch.searchsorted(self._table, inside.flatten()) + 0.5) / (_TABLE_SIZE + 1)
         p = p.to(x)
         plausible = p.clamp(_IMPLAUSIBLE, 1 - _IMPLAUSIBLE)
         normal = torch.special.ndtri(plausible)
-        return normal, -normal, (plausible != p) | self.log_prob(x).isneginf()
+        # The table ends near the 1e-5 quantiles, but the density shows what lies far beyond it.
+        remote = self.log_prob(x) < math.log(_IMPLAUSIBLE**2 / self._placement()[1])
+        return normal, -normal, (plausible != p) | remote
 
     def _own_values(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """x as the distribution accepts it, and where it had to be replaced for that."""
@@ -272,6 +276,13 @@ class TorchReference(Reference):
         outside = ~((x > low) & (x < high))
         inside = self.sign * x.masked_fill(outside, self._placement()[0])
         return inside.to(self._device).reshape(-1, *self.distribution.event_shape), outside
+
+    @property
+    def _constraint(self) -> constraints.Constraint:
+        try:
+            return self.distribution.support or constraints.real
+        except NotImplementedError:  # a user's own class need not declare one
+            return constraints.real
 
     @cached_property
     def _device(self) -> torch.device:
@@ -318,6 +329,11 @@ def make_reference(p_ref: str | Reference | Distribution | None) -> Reference:
 
 
 def _check_number(name: str, value: object, positive: bool = False) -> None:
-    if not isinstance(value, Real) or not math.isfinite(value) or (positive and value <= 0):
+    lowest = 0 if positive else -math.inf
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not lowest < float(value) < math.inf
+    ):
         kind = "positive" if positive else "finite"
         raise ValueError(f"p_ref.{name} must be a {kind} number, got {value!r}")

@@ -137,10 +137,11 @@ class Pool:
             evaluator.problem, self.probability, self.cov, best_score, target_cov
         )
         if self.probability > 0 and self._founders < _FEWEST_FOUNDERS:
+            region = "the posterior or of the event" if evaluator.problem.has_data else "the event"
             warnings.append(
                 "Nearly all samples in the event descend from one or two first draws, so part of "
-                "the event may have been missed and the interval may not hold. Raise the budget or "
-                'use method="default".'
+                f"{region} may have been missed and the interval may not hold. Raise the budget "
+                'or use method="default".'
             )
         return warnings
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import torch
@@ -75,8 +76,12 @@ class BiasPotential(nn.Module):
 class RangedPotential(BiasPotential):
     """A potential whose features are spread over a range: its support, or the method's choice."""
 
-    def __init__(self, support: Sequence[float] | None) -> None:
+    def __init__(self, support: Sequence[float] | None, trend: bool | None) -> None:
         super().__init__(support)
+        if trend is not None:
+            check_flag("trend", trend)
+        self._trend_was_chosen = trend is not None
+        self.trend = support is None if trend is None else trend
         self.low, self.high = self.support or _RANGE_BEFORE_PREPARE
 
     @property
@@ -88,6 +93,15 @@ class RangedPotential(BiasPotential):
         if self.support is not None or (low, high) == (self.low, self.high):
             return
         self.low, self.high = _checked_range((low, high), "the potential's range")
+        self._rebuild()
+
+    def drop_trend(self) -> None:
+        """Start again from V = 0 without the linear term, unless it was asked for or is absent."""
+        if self.trend and not self._trend_was_chosen:
+            self.trend = False
+            self._rebuild()
+
+    def _rebuild(self) -> None:
         device = next(self.parameters()).device
         self._build()
         self.to(device)
@@ -110,8 +124,13 @@ class RangedPotential(BiasPotential):
 
 def check_positive(name: str, value: float | None) -> None:
     """Refuse an option that is set but is not a positive, finite number."""
-    if value is not None and not 0 < value < math.inf:
-        raise ValueError(f"{name} must be positive and finite, got {value!r}")
+    if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
+        raise ValueError(f"{name} must be a positive, finite number, got {value!r}")
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
 
 
 def _checked_range(bounds: Sequence[float], name: str) -> tuple[float, float]:

@@ -27,11 +27,12 @@ class GridPotential(RangedPotential):
 
     Args:
         support: The grid's range, in the quantity's own units. None: found by the run.
-        spacing: The distance between nodes; by default a 200th of the range.
+        spacing: The distance between nodes, in the units of `support`; without one the range is
+            20 long. By default a 200th of the range.
         bandwidth: The kernel's standard deviation. By default Scott's rule (R's ``bw.nrd``), but
             no less than the spacing.
         trend: Add a linear term with a trainable slope, which carries V beyond the points seen
-            so far. By default it is on unless a support is given.
+            so far. By default only the default method uses it, and only without a support.
     """
 
     nodes: Tensor
@@ -43,11 +44,10 @@ class GridPotential(RangedPotential):
         bandwidth: float | None = None,
         trend: bool | None = None,
     ) -> None:
-        super().__init__(support)
+        super().__init__(support, trend)
         check_positive("spacing", spacing)
         check_positive("bandwidth", bandwidth)
         self.spacing, self.bandwidth = spacing, bandwidth
-        self.trend = support is None if trend is None else trend
         self._build()
 
     def _build(self) -> None:

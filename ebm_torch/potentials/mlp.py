@@ -15,7 +15,7 @@ _MAX_LAYERS = 16
 
 
 class MLPPotential(RangedPotential):
-    """A tanh network plus a linear term. The last layer and the slope start at zero, so V = 0.
+    """A tanh network whose last layer starts at zero, so that V = 0.
 
     Each layer's output is divided by the square root of its width. That keeps the loss's
     curvature near one, so the learning rate that suits the RBF potential suits this one too.
@@ -24,12 +24,18 @@ class MLPPotential(RangedPotential):
         support: The range to resolve, in the quantity's own units. None: found by the run.
         hidden: The width of each hidden layer.
         seed: Seeds the hidden weights; torch's global generator is not used.
+        trend: Add a linear term with a trainable slope, which carries V beyond the points seen
+            so far. By default only the default method uses it, and only without a support.
     """
 
     def __init__(
-        self, support: Sequence[float] | None = None, hidden: Sequence[int] = (64,), seed: int = 0
+        self,
+        support: Sequence[float] | None = None,
+        hidden: Sequence[int] = (64,),
+        seed: int = 0,
+        trend: bool | None = None,
     ) -> None:
-        super().__init__(support)
+        super().__init__(support, trend)
         if not (
             isinstance(hidden, Sequence)
             and 1 <= len(hidden) <= _MAX_LAYERS
@@ -39,7 +45,9 @@ class MLPPotential(RangedPotential):
                 f"hidden must list 1 to {_MAX_LAYERS} layer widths from 1 to {_MAX_WIDTH}, "
                 f"such as [64], got {hidden!r}"
             )
-        self.hidden, self.seed = tuple(hidden), seed
+        if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+            raise ValueError(f"seed must be a whole number from 0 up, got {seed!r}")
+        self.hidden, self.seed = tuple(map(int, hidden)), int(seed)
         self._build()
 
     def _build(self) -> None:
@@ -58,11 +66,12 @@ class MLPPotential(RangedPotential):
             [-steepness[0] * switches, *(0.5 * normal(width) for _, width in deeper)]
         )
         self.output = nn.Parameter(torch.zeros(self.hidden[-1], dtype=torch.float64))
-        self.slope = nn.Parameter(torch.zeros((), dtype=torch.float64))
+        self.slope = nn.Parameter(self.output.new_zeros(())) if self.trend else None
 
     def forward(self, x: Tensor) -> Tensor:
         units = self._in_units(x.to(self.output.dtype))
         features = units.unsqueeze(-1) * (2 / UNITS_PER_RANGE)
         for weight, bias in zip(self.weights, self.biases, strict=True):
             features = torch.tanh(features @ weight + bias) / math.sqrt(len(bias))
-        return features @ self.output + self.slope * units
+        values = features @ self.output
+        return values if self.slope is None else values + self.slope * units

@@ -6,7 +6,13 @@ from numbers import Integral
 import torch
 from torch import Tensor, nn
 
-from ebm_torch.potentials.base import MAX_EXPONENT, UNITS_PER_RANGE, RangedPotential, check_positive
+from ebm_torch.potentials.base import (
+    MAX_EXPONENT,
+    UNITS_PER_RANGE,
+    RangedPotential,
+    check_flag,
+    check_positive,
+)
 
 _DEFAULT_CENTRES = 51
 _MAX_CENTRES = 10_000
@@ -19,11 +25,12 @@ class RBFPotential(RangedPotential):
     Args:
         support: The range of the centres, in the quantity's own units. None: found by the run.
         centres: How many there are; 51 by default.
-        kappa: The inverse width κ. By default 1/κ is 1.75 times the centres' spacing.
+        kappa: The inverse width κ, in the units of `support`; without one the range is 20 long.
+            By default 1/κ is 1.75 times the centres' spacing.
         train_centres: Train the centres as well as the weights.
         train_widths: Train each κⱼ as well, on a log scale so that it stays positive.
         trend: Add a linear term with a trainable slope, which carries V beyond the points seen
-            so far. By default it is on unless a support is given.
+            so far. By default only the default method uses it, and only without a support.
     """
 
     positions: Tensor
@@ -38,16 +45,17 @@ class RBFPotential(RangedPotential):
         train_widths: bool = False,
         trend: bool | None = None,
     ) -> None:
-        super().__init__(support)
+        super().__init__(support, trend)
         count = _DEFAULT_CENTRES if centres is None else centres
         if not isinstance(count, Integral) or not 2 <= count <= _MAX_CENTRES:
             raise ValueError(
                 f"centres must be a whole number from 2 to {_MAX_CENTRES:,}, got {centres!r}"
             )
         check_positive("kappa", kappa)
+        check_flag("train_centres", train_centres)
+        check_flag("train_widths", train_widths)
         self.count, self.kappa = int(count), kappa
         self.train_centres, self.train_widths = train_centres, train_widths
-        self.trend = support is None if trend is None else trend
         self._build()
 
     def _build(self) -> None:
