@@ -22,6 +22,13 @@ class _Loader(yaml.SafeLoader):
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
 
+    def construct_scalar(self, node: Any) -> Any:
+        value = super().construct_scalar(node)
+        if "\ufffd" in str(value):
+            problem = f"{value} has a character in an unknown encoding; save the file as UTF-8"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+        return value
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         names = set()
         for key, value in node.value:
@@ -61,7 +68,7 @@ def read_yaml(path: Path) -> Any:
         )
     try:
         # Text pasted from a web page or a word processor brings no-break spaces.
-        text = decode(path.read_bytes(), None, "").replace("\u00a0", " ")
+        text = _unicode(path.read_bytes()).replace("\u00a0", " ")
     except ValueError as error:
         raise ValueError(f"{path} is not a text file: {error}") from error
     try:
@@ -74,6 +81,13 @@ def read_yaml(path: Path) -> Any:
     except yaml.reader.ReaderError as error:
         number = text.count("\n", 0, error.position)
         raise ValueError(f"{path}, line {number + 1}: {error.reason}") from error
+
+
+def _unicode(data: bytes) -> str:
+    """A guessed code page could garble a name or a command, so other bytes are only marked."""
+    if b"\0" not in data:  # not UTF-16
+        data = data.decode("utf-8", errors="replace").encode()
+    return decode(data)
 
 
 def _hint(line: str) -> str | None:

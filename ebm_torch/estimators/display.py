@@ -25,6 +25,10 @@ def headline(result: "Result") -> str:
     return f"{event_label(result)} = {_probability(result.probability)}{verdict}"
 
 
+def interval_text(interval: tuple[float, float]) -> str:
+    return " to ".join(map(_probability, interval))
+
+
 def as_text(result: "Result") -> str:
     lines = [headline(result), *(f"  {label:18} {value}" for label, value in _rows(result))]
     for warning in result.warnings:
@@ -54,10 +58,8 @@ def _probability(value: float) -> str:
 
 
 def _rows(result: "Result") -> list[tuple[str, str]]:
-    interval = "none: this method has no error bar"
-    if result.interval is not None:
-        interval = " to ".join(_probability(end) for end in result.interval)
-    rows = [("95 % interval", interval)]
+    no_interval = "none: this method has no error bar"
+    rows = [("95 % interval", interval_text(result.interval) if result.interval else no_interval)]
     if result.cov is not None and math.isfinite(result.cov):
         rows.append(("COV", f"{100 * result.cov:.3g} %"))
     if math.isfinite(result.reliability_index):

@@ -80,7 +80,7 @@ def curve_from_draws(
     high[last:] = high[last:].max()
     low[0] = 0.025 ** (1 / sums.draws_above()[0])  # Clopper–Pearson, when every draw is a hit
     if first < len(knots):
-        low[1:first] = low[1 : first + 1].min()
+        low[1:first] = low[first]
     if interval is not None and split < len(knots):
         low[:split] = np.maximum(low[:split], np.minimum(interval[0], probability[:split]))
         high[split:] = np.minimum(high[split:], np.maximum(interval[1], probability[split:]))

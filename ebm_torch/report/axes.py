@@ -43,7 +43,7 @@ def label_powers_of_ten(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
     low, high = axis.get_view_interval()
     if low > 0 and high < 30 * low:  # too few powers of ten in view
-        axis.set_major_locator(MaxNLocator(5))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
     else:
         axis.get_major_locator().set_params(numticks=8)  # type: ignore[call-arg]

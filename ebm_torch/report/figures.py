@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
-from ebm_torch.estimators.display import event_label, headline
+from ebm_torch.estimators.display import event_label, headline, interval_text
 from ebm_torch.estimators.result import Result
 from ebm_torch.estimators.text import one_line
 from ebm_torch.estimators.trace import Trace
@@ -55,7 +55,7 @@ def plot_run(result: Result, path: str | PathLike[str] | None = None) -> Figure:
 def _write_heading(figure: Figure, result: Result, height: float) -> None:
     facts = f"{result.calls:,} model calls, method {result.method}, seed {result.seed}"
     if result.interval is not None:
-        facts = "95 % interval {:.3e} to {:.3e}, ".format(*result.interval) + facts
+        facts = f"95 % interval {interval_text(result.interval)}, {facts}"
     warning = textwrap.shorten(one_line(" ".join(result.warnings)), 150, placeholder=" …")
     lines = [(headline(result), 14, "black"), (facts, 10, GREY), (warning, 9, RED)]
     for row, (text, size, colour) in enumerate(lines):
@@ -123,6 +123,7 @@ def _draw_exceedance(axes: Axes, result: Result) -> None:
     scores = scores[_drawable(scores)]
     if len(scores) == 0:
         scores = curve.score[_drawable(curve.score)]
+    axes.locator_params(axis="x", nbins=9)
     in_view = _set_quantity_axis(axes, result._sign * scores, result.threshold)
 
     t = _across(axes, 500)
@@ -150,7 +151,7 @@ def _draw_importance(axes: Axes, result: Result) -> None:
     ranked = sorted(result.importance.items(), key=lambda item: -item[1])
     names, shares = zip(*ranked[:INPUTS_SHOWN], strict=True)
     axes.barh(range(len(names)), 100 * np.array(shares), height=0.6, color=BLUE)
-    label_rows(axes, list(names), longest=18)
+    label_rows(axes, list(names), longest=22)
     axes.set_ylim(max(len(names), 4) - 0.5, -0.5)
     of_all = f" (the top {len(names)} of {len(ranked):,})" if len(names) < len(ranked) else ""
     axes.set_xlabel(f"share in %{of_all}")

@@ -11,7 +11,7 @@ import yaml
 from ebm_torch.report.result_json import read_result_json
 
 JSON_FILE, ERROR_FILE = "result.json", "error.txt"
-NOT_SET = "(default)"
+NOT_SET, UNKNOWN = "(default)", "(unknown)"
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Job:
     """One job: its folder, its overrides, and either its result.json or why there is none."""
 
     name: str
-    overrides: dict[str, str]
+    overrides: dict[str, str] | None  # None if their file is damaged
     record: dict[str, Any] | None
     error: str | None
 
@@ -104,16 +104,20 @@ def read_jobs(folder: Path) -> list[Job]:
 
 def group_jobs(jobs: list[Job]) -> list[Group]:
     """Group by the overrides that differ between jobs, apart from the seed."""
-    keys = dict.fromkeys(key for job in jobs for key in job.overrides if key != "seed")
-    swept = [key for key in keys if len({job.overrides.get(key) for job in jobs}) > 1]
+    known = [job.overrides for job in jobs if job.overrides is not None]
+    keys = dict.fromkeys(key for overrides in known for key in overrides if key != "seed")
+    swept = [key for key in keys if len({overrides.get(key) for overrides in known}) > 1]
     groups: dict[tuple[str, ...], list[Job]] = {}
     for job in jobs:
-        groups.setdefault(tuple(job.overrides.get(key, NOT_SET) for key in swept), []).append(job)
+        overrides = dict.fromkeys(swept, UNKNOWN) if job.overrides is None else job.overrides
+        groups.setdefault(tuple(overrides.get(key, NOT_SET) for key in swept), []).append(job)
     return [Group(dict(zip(swept, values, strict=True)), same) for values, same in groups.items()]
 
 
 def _read_job(place: Path, name: str) -> Job:
     overrides = _read_overrides(place / ".hydra" / "overrides.yaml")
+    if overrides is None:
+        return Job(name, None, None, ".hydra/overrides.yaml is damaged: its settings are unknown")
     try:
         return Job(name, overrides, read_result_json(place / JSON_FILE), None)
     except FileNotFoundError:
@@ -125,13 +129,13 @@ def _read_job(place: Path, name: str) -> Job:
     return Job(name, overrides, None, cause)
 
 
-def _read_overrides(path: Path) -> dict[str, str]:
+def _read_overrides(path: Path) -> dict[str, str] | None:
     try:
         lines = yaml.safe_load(path.read_bytes())
     except yaml.YAMLError:
         lines = None
     if not isinstance(lines, list):
-        raise ValueError(f"{path} is damaged: it should hold a list of key=value overrides.")
+        return None
     overrides = {}
     for line in lines:
         key, _, value = str(line).partition("=")

@@ -65,13 +65,13 @@ def write_result_json(
 def read_result_json(path: str | PathLike[str]) -> dict[str, Any]:
     """Read a result.json, refusing one that is damaged or of another format version."""
     try:
-        record = json.loads(Path(path).read_bytes())
+        record = json.loads(Path(path).read_bytes(), parse_constant=lambda name: None)
         version = record["format_version"]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged or is not a result file: {error!r}") from error
     if version != FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}; this release reads version {FORMAT_VERSION}."
+            f"{path} has format version {version!r}; this release reads version {FORMAT_VERSION}."
         )
     for key, kind in _MAIN_KEYS.items():
         if key not in record or not isinstance(record[key], kind):

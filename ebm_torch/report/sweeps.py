@@ -29,9 +29,9 @@ COLUMNS = {
     "flagged": "d",
     "mean": ".3e",
     "exact": ".3e",
-    "cov": ".3f",
-    "reported_cov": ".3f",
-    "rmse": ".3f",
+    "cov": ".4f",
+    "reported_cov": ".4f",
+    "rmse": ".4f",
     "coverage": ".2f",
     "calls": ",.0f",
 }
@@ -88,7 +88,7 @@ def plot_sweep(groups: list[Group]) -> Figure:
     figure.text(0.015, 1 - 0.35 / (height + 1.7), one_line(title), fontsize=13, **PLAIN)
 
     estimates = panel(figure, (left, 0.9, 5.4, height), "Estimates with 95 % intervals")
-    errors = panel(figure, (left + 5.9, 0.9, 2.7, height), "Relative error")
+    errors = panel(figure, (left + 6.1, 0.9, 2.6, height), "Relative error")
     _draw_estimates(estimates, shown)
     _draw_errors(errors, shown)
     label_rows(estimates, labels, longest=60)

@@ -169,10 +169,16 @@ def test_a_umbridge_server(load):
             server.kill()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_files_as_windows_saves_them(load, encoding):
     text = BASIC.replace("  a:", "\u00a0\u00a0Höhe:").replace("\n", "\r\n")
     assert load(text, encoding).names == ("Höhe", "b")
+
+
+def test_a_code_page_is_not_guessed(load):
+    assert load("# Höhe\n" + BASIC, "cp1252").names == ("a", "b")
+    with pytest.raises(ConfigError, match=r"line 2: .*UTF-8"):
+        load(BASIC.replace("  a:", "  вес:"), "cp1251")
 
 
 @pytest.mark.parametrize(

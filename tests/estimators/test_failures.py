@@ -41,7 +41,7 @@ def test_failure_samples_follow_the_law_given_failure(importance_run, n):
 
 def test_names_stay_text_in_the_csv(importance_run, tmp_path):
     names = ["=1+1", "+a", "-b", "@c", " =d", 'é, "quoted"\nline']
-    samples = importance_run(Problem(dict.fromkeys(names, NORMAL), first, 1), [0], n=99)
+    samples = importance_run(Problem(dict.fromkeys(names, NORMAL), first, 1), [0], n=100)
     samples.failure_samples.to_csv(tmp_path / "samples.csv")
     with open(tmp_path / "samples.csv", encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file)
@@ -114,3 +114,10 @@ def test_calls_without_a_likelihood_are_flagged(importance_run):
     problem = Problem([NORMAL], first, 1, log_likelihood=lambda x: (2 - x[:, 0]).log())
     run = importance_run(problem, [0], n=1000, on_failure="safe")
     assert not run.reliable and "likelihood could not be computed" in run.warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*model calls failed")
+def test_a_model_that_always_fails_is_flagged(importance_run):
+    problem = Problem([stats.norm()], lambda x: x[:, 0] * np.nan, 2)
+    result = importance_run(problem, [0], n=200, on_failure="event")
+    assert not result.reliable and "Every model call failed" in result.warnings[0]

@@ -70,6 +70,18 @@ def test_failed_jobs_are_counted_and_explained(add_job, tmp_path):
     assert "job 2 failed: no result.json" in text and "damaged" in text.splitlines()[-1]
 
 
+def test_a_job_whose_settings_were_lost_spoils_no_other(add_job, tmp_path):
+    add_job("problem=a budget=100", 1e-3)
+    add_job("problem=a budget=200", 1e-3)
+    (add_job("problem=a budget=200", 5e-3) / ".hydra" / "overrides.yaml").write_text("")
+    groups = summarise_sweep(tmp_path).groups
+    assert [(*group.settings.values(), group.mean) for group in groups] == [
+        ("100", 1e-3),
+        ("200", 1e-3),
+        ("(unknown)", None),
+    ]
+
+
 def test_groups_keep_the_order_of_the_jobs(add_job, tmp_path):
     for budget in range(12):
         add_job(f"+budget={budget}" if budget else "~data")
