@@ -103,8 +103,8 @@ class Command(ExternalModel):
         local = {Path(name) for name in (INPUT_FILE, output or INPUT_FILE, *copied)}
         self.args = [word if Path(word) in local else _anchored(word, base) for word in words]
         program = shutil.which(self.args[0]) or self.args[0]
-        named = filter(os.path.isfile, self.args[1:])
-        self._contents = [_digest(path) for path in (program, *named, *self.files, *self.templates)]
+        read: list[PathLike] = [program, *filter(os.path.isfile, self.args[1:])]
+        self._contents = list(map(_digest, [*read, *self.files, *self.templates]))
 
     def with_names(self, names: Sequence[str]) -> Command:
         """Return a copy that knows the inputs' names. `Problem` calls this."""

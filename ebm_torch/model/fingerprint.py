@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import logging
 import site
 import sysconfig
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -23,6 +25,7 @@ from ebm_torch.model.external import ExternalModel
 from ebm_torch.model.likelihood import GaussianLikelihood
 
 MOST_OBJECTS = 2000  # a model can reach a whole application; the parts nearest to it come first
+MOST_ARRAY_VALUES = 2**24  # a larger array, which may be mapped from disk, is only sampled
 
 _LIBRARY_FOLDERS = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -38,15 +41,19 @@ def fingerprint(functions: dict[str, object]) -> dict[str, str]:
     queue: list[tuple[str, object]] = [("", SimpleNamespace(**functions))]
     seen = set()
     for prefix, owner in queue:
-        for name, value in _members(owner):
-            digest = hashlib.sha256()
-            objects: list[object] = []
-            _hash_value(value, digest, objects)
-            hashes[prefix + name] = digest.hexdigest()[:16]
-            for position, found in enumerate(objects):
-                if id(found) not in seen and len(queue) < MOST_OBJECTS:
-                    seen.add(id(found))
-                    queue.append((f"{prefix}{name}." + (f"{position}." if position else ""), found))
+        # An object that cannot be inspected must not keep its model from being run.
+        with suppress(Exception):
+            for name, value in _members(owner):
+                digest = hashlib.sha256()
+                objects: list[object] = []
+                with suppress(Exception):
+                    _hash_value(value, digest, objects)
+                hashes[prefix + name] = digest.hexdigest()[:16]
+                for position, found in enumerate(objects):
+                    if id(found) not in seen and len(queue) < MOST_OBJECTS:
+                        seen.add(id(found))
+                        path = f"{prefix}{name}." + (f"{position}." if position else "")
+                        queue.append((path, found))
     return hashes
 
 
@@ -65,7 +72,8 @@ def _hash_value(value: Any, digest: Any, objects: list[object], depth: int = 0) 
     if isinstance(value, torch.Tensor) and value.layout == torch.strided and not value.is_meta:
         value = value.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy()
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
+        sample = value.flat[:: 1 + value.size // MOST_ARRAY_VALUES]
+        digest.update(f"{value.dtype}{value.shape}".encode() + sample.tobytes())
     elif isinstance(value, int | float | complex | str | bytes | np.generic | PurePath | None):
         digest.update(f"{value!r},".encode(errors="replace"))
     elif isinstance(value, list | tuple | dict | set | frozenset | CodeType):
@@ -114,7 +122,7 @@ def _members(owner: Any) -> Iterator[tuple[str, object]]:
             for name, value in vars(base).items():
                 if not name.startswith("__") or isinstance(value, FunctionType):
                     yield name, value
-    elif not isinstance(owner, ModuleType):
+    elif not isinstance(owner, ModuleType | logging.Logger):
         yield "class", type(owner)
         if hasattr(type(owner), "__wrapped__"):  # a wrapper that loads its function on demand
             yield "__wrapped__", owner.__wrapped__

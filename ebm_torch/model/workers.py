@@ -28,6 +28,7 @@ from ebm_torch.model.executors import PortableModel
 from ebm_torch.model.signals import ExitOnSignal, describe_exit, wait_if_killed
 
 SECONDS_TO_CLEAN_UP = 2.0
+SECONDS_BETWEEN_CHECKS = 1.0  # a child of the model can hold a dead worker's pipe open
 STACK_BYTES = 2**28  # a new thread may get 2 MB, which Fortran solvers overflow; unused is free
 
 
@@ -47,13 +48,18 @@ class WorkerPool:
         busy: dict[_Worker, Piece] = {}
         try:
             while True:
-                while len(busy) < self._size and (piece := next(waiting, None)) is not None:
+                growing = False  # starting a worker takes a while, so tend to the others between
+                while len(busy) < self._size and not growing:
+                    if (piece := next(waiting, None)) is None:
+                        break
                     worker = self._idle_worker(busy)
+                    growing = worker is None
+                    worker = worker or self._new_worker()
                     busy[worker] = piece
                     worker.send(points[piece])
                 if not busy:
                     return
-                for worker in _finished(busy):
+                for worker in _finished(busy, timeout=0.0 if growing else SECONDS_BETWEEN_CHECKS):
                     outcome = worker.receive()
                     if outcome.ends_batch(stop_at_failure):
                         waiting = iter(())
@@ -65,12 +71,15 @@ class WorkerPool:
     def close(self) -> None:
         _stop(self._workers)
 
-    def _idle_worker(self, busy: dict[_Worker, Piece]) -> _Worker:
+    def _idle_worker(self, busy: dict[_Worker, Piece]) -> _Worker | None:
         for worker in [worker for worker in self._workers if worker not in busy]:
             if worker.process.is_alive():
                 return worker
             worker.connection.close()
             self._workers.remove(worker)
+        return None
+
+    def _new_worker(self) -> _Worker:
         worker = _Worker(self._model)
         self._workers.append(worker)
         try:
@@ -144,9 +153,8 @@ class _Worker:
         return Outcome(None, f"the worker process {ending}")
 
 
-def _finished(busy: dict[_Worker, Piece]) -> list[_Worker]:
-    # A child of the model can hold a dead worker's pipe open, so look at all now and then.
-    ready = wait([worker.connection for worker in busy], timeout=1.0)
+def _finished(busy: dict[_Worker, Piece], timeout: float) -> list[_Worker]:
+    ready = wait([worker.connection for worker in busy], timeout)
     return [
         worker
         for worker in busy

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from multiprocessing import forkserver
 
 import pytest
 import torch
@@ -18,9 +19,12 @@ U = torch.tensor([[0.0], [4.0], [1.0], [2.0]], dtype=torch.float64)
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
+    # Workers then import torch once between them, and a dead one is replaced at once.
+    forkserver.set_forkserver_preload(["distributed", "ebm_torch.model.evaluation"])
+    forkserver.ensure_running()
     settings = {
         "distributed.scheduler.allowed-failures": 0,
-        "distributed.worker.multiprocessing-method": "fork",  # saves importing torch in each
+        "distributed.worker.multiprocessing-method": "forkserver",
         "temporary-directory": str(tmp_path_factory.mktemp("dask")),
     }
     with (
