@@ -1,0 +1,1 @@
+"""Support code for benchmark.py and benchmark_speed.py. It is not part of the package."""

@@ -1,0 +1,87 @@
+"""One run of an ebm_torch method or of an OpenTURNS sampler, recorded in the same way."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+import openturns as ot
+
+from benchmarking.cases import Case
+from ebm_torch import estimate
+
+OURS = {"default": "ebm_torch", "subset": "our subset", "bus": "our BUS"}
+PEERS = {"ot_subset": "OT subset", "ot_cross_entropy": "OT cross-entropy", "ot_nais": "OT NAIS"}
+LABELS = OURS | PEERS
+
+_SAMPLERS = {
+    "ot_subset": ot.SubsetSampling,
+    "ot_cross_entropy": ot.StandardSpaceCrossEntropyImportanceSampling,
+    "ot_nais": ot.NAIS,
+}
+# Subset sampling's chains are 10 long. Its blocks then advance every chain by one move, which is
+# the most that can be evaluated at once without changing the algorithm.
+_BLOCKS = 10
+_GIVE_UP = 3  # budgets; a sampler that has lost its way would go on for ever
+_PILOT_SEEDS = range(10**6, 10**6 + 3)
+
+
+class Run(NamedTuple):
+    """The estimate and its 95 % interval are divided by the truth. Seconds are of CPU time."""
+
+    ratio: float
+    low: float
+    high: float
+    calls: int
+    seconds: float
+    flagged: bool
+
+
+def run_ours(case: Case, method: str, budget: int, seed: int) -> Run:
+    start = time.process_time()
+    result = estimate(case.problem, budget, seed, method=method)
+    seconds = time.process_time() - start
+    ratios = np.array([result.probability, *result.interval]) / case.truth
+    return Run(*ratios.tolist(), result.calls, seconds, not result.reliable)
+
+
+def run_peer(case: Case, method: str, size: int, budget: int, seed: int) -> Run | None:
+    """A run with `size` points a step and default settings otherwise; None if it gave no answer."""
+    problem, calls = case.problem, 0
+
+    def margin(u: ot.Sample) -> np.ndarray:
+        nonlocal calls
+        calls += len(u)
+        if calls > _GIVE_UP * budget:
+            raise RuntimeError("far over budget")
+        return problem.quantity(np.asarray(u))[:, None]
+
+    ot.Log.Show(ot.Log.NONE)
+    ot.RandomGenerator.SetSeed(seed)
+    start = time.process_time()
+    function = ot.PythonFunction(problem.dim, 1, func_sample=margin)
+    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(problem.dim)))
+    sampler = _SAMPLERS[method](ot.ThresholdEvent(output, ot.LessOrEqual(), problem.threshold))
+    sampler.setMaximumOuterSampling(_BLOCKS)
+    sampler.setBlockSize(max(size // _BLOCKS, 1))
+    sampler.setMaximumCoefficientOfVariation(0.0)  # or it would stop short of the budget
+    try:
+        sampler.run()
+    except (RuntimeError, TypeError, ValueError):  # what OpenTURNS's own exceptions become
+        return None
+    result = sampler.getResult()
+    probability, half_width = result.getProbabilityEstimate(), result.getConfidenceLength(0.95) / 2
+    seconds = time.process_time() - start
+    ratios = (probability + np.array([0, -half_width, half_width])) / case.truth
+    return Run(*ratios.tolist(), calls, seconds, False) if np.isfinite(probability) else None
+
+
+def step_size(case: Case, method: str, budget: int) -> int | None:
+    """The points a step with which a sampler spends the budget; None if it never finishes.
+
+    OpenTURNS takes no budget, so pilot runs count its steps. Their calls are not held against it.
+    """
+    size = budget // 5
+    for seed in _PILOT_SEEDS:
+        if pilot := run_peer(case, method, size, budget, seed):
+            return round(size * budget / pilot.calls)
+    return None
