@@ -84,9 +84,9 @@ class WorkerPool:
         self._workers.append(worker)
         try:
             worker.start()
-        finally:
-            if worker.process.pid is None:
-                self._workers.remove(worker)
+        except BaseException:
+            self.close()
+            raise
         return worker
 
 
@@ -100,29 +100,45 @@ class _Worker:
         )
         self._started = False
         self._first_points: np.ndarray | None = None
+        self._starting = threading.Lock()
+        self._cancelled = False
 
     def start(self) -> None:
         # OpenMP hangs in a process forked from a thread that has used it; a new thread has not.
         errors: list[Exception] = []
 
         def start_process() -> None:
-            try:
-                self.process.start()
-            except Exception as error:
-                errors.append(error)
+            with self._starting, self._other_end:
+                try:
+                    if not self._cancelled:
+                        self.process.start()
+                except Exception as error:
+                    errors.append(error)
 
         thread = threading.Thread(target=start_process)
         usual = threading.stack_size(STACK_BYTES)  # this thread's stack becomes the worker's
         try:
             thread.start()
-            thread.join()
         finally:
             threading.stack_size(usual)
-            if thread.is_alive():  # Ctrl-C: the process must exist before it can be ended
-                thread.join()
-        self._other_end.close()
+        thread.join()
         if errors:
             raise ModelUnavailable(f"cannot start a worker process: {errors[0]}") from errors[0]
+
+    def terminate(self) -> None:
+        """Ask the process to end, even if Ctrl-C came while it was being started."""
+        with self._starting:
+            self._cancelled = True
+        if self.process.is_alive():
+            self.process.terminate()
+
+    def wait_or_kill(self, seconds: float) -> None:
+        if self.process.is_alive():
+            self.process.join(seconds)
+        if self.process.is_alive():  # stuck in compiled code, where no handler runs
+            os.kill(self.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+            self.process.join()
+        self.connection.close()
 
     def send(self, points: np.ndarray) -> None:
         if not self._started:
@@ -164,14 +180,10 @@ def _finished(busy: dict[_Worker, Piece], timeout: float) -> list[_Worker]:
 
 def _stop(workers: list[_Worker]) -> None:
     for worker in workers:
-        worker.process.terminate()
+        worker.terminate()
     deadline = time.monotonic() + SECONDS_TO_CLEAN_UP
     for worker in workers:
-        worker.process.join(max(0.0, deadline - time.monotonic()))
-        if worker.process.is_alive():  # stuck in compiled code, where no handler runs
-            os.kill(worker.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
-            worker.process.join()
-        worker.connection.close()
+        worker.wait_or_kill(max(0.0, deadline - time.monotonic()))
     workers.clear()
 
 

@@ -101,3 +101,16 @@ def test_neither_storing_nor_resuming_keeps_the_calls_in_memory(tmp_path):
             assert tracemalloc.get_traced_memory()[1] < bytes_a_call * calls
         finally:
             tracemalloc.stop()
+
+
+def test_values_on_another_device_stay_there_and_are_not_looked_at():
+    problem = Problem([stats.norm()] * 2, lambda x: x.sum(1), 0, log_likelihood=lambda x: x[:, 0])
+    found = Evaluator(problem, 100)(zeros(40, 2).to("meta"))  # reading a meta tensor would raise
+    assert found.score.is_meta and found.log_likelihood.is_meta and found.failed.is_meta
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_a_failure_on_a_gpu_is_counted_when_it_is_asked_for():
+    evaluator = Evaluator(Problem([stats.norm()], lambda x: x / x, 0), 100, on_failure="safe")
+    assert evaluator(zeros(3).cuda()).failed.all()
+    assert evaluator.failed_calls == 3

@@ -149,3 +149,23 @@ def test_a_broken_process_pool_stops_the_run_and_blames_no_input():
     ):
         evaluator(U)
     assert evaluator.failed_calls == 0
+
+
+def test_ctrl_c_while_a_worker_starts_leaves_no_process(monkeypatch):
+    start, started = multiprocessing.process.BaseProcess.start, threading.Event()
+
+    def interrupted_start(process):
+        time.sleep(0.05)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.05)
+        start(process)
+        started.set()
+
+    monkeypatch.setattr(multiprocessing.process.BaseProcess, "start", interrupted_start)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), Evaluator(problem_of(abs), 100, workers=2) as run:
+            run(U)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert started.wait(10)  # and then the fixture looks for the process
