@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ebm_torch.estimators.importance import Batch, Estimate
 
 LEAST_EFFECTIVE_SIZE = 30
+_CONVINCING_SIZE = 300
 _LARGEST_COV = 0.2
 _LARGEST_DISAGREEMENT = 5.0  # a factor; within 1.5 is usual
 
@@ -39,10 +40,6 @@ def posterior_not_reached(power: float) -> str:
     )
 
 
-def target_missed(cov: float, target_cov: float) -> str:
-    return f"the budget ended at a COV of {cov:.2g}, short of the target of {target_cov:.2g}"
-
-
 def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | None) -> list[str]:
     """Warnings about a finished estimate. `tail_estimate` is the potential's, if it has one."""
     warnings = []
@@ -64,17 +61,18 @@ def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | N
             "last batch's estimate came from places that the sampler did not know. There may be "
             "more. Raise the budget, or estimate each way of failing by itself."
         )
-    if tail_estimate is not None and _far_apart(tail_estimate, estimate.probability):
+    if tail_estimate is not None and _disagree(tail_estimate, estimate):
         warnings.append(
             f"The potential's tail estimate ({tail_estimate:.3g}) and the sampled one "
-            f"({estimate.probability:.3g}) disagree by far more than is usual, so training missed "
-            "part of the event. Raise the budget; if you chose the potential or p_ref, check that "
+            f"({estimate.probability:.3g}) disagree by far more than is usual, so one of them "
+            "missed part of the event. Raise the budget; if you chose the potential or p_ref, check that "
             "they cover the threshold."
         )
     return warnings
 
 
-def _far_apart(first: float, second: float) -> bool:
-    if min(first, second) <= 0:
-        return first != second
-    return abs(math.log(first) - math.log(second)) > math.log(_LARGEST_DISAGREEMENT)
+def _disagree(tail_estimate: float, estimate: Estimate) -> bool:
+    # Many even weights outrank the potential if they find more: a mode came to light after training.
+    found_more = estimate.probability > _LARGEST_DISAGREEMENT * tail_estimate
+    found_less = tail_estimate > _LARGEST_DISAGREEMENT * estimate.probability
+    return found_less or (found_more and estimate.event_size < _CONVINCING_SIZE)

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from ebm_torch.sampling.weights import effective_size
+from ebm_torch.sampling.proposal import Law
+from ebm_torch.sampling.weights import effective_size, thin
 
-# Later batches are larger, better stratified and drawn from better proposals, so they count for
-# more than their size. Weights taken from the batches' own variances would bias the estimate.
+# Larger batches are better stratified, so they count for more than their size.
 _SIZE_EXPONENT = 1.5
+_WITNESSES = 1000
 _NEW_MODE_SHARE = 0.05
 
 
@@ -22,19 +23,21 @@ class Batch:
 
     Attributes:
         start: Where the draws begin in the archive.
-        log_weight: prior × likelihood over the proposal's density.
-        as_ratio: Whether the proposal also covers the bulk, so that the weights' sum is of use.
-        unsettled: Whether the proposal was known to be poor before the draws were made.
+        law: The density with which they were drawn.
+        log_weight: prior × likelihood over that density.
+        as_ratio: Whether the draws also cover the bulk, so that the weights' sum is of use.
         surprise: The share of the event's weight that lay where the proposal did not expect it.
+        merit: What one of these draws is worth, if one of the latest batch is worth 1.
     """
 
     start: int
+    law: Law
     log_weight: Tensor
     in_event: Tensor
     replicate: Tensor
     as_ratio: bool
-    unsettled: bool = False
     surprise: float = 0.0
+    merit: float = 1.0
 
     def __len__(self) -> int:
         return len(self.log_weight)
@@ -42,11 +45,6 @@ class Batch:
     @property
     def found_mode(self) -> bool:
         return self.surprise > _NEW_MODE_SHARE
-
-    @property
-    def provisional(self) -> bool:
-        """Whether later batches should replace this one and those before it."""
-        return self.unsettled or self.found_mode
 
 
 @dataclass(frozen=True)
@@ -62,16 +60,37 @@ class Estimate:
     bulk_size: float  # and in the denominator, if there is one
 
 
+def reassess(batches: Sequence[Batch], u: Tensor, generator: torch.Generator) -> list[Batch]:
+    """Rates earlier batches by the variance of their laws, as the latest batch estimates it.
+
+    One that missed a mode then counts for nearly nothing. Rating it by its own draws would not
+    show that, and would bias the estimate. `u` holds the archive's points.
+    """
+    *earlier, latest = batches
+    log_event = latest.log_weight.masked_fill(~latest.in_event, -math.inf)
+    if not earlier or not log_event.isfinite().any():
+        return list(batches)
+    rows, weight = thin(log_event, _WITNESSES, generator)
+    points = u[latest.start + rows]
+    log_square = weight.log() + log_event[rows] + latest.law.log_prob(points)
+
+    def log_moment(batch: Batch) -> float:
+        return float((log_square - batch.law.log_prob(points)).logsumexp(0))
+
+    best = log_moment(latest)
+    rated = [replace(b, merit=math.exp(min(max(best - log_moment(b), -600), 0))) for b in earlier]
+    return [*rated, latest]
+
+
 def combine(batches: Sequence[Batch]) -> Estimate:
     """Σ w·1[event], divided by Σ w if every batch allows it. Some event weight must be there.
 
     Draws within a replicate are not independent, so the variance comes from the spread between
     replicates. The interval is Student's, on the logit scale.
     """
-    total = sum(len(batch) ** _SIZE_EXPONENT for batch in batches)
-    log_weight = torch.cat(
-        [b.log_weight + math.log(len(b) ** (_SIZE_EXPONENT - 1) / total) for b in batches]
-    )
+    say = [batch.merit * len(batch) ** _SIZE_EXPONENT for batch in batches]
+    pairs = zip(batches, say, strict=True)
+    log_weight = torch.cat([b.log_weight + math.log(s / sum(say) / len(b)) for b, s in pairs])
     in_event = torch.cat([batch.in_event for batch in batches])
     as_ratio = all(batch.as_ratio for batch in batches)
     log_evidence = float(log_weight.logsumexp(0)) if as_ratio else 0.0

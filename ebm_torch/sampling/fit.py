@@ -12,6 +12,7 @@ from ebm_torch.sampling.shrinkage import fit_gaussians
 from ebm_torch.sampling.weights import effective_size, flatten, thin
 
 _CLUSTER_DIMENSIONS = 12  # with more inputs, modes are sought in a subspace
+_WHOLE_SHARE = 0.15
 _EQUAL_SHARE = 0.15  # split evenly between the parts, so that small modes stay alive
 
 
@@ -38,7 +39,8 @@ def fit_mixture(
     dim = u.shape[1]
     most = max(1000, 30 * dim, len(u) // 100)
     capped = max(8, round(math.sqrt(len(u)) / 4), round(float(effective_size(log_weight)) / 30))
-    rows, weight = thin(flatten(log_weight, capped), most, generator)
+    flattened = flatten(log_weight, capped)
+    rows, weight = thin(flattened, most, generator)
     guide_rows, guide_weight = thin(flatten(guide.log_weight, 4 * dim + 20), most, generator)
     z, guide_z, value = u[rows], guide.u[guide_rows], guide.value[guide_rows]
     if frame is not None:
@@ -53,14 +55,18 @@ def fit_mixture(
         whole = fit(weight[None], guide_weight[None])
         view = _subspace(whole, z, weight)
     clusters = find_clusters(z @ view, weight)
-    if whole is not None and len(clusters) == 1:
-        mixture = whole
-    else:
-        mixture = fit(
-            clusters.membership(z @ view) * weight,
-            clusters.membership(guide_z @ view) * guide_weight,
-        )
-    share = (1 - _EQUAL_SHARE) * mixture.share + _EQUAL_SHARE / len(mixture.share)
+    mass = clusters.membership(z @ view) * weight
+    guide_mass = clusters.membership(guide_z @ view) * guide_weight
+    if whole is not None and len(clusters) > 1:
+        # Parts fitted to few points leave gaps, which one part for them all covers.
+        mass = torch.cat([mass, _WHOLE_SHARE * weight[None]])
+        guide_mass = torch.cat([guide_mass, guide_weight[None]])
+    mixture = whole if whole is not None and len(clusters) == 1 else fit(mass, guide_mass)
+
+    # A share needs fewer points than a shape. A new mode has few, and they are heavy.
+    uncapped = mass @ (flatten(log_weight, 3) - flattened)[rows].softmax(0)
+    share = (mixture.share + uncapped / uncapped.sum()) / 2
+    share = (1 - _EQUAL_SHARE) * share + _EQUAL_SHARE / len(share)
     return replace(mixture, share=share, frame=frame)
 
 

@@ -9,6 +9,7 @@ from ebm_torch.sampling.mixture import Mixture
 
 _MOST_TERMS = 600
 _MOST_PRODUCTS = 12  # inputs up to which all their products are tried as terms
+_REFITS = 2
 _CHUNK_ELEMENTS = 2**19
 
 
@@ -21,27 +22,29 @@ class Forecast:
     error: Tensor  # (parts,), the expected root mean square error at a new point
 
     @classmethod
-    def fit(cls, mixture: Mixture, u: Tensor, value: Tensor, weight: Tensor) -> "Forecast":
-        """Weighted least squares. Cross-validation gives each part as many terms as it can bear."""
-        counts = _term_counts(u.shape[1], len(u))
-        terms = _terms(mixture, u, counts[-1])
-        mass = mixture.membership(u) * weight + 1e-300
-        mass = mass / mass.sum(1, keepdim=True)
-        table = torch.cat([terms, value[:, None]], dim=1)
-        moments = torch.stack([(table * row[:, None]).T @ table for row in mass])
-        gram, cross, total = moments[:, :-1, :-1], moments[:, :-1, -1:], moments[:, -1, -1:]
-        gram = gram + torch.diag_embed(1e-11 * gram.diagonal(dim1=1, dim2=2) + 1e-200)
+    def fit(
+        cls, mixture: Mixture, u: Tensor, value: Tensor, weight: Tensor, sign_only: bool = False
+    ) -> "Forecast":
+        """Weighted least squares. Cross-validation gives each part as many terms as it can bear.
 
-        # One Cholesky factor gives the fit of every leading set of terms.
-        root = torch.linalg.cholesky_ex(gram).L
-        gains = torch.linalg.solve_triangular(root, cross, upper=False)[:, :, 0]
-        used = torch.tensor(counts, device=u.device)
-        missed = (total - gains.square().cumsum(1)[:, used - 1]).clamp(min=1e-12)
-        spare = (1 - used * mass.square().sum(1, keepdim=True)).clamp(min=1e-6)
-        error, best = (missed.sqrt() / spare).nan_to_num(nan=1e9).min(1)
-        gains = torch.where(torch.arange(counts[-1]).to(used) < used[best, None], gains, 0.0)
-        solution = torch.linalg.solve_triangular(root.mT, gains[:, :, None], upper=True)
-        return cls(mixture, solution[:, : int(used[best].max()), 0].nan_to_num(), error)
+        With `sign_only`, points that are safely far from zero then give way to the others, if
+        that helps.
+        """
+        counts = _term_counts(u.shape[1], len(u))
+        table = torch.cat([_terms(mixture, u, counts[-1]), value[:, None]], dim=1)
+        mass = mixture.membership(u) * weight
+        coefficients, error = _solve(table, mass, counts)
+        for _ in range(_REFITS if sign_only else 0):
+            guess = coefficients @ table[:, :-1].T
+            distance = guess.abs() * (guess * value > 0) / (1.5 * error[:, None])
+            focused, focused_error = _solve(table, mass / (1 + distance.square()).square(), counts)
+            better = focused_error < error
+            if not better.any():
+                break
+            coefficients = torch.where(better[:, None], focused, coefficients)
+            error = error.minimum(focused_error)
+        needed = max(2, int(coefficients.any(0).cumsum(0).argmax()) + 1)
+        return cls(mixture, coefficients[:, :needed], error)
 
     def __call__(self, u: Tensor, membership: Tensor) -> tuple[Tensor, Tensor]:
         """The guess at each point and its error, given the points' membership of the parts."""
@@ -52,6 +55,26 @@ class Forecast:
             for chunk, share in zip(u.split(rows), membership.split(rows, dim=1), strict=True)
         ]
         return torch.cat(guesses), self.error @ membership
+
+
+def _solve(table: Tensor, mass: Tensor, counts: list[int]) -> tuple[Tensor, Tensor]:
+    """Regresses the last column on the best leading set of the others, for each row of weights."""
+    mass = mass + 1e-100
+    mass = mass / mass.sum(1, keepdim=True)
+    moments = torch.stack([(table * row[:, None]).T @ table for row in mass])
+    gram, cross, total = moments[:, :-1, :-1], moments[:, :-1, -1:], moments[:, -1, -1:]
+    gram = gram + torch.diag_embed(1e-11 * gram.diagonal(dim1=1, dim2=2) + 1e-200)
+
+    # One Cholesky factor gives the fit of every leading set of terms.
+    root = torch.linalg.cholesky_ex(gram).L
+    gains = torch.linalg.solve_triangular(root, cross, upper=False)[:, :, 0]
+    used = torch.tensor(counts, device=table.device)
+    missed = (total - gains.square().cumsum(1)[:, used - 1]).clamp(min=1e-12)
+    spare = (1 - used * mass.square().sum(1, keepdim=True)).clamp(min=1e-6)
+    error, best = (missed.sqrt() / spare).nan_to_num(nan=1e9).min(1)
+    gains = torch.where(torch.arange(counts[-1]).to(used) < used[best, None], gains, 0.0)
+    solution = torch.linalg.solve_triangular(root.mT, gains[:, :, None], upper=True)
+    return solution[:, :, 0].nan_to_num(nan=0.0, posinf=0.0, neginf=0.0), error
 
 
 def _term_counts(dim: int, points: int) -> list[int]:

@@ -68,6 +68,21 @@ class Mixture:
         )
 
     @classmethod
+    def around(cls, points: Tensor, frame: Frame | None) -> "Mixture":
+        """Equal parts with the frame's covariance, one at each point."""
+        mean = points if frame is None else frame.whiten(points)
+        parts, dim = mean.shape
+        return cls(
+            share=mean.new_full((parts,), 1 / parts),
+            mean=mean,
+            scale=torch.ones_like(mean),
+            basis=mean.new_zeros(parts, dim, 0),
+            stretch=mean.new_zeros(parts, 0),
+            axis=torch.nn.functional.normalize(mean, dim=1),
+            frame=frame,
+        )
+
+    @classmethod
     def from_covariances(
         cls, share: Tensor, mean: Tensor, covariance: Tensor, scale: Tensor, axis: Tensor
     ) -> "Mixture":
@@ -78,6 +93,10 @@ class Mixture:
         kept = departure.topk(int((departure > 1e-3).sum(1).max()), dim=1).indices
         basis = basis.take_along_dim(kept[:, None, :], dim=2)
         return cls(share, mean, scale, basis, stretch.gather(1, kept), axis)
+
+    def centres(self) -> Tensor:
+        """The parts' means in u."""
+        return self.mean if self.frame is None else self.frame.colour(self.mean)
 
     def widened(self) -> "Mixture":
         """Twins that are nowhere narrower than the frame's Gaussian, which bounds the weights."""

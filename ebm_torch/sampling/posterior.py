@@ -1,7 +1,7 @@
 """Reaches the posterior from the prior by raising the likelihood's power, round by round."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
@@ -11,12 +11,13 @@ from ebm_torch.sampling.archive import Archive
 from ebm_torch.sampling.fit import Guide, fit_mixture
 from ebm_torch.sampling.mixture import Frame, Mixture
 from ebm_torch.sampling.proposal import Proposal
-from ebm_torch.sampling.surrogate import Quadratic, fit_quadratic
+from ebm_torch.sampling.surrogate import MOST_TERMS, Quadratic, fit_quadratic
 from ebm_torch.sampling.warp import Warp
 from ebm_torch.sampling.weights import effective_size, flatten, thin
 
 _TRUSTED_ERROR = 1.0  # in log density: a model this good is a better start than the prior
 _BOLD_ERROR = 2.0  # and one this good is worth a share of the draws
+_NEGLIGIBLE_ERROR = 0.1
 _BOLD_SHARE = 0.5
 
 
@@ -28,6 +29,7 @@ class Bulk:
     proposal: Proposal
     frame: Frame | None  # where a mode of it is close to standard normal
     fitted_to: int = 0  # the archive's size at the time
+    model: Quadratic | None = None  # of the log-likelihood
 
     @classmethod
     def prior(cls, dim: int, device: torch.device, power: float) -> "Bulk":
@@ -39,7 +41,8 @@ class Bulk:
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Bulk":
         proposal, frame = Proposal.from_state_dict(state["proposal"]), state["frame"]
-        return cls(state["power"], proposal, frame and Frame(**frame), state["fitted_to"])
+        model = state["model"] and Quadratic(**state["model"])
+        return cls(state["power"], proposal, frame and Frame(**frame), state["fitted_to"], model)
 
 
 def approach_posterior(
@@ -48,7 +51,7 @@ def approach_posterior(
     """Raises the power as far as `least_size` effective points allow, and refits."""
     power = _next_power(archive, bulk.power, least_size)
     log_weight = archive.log_weight(power)
-    model = _surrogate(archive, log_weight, bulk.frame, generator)
+    model = _surrogate(archive, log_weight, bulk, generator)
     start = None
     if model is not None and power * model.error <= _TRUSTED_ERROR:
         start = model.gaussian(power)
@@ -61,7 +64,7 @@ def approach_posterior(
         ahead = model.gaussian(min(1.0, _BOLD_ERROR / max(model.error, 1e-300)))
         leap = Proposal.guarded(Mixture.spherical(len(ahead.centre), 1.0, value.device, ahead))
         proposal = Proposal.blend((1 - _BOLD_SHARE, proposal), (_BOLD_SHARE, leap))
-    return Bulk(power, proposal, mixture.pooled_frame(), len(archive))
+    return Bulk(power, proposal, mixture.pooled_frame(), len(archive), model)
 
 
 def _next_power(archive: Archive, power: float, least_size: float) -> float:
@@ -84,13 +87,32 @@ def _next_power(archive: Archive, power: float, least_size: float) -> float:
 
 
 def _surrogate(
-    archive: Archive, log_weight: Tensor, frame: Frame | None, generator: torch.Generator
+    archive: Archive, log_weight: Tensor, bulk: Bulk, generator: torch.Generator
 ) -> Quadratic | None:
+    """The model that best fits the points nearest the posterior."""
     dim = archive.u.shape[1]
-    wanted = min(max(2 * archive.batches[-1][0] // 3, 4 * dim), 2 * dim * (dim + 3))
-    rows, weight = thin(flatten(log_weight, wanted), max(2000, 8 * dim), generator)
-    informed = torch.eye(dim, dtype=weight.dtype, device=weight.device)
-    if frame is not None:
-        informed = torch.linalg.eigh(frame.root).eigenvectors
-    residuals = None if archive.residuals is None else archive.residuals[rows]
-    return fit_quadratic(archive.u[rows], archive.log_likelihood[rows], residuals, weight, informed)
+
+    def heaviest(count: int) -> tuple[Tensor, Tensor]:
+        return thin(flatten(log_weight, count), max(2000, 8 * dim, count), generator)
+
+    count = min(max(2 * archive.batches[-1][0] // 3, 4 * dim), 2 * dim * (dim + 3))
+    near, near_weight = heaviest(count)
+    nearby = archive.u[near], archive.log_likelihood[near], near_weight
+    informed = torch.eye(dim, dtype=log_weight.dtype, device=log_weight.device)
+    if bulk.model is not None:
+        if (error := bulk.model.miss(*nearby)) < _NEGLIGIBLE_ERROR:
+            return replace(bulk.model, error=error)
+        informed = torch.linalg.eigh(bulk.model.curvature).eigenvectors.flip(1)
+
+    def fit(rows: Tensor, weight: Tensor) -> Quadratic | None:
+        residuals = None if archive.residuals is None else archive.residuals[rows]
+        values = archive.log_likelihood[rows]
+        return fit_quadratic(archive.u[rows], values, residuals, weight, informed)
+
+    models = [fit(near, near_weight)]
+    # Correlations among many inputs take more points than lie nearby, and may hold far afield.
+    enough = min(2 * MOST_TERMS, dim * (dim + 3), len(archive))
+    poor = models[0] is None or models[0].error > _TRUSTED_ERROR
+    if poor and bulk.power < 1 and enough > 1.5 * count:
+        models.append(fit(*heaviest(enough)))
+    return min(filter(None, models), key=lambda model: model.error, default=None)

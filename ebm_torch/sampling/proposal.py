@@ -48,9 +48,9 @@ class Proposal:
         return cls((1 - _TWIN_SHARE, _TWIN_SHARE), (mixture, mixture.widened()))
 
     @classmethod
-    def blend(cls, *parts: tuple[float, "Proposal"]) -> "Proposal":
+    def blend(cls, *offers: "tuple[float, Proposal | None]") -> "Proposal":
         """Joins proposals in proportion to the numbers given with them."""
-        parts = tuple((amount, proposal) for amount, proposal in parts if amount > 0)
+        parts = [(amount, proposal) for amount, proposal in offers if amount > 0 and proposal]
         total = sum(amount for amount, _ in parts)
         return cls(
             tuple(amount * share / total for amount, part in parts for share in part.shares),

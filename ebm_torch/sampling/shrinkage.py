@@ -42,10 +42,10 @@ def fit_gaussians(z: Tensor, mass: Tensor, axis: Tensor) -> Mixture:
     offset = (directions.mT @ (inverse_root @ (mean - on_axis)[:, :, None]))[:, :, 0]
     plain = stretch == 1
     rest = (factor @ (offset * plain)[:, :, None])[:, :, 0]
-    shrunk = _shrink_mean(rest / scale, size, plain.sum(1, keepdim=True)) * scale
-    shrunk = shrunk - (shrunk * axis).sum(1, keepdim=True) * axis
-    kept = (directions.mT @ (inverse_root @ shrunk[:, :, None]))[:, :, 0] * plain
-    mean = mean - rest + (factor @ kept[:, :, None])[:, :, 0]
+    noise = rest - _shrink_mean(rest / scale, size, plain.sum(1, keepdim=True)) * scale
+    noise = noise - (noise * axis).sum(1, keepdim=True) * axis
+    dropped = (directions.mT @ (inverse_root @ noise[:, :, None]))[:, :, 0] * plain
+    mean = mean - (factor @ dropped[:, :, None])[:, :, 0]
     return Mixture.from_covariances(share / share.sum(), mean, covariance, scale, axis)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ebm_torch.sampling.mixture import Frame
 
-_MOST_TERMS = 900
+MOST_TERMS = 1500
 _POINTS_PER_TERM = 1.5
 _LEAST_PRECISION = 0.25  # a convex model would otherwise give no Gaussian at all
 
@@ -21,6 +21,12 @@ class Quadratic:
     slope: Tensor
     curvature: Tensor
     error: float  # the expected root mean square error at a new point
+
+    def miss(self, u: Tensor, log_likelihood: Tensor, weight: Tensor) -> float:
+        """The root mean square error at these weighted points."""
+        x = u - self.centre
+        miss = log_likelihood - (x * (self.slope - 0.5 * x @ self.curvature)).sum(1)
+        return float((weight @ (miss - weight @ miss).square()).sqrt())
 
     def gaussian(self, power: float) -> Frame:
         """The prior times this model's likelihood to the given power."""
@@ -38,7 +44,7 @@ def fit_quadratic(
     """
     centre = weight @ u
     x, value = u - centre, log_likelihood - weight @ log_likelihood
-    terms = min(float(weight.square().sum().reciprocal()) / _POINTS_PER_TERM, 3 * _MOST_TERMS)
+    terms = min(float(weight.square().sum().reciprocal()) / _POINTS_PER_TERM, 3 * MOST_TERMS)
     dim = u.shape[1]
     models = []
     if residuals is not None and dim < terms:
@@ -46,7 +52,7 @@ def fit_quadratic(
     if 2 * dim < terms:
         models.append(_diagonal(centre, x, value, weight))
     if dim + 1 < terms:
-        models.append(_leading(centre, x, value, weight, informed, min(terms, _MOST_TERMS)))
+        models.append(_leading(centre, x, value, weight, informed, min(terms, MOST_TERMS)))
     return min((m for m in models if math.isfinite(m.error)), key=lambda m: m.error, default=None)
 
 

@@ -119,10 +119,9 @@ class DefaultRun:
 
     def _proposal(self) -> Proposal:
         search = self.search
-        if search.bias is None or search.stalls:
-            scouts = 0.6 if search.stalls else 0.25
-        else:
-            scouts = 0.1
+        scouts = 0.25 if search.bias is None else 0.1
+        if search.stalls:
+            scouts = 0.6
         bulk = 0.0
         if self.evaluator.problem.has_data and search.bias is not None:
             bulk = 0.55 if search.bulk.power < 1 else 0.2

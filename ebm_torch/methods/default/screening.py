@@ -23,23 +23,27 @@ def screened_draws(
 ) -> tuple[Tensor, Tensor, Selection] | None:
     """`size` screened draws from `event`, or None if plain ones promise a smaller error."""
     archive, generator = search.archive, search.generator
-    surplus = min(max(_CANDIDATES / search.evaluator.stage_budget, _LEAST_SURPLUS), _MOST_SURPLUS)
-    candidates = min(round(surplus * size), _MOST_VALUES // archive.u.shape[1])
-    candidates -= candidates % replicates
-    if size < _LEAST_SIZE or candidates < 1.5 * size:
+    if size < _LEAST_SIZE:
         return None
-
     rows, weight = thin(flatten(event_weight, 3), 1000, generator)
     points, log_target = archive.u[rows], (event_weight + archive.log_intensity)[rows]
+    log_target = log_target - event_weight.logsumexp(0)
+
+    def second_moment(log_density: Tensor) -> float:
+        return float(weight @ flatten(log_target - log_density, 3).exp())
+
     plain = event.log_prob(points)
+    surplus = max(_CANDIDATES / search.evaluator.stage_budget, 2.5 * second_moment(plain))
+    surplus = min(max(surplus, _LEAST_SURPLUS), _MOST_SURPLUS)
+    candidates = min(round(surplus * size), _MOST_VALUES // archive.u.shape[1])
+    candidates -= candidates % replicates
+    if candidates < 1.5 * size:
+        return None
+
     ratio, order = (log_target - plain).sort()
-    heaviest = float(ratio[int((weight[order].cumsum(0) < 0.95).sum())]) + _HEADROOM
-    screen = Screen(event, *_forecasts(search, event), heaviest)
+    heaviest = float(ratio[int((weight[order].cumsum(0) < 0.95).sum())] + event_weight.logsumexp(0))
+    screen = Screen(event, *_forecasts(search, event), heaviest + _HEADROOM)
     u, replicate, selection = select(screen, candidates, size, replicates, generator)
-
-    def second_moment(log_density: Tensor) -> Tensor:
-        return (weight.log() + log_target - log_density).logsumexp(0)
-
     mixed = (selection.log_prob(points) + math.log(0.75)).logaddexp(plain + math.log(0.25))
     return (u, replicate, selection) if second_moment(mixed) < second_moment(plain) else None
 
@@ -57,7 +61,7 @@ def _forecasts(search: Search, event: Proposal) -> tuple[Forecast, Forecast | No
     goal = int(bias.warp.step(bias.threshold))
     edge = bias.warp.middle[max(goal - 1, 0) : goal + 1].mean()
     margin = (bias.warp(archive.score[rows]) - edge).clamp(-_WIDEST_MARGIN, _WIDEST_MARGIN)
-    forecast = Forecast.fit(mixture, u, margin, weight)
+    forecast = Forecast.fit(mixture, u, margin, weight, sign_only=True)
     if not search.evaluator.problem.has_data:
         return forecast, None
     log_posterior = archive.log_prior + search.bulk.power * archive.log_likelihood

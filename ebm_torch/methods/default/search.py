@@ -95,6 +95,11 @@ class Search:
         if self.evaluator.problem.has_data:
             self.bulk = approach_posterior(self.bulk, self.archive, self.least_size, self.generator)
 
+    def event_weight(self) -> Tensor:
+        """The archive's log weights, with none left outside the event."""
+        outside = self.archive.score < self.evaluator.problem.level
+        return self.archive.log_weight(self.bulk.power).masked_fill(outside, -math.inf)
+
     def guide(self) -> Guide:
         """The archive, weighted to follow p_V, with s as the value to climb."""
         assert self.bias is not None
@@ -113,6 +118,15 @@ class Search:
             reach = max(reach + 1, _FIRST_REACH) + 1.5 * self.stalls
         spread = math.sqrt(1 + min(reach, _FARTHEST_REACH) ** 2 / (dim + 2))
         return Proposal.of(Mixture.spherical(dim, spread, self.generator.device))
+
+    def far_scouts(self) -> Proposal:
+        """So wide that about one draw in 25 crosses any plane as far out as the event.
+
+        With many inputs their weights are of no use, but they can give leads.
+        """
+        assert self.bias is not None
+        dim, spread = self.evaluator.problem.dim, max(self.bias.level / 2 + 0.25, 1.0)
+        return Proposal.of(Mixture.spherical(dim, spread, self.generator.device, self.bulk.frame))
 
     def _bias(self, warp: Warp, level: float, arrived: bool) -> Bias:
         problem = self.evaluator.problem
