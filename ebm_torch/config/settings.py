@@ -139,7 +139,7 @@ def _build_method(config: dict[str, Any], folder: Path, overrides: Sequence[str]
 
 
 def _borrowed_options(config: dict[str, Any]) -> dict[str, Any]:
-    borrowed = {}
+    borrowed: dict[str, Any] = {}
     for group in ("sampler", "optimizer"):
         node = dict(config[group])
         if group == "optimizer" and node.pop("_target_", None) != AUTO:

@@ -131,8 +131,9 @@ def _logit_error(
         # subset simulation gathers some at each level. It is spread evenly over log P.
         explained = min(cov**2, cov2[split])
         way_out = log_tail[:split] / min(log_tail[split], -np.finfo(float).tiny)
+        log_carried = (log_tail[split] + log_rest - log_rest[split] - log_tail)[:split]
         cov2[:split] = (
-            explained * np.exp(log_tail[split] + log_rest - log_rest[split] - log_tail)[:split] ** 2
+            explained * np.exp(2 * log_carried)
             + outside.share_cov2() * np.exp(2 * (outside.above - sums.above[:split]))
             + (cov**2 - explained) * way_out
         )

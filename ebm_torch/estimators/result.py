@@ -177,7 +177,7 @@ class Result:
     def _resolved(self, p: ArrayLike) -> np.ndarray:
         probability = np.asarray(p, dtype=float)
         if not np.all((probability > 0) & (probability < 1)):
-            raise ValueError(f"p must lie strictly between 0 and 1, but got {p}.")
+            raise ValueError(f"p must lie strictly between 0 and 1, but got {probability}.")
         smallest = self._known_curve().smallest
         if np.any(probability < smallest * (1 - 1e-12)):
             raise ValueError(

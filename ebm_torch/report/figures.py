@@ -139,8 +139,9 @@ def _draw_exceedance(axes: Axes, result: Result) -> None:
     if in_view and result.probability > 0:
         axes.plot(result.threshold, result.probability, "o", color=RED, label="at the threshold")
     axes.set_xlabel("t" if in_view else f"t (the threshold, {result.threshold:g}, is out of view)")
-    corner = "lower left" if result.event == ">=" else "lower right"
-    axes.legend(frameon=False, fontsize=9, loc=corner)
+    axes.legend(
+        frameon=False, fontsize=9, loc="lower left" if result.event == ">=" else "lower right"
+    )
 
 
 def _draw_importance(axes: Axes, result: Result) -> None:

@@ -1,9 +1,11 @@
 import math
 import pickle
+import re
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -226,3 +228,23 @@ def test_an_error_in_the_users_file_is_named(load, folder):
     (folder / "model.py").write_text("import numpy\n1 / 0")
     with pytest.raises(ConfigError, match=r"problem.quantity: .*model.py.*ZeroDivisionError"):
         load(BASIC)
+
+
+def test_the_manuals_example(load, folder):
+    manual = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text("utf-8")
+    files = dict(re.findall(r"```\w+\n# (beam\.\w+)\n(.*?)```", manual, re.DOTALL))
+    (folder / "beam.py").write_text(files["beam.py"])
+    problem = load(files["beam.yaml"])
+    x = problem.to_physical(torch.zeros(1, 2, dtype=torch.float64))[0].tolist()
+    sag = 1.2**3 / x[1]
+    fit = stats.norm([sag, 2 * sag], 0.03).logpdf([0.36, 0.71]).sum()
+    assert at(problem, 0, 0) == pytest.approx((x[0] * sag, fit))
+
+
+def test_a_key_can_refer_to_another(load):
+    assert load(BASIC.replace(": 3", ": ${problem.inputs.a.std}")).threshold == 1
+
+
+def test_a_problem_made_in_python(load, folder):
+    (folder / "make.py").write_text("from ebm_torch.problems import four_branch as make")
+    assert load("_target_: make.py:make\nthreshold: 1.5").threshold == 1.5

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -129,3 +130,10 @@ def test_a_result_stays_small(importance_run, tmp_path):
 def test_draws_of_unequal_lengths_are_refused():
     with pytest.raises(ValueError, match="shapes"):
         Draws(torch.zeros(3, 2), torch.zeros(3), torch.zeros(2), torch.zeros(3, dtype=bool))
+
+
+def test_the_manual_quotes_warnings_that_exist():
+    root = Path(__file__).parents[2]
+    source = "".join(path.read_text("utf-8") for path in root.glob("ebm_torch/estimators/*.py"))
+    quoted = re.findall(r'^\| "(.+?)" \|', (root / "docs/results.md").read_text("utf-8"), re.M)
+    assert quoted and [words for words in quoted if words not in source] == []
