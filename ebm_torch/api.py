@@ -113,7 +113,8 @@ def estimate(
         ):
             if run_dir is None:
                 return run(evaluator)
-            return _run_and_save(run, evaluator, Path(run_dir).expanduser() / RESULT_FILE)
+            folder = Path(run_dir).expanduser().absolute()  # the model may change directory
+            return _run_and_save(run, evaluator, folder / RESULT_FILE)
 
 
 def _run_and_save(run: Callable[[Evaluator], Result], evaluator: Evaluator, path: Path) -> Result:

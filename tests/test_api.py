@@ -121,10 +121,16 @@ def test_the_progress_bar_counts_calls_on_standard_error(capsys):
     assert output.out == ""
 
 
-def test_a_run_folder_gets_the_result(tmp_path, monkeypatch):
+@pytest.mark.parametrize("run_dir", ["~/run", "run"])
+def test_a_run_folder_gets_the_result_though_the_directory_changes(run_dir, tmp_path, monkeypatch):
+    class Wanders(pl.Callback):
+        def on_train_start(self, trainer, module):
+            os.chdir(tmp_path / "elsewhere")
+
+    (tmp_path / "elsewhere").mkdir()
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
-    result = estimate(PROBLEM, 1000, run_dir="~/run")
+    result = estimate(PROBLEM, 1000, run_dir=run_dir, callbacks=[Wanders()])
     assert Result.load(tmp_path / "run" / "result.npz") == result
 
 

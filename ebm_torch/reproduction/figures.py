@@ -18,7 +18,7 @@ from ebm_torch.reproduction.tables import exact
 
 _COLOURS = (BLUE, ORANGE, RED)
 _SAMPLES = 10_000
-_REACH = 12.0  # of the four-branch panels, in standard deviations
+_REACH = 12.0  # of the four-branch grid, in standard deviations
 
 
 def draw_all(records: Records, folder: Path) -> None:
@@ -50,11 +50,13 @@ def _widths(records: Records) -> Figure:
             where = np.array(scales) + shift
             axes.vlines(where, values.min(1), values.max(1), colour, linewidth=3, label=kind)
             axes.plot(where, values.mean(1), "k.")
-            axes.set(xticks=scales, xlabel="standard deviation of p_ref", yscale="log")
+            axes.set(xticks=scales, xlabel="standard deviation of p_ref")
     estimates.axhline(exact("contamination"), color=GREY, linestyle="--", label="exact")
     estimates.set_title("Estimates: range and mean", loc="left")
     calls.set_title("Model calls: range and mean", loc="left")
-    estimates.legend(frameon=False)
+    estimates.legend(frameon=False, ncols=3, loc="upper right")
+    for axes in (estimates, calls):
+        axes.set_ylim(bottom=0)
     return figure
 
 
@@ -74,7 +76,8 @@ def _traces(records: Records) -> Figure:
                 axes.set(yscale="log", xlabel="round")
                 axes.set_title(titles[key], loc="left")
         row[2].axhline(exact("contamination"), color=GREY, linestyle="--", label="exact")
-        row[2].legend(loc="upper right", fontsize=9)
+        row[2].set_ylim(1e-9, 1)  # a run that has collapsed leaves the panel
+        row[2].legend(loc="upper right", fontsize=9, framealpha=1)
     return figure
 
 
@@ -105,7 +108,7 @@ def _four_branch(records: Records) -> Figure:
         drawn = generator.choice(points, _SAMPLES, p=weights / weights.sum())
         axes.plot(*drawn.T, ".", color=colour, markersize=1, alpha=0.4)
         axes.contour(side, side, quantity.reshape(len(side), -1), [0], colors="k", linewidths=1)
-        axes.set(xlabel="x1", ylabel="x2", aspect="equal")
+        axes.set(xlabel="x1", ylabel="x2", aspect="equal", xlim=(-8, 8), ylim=(-8, 8))
         axes.set_title(label, loc="left")
     for threshold in (0, 2):
         densities.axvline(threshold, color=GREY, linestyle="--", linewidth=0.8)

@@ -25,8 +25,9 @@ def _table(table: Table, records: Records) -> str:
     truth = exact(table.problem, **table.arguments)
     unit = 10.0 ** math.floor(math.log10(truth))
     ranged = any(row.published and row.published.interval for row in table.rows)
-    header = ["Method", "Calls", "Mean", "95 % of runs" if ranged else "COV", "Relative RMSE"]
-    lines = [header, ["---", *["---:"] * 4]]
+    spread = "95 % of runs" if ranged else "COV"
+    header = ["Method", "Calls", "Mean", spread, "Relative RMSE", "Unvisited"]
+    lines = [header, ["---", *["---:"] * 5]]
     lines += [
         _cells(table, row, records.get(row.setting), truth, unit, ranged) for row in table.rows
     ]
@@ -42,15 +43,19 @@ def _table(table: Table, records: Records) -> str:
 def _cells(
     table: Table, row: Row, record: Record | None, truth: float, unit: float, ranged: bool
 ) -> list[str]:
-    ours, error = ["not run", "–", "–"], "–"
+    ours, error, unvisited = ["not run", "–", "–"], "–", ""
     if record is not None:
         threshold = str(table.arguments.get("threshold"))
         estimates = np.array(record.get("at_threshold", {}).get(threshold, record["probability"]))
         ours = _figures(_summary(estimates, record["calls"]), unit, ranged)
         error = _rounded(math.sqrt(np.mean((estimates / truth - 1) ** 2)), 2)
+        if "beyond_highest_state" in record:
+            shares = np.minimum(np.array(record["beyond_highest_state"]) / estimates, 1)
+            unvisited = f"{100 * np.median(shares):.0f} %"
     theirs = _figures(row.published, unit, ranged) if row.published else [""] * 3
     pairs = zip(ours, theirs, strict=True)
-    return [row.label, *(f"{our} ({their})" if their else our for our, their in pairs), error]
+    compared = [f"{our} ({their})" if their else our for our, their in pairs]
+    return [row.label, *compared, error, unvisited]
 
 
 def _summary(estimates: np.ndarray, calls: list[int]) -> Summary:
@@ -66,7 +71,7 @@ def _figures(values: Summary, unit: float, ranged: bool) -> list[str]:
     spread = "" if values.cov is None else _rounded(values.cov, 2)
     if ranged and values.interval:
         spread = " to ".join(f"{end / unit:.1f}" for end in values.interval)
-    return [f"{round(values.calls, -2):,.0f}", mean, spread]
+    return [f"{round(values.calls, -1):,.0f}", mean, spread]
 
 
 def _rounded(value: float, digits: int) -> str:

@@ -62,11 +62,12 @@ def test_a_table_row_by_hand():
     record = {
         "probability": [1e-5, 3e-5],
         "at_threshold": {"0": [4.4573e-3 * 0.5, 4.4573e-3 * 1.5]},
+        "beyond_highest_state": [1e-6, 9e-6],
         "calls": [9000, 12_000],
     }
     text = tables.all_tables({setting: record})
-    assert "GEV(2, 3, 0) | 10,500 (10,000) | 4.46 (4.97) | 0.71 (0.31) | 0.50 |" in text
-    assert "GEV(2, 3, 0) | 10,500 (10,000) | 2.00 (1.56) | 0.71 (0.53) |" in text
+    assert "GEV(2, 3, 0) | 10,500 (10,000) | 4.46 (4.97) | 0.71 (0.31) | 0.50 | 0 % |" in text
+    assert "GEV(2, 3, 0) | 10,500 (10,000) | 2.00 (1.56) | 0.71 (0.53) | 1.3 | 20 % |" in text
     assert "| BUS | not run (7,700) | – | – (2.1 to 35.0) | – |" in text
 
 

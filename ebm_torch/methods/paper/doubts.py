@@ -19,6 +19,7 @@ NO_ERROR_BAR = (
 _REJECTED = 0.01  # for a run with no level of its own
 _REFERENCE_NODES = 1000
 _MOST_OUTSIDE = 0.05
+_LEAST_BESIDE_MEDIAN = 0.01  # far below a half, since one round places the median only roughly
 _MOST_EXTRAPOLATED = 1.5  # the factor by which unvisited values may change the estimate
 
 
@@ -28,7 +29,7 @@ def doubts(run: PaperRun, learner: Learner, trace: Trace) -> list[str]:
         NO_ERROR_BAR,
         _event_missed(run) or _extrapolated(run, learner, trace),
         _not_converged(run, trace),
-        _bulk_uncovered(run, learner),
+        _bulk_uncovered(run, learner) or _bulk_contradicted(run, learner),
         _outside_range(run, learner, trace),
         _failures_uncounted(run),
     )
@@ -53,7 +54,7 @@ def _extrapolated(run: PaperRun, learner: Learner, trace: Trace) -> str | None:
         return None
     return (
         "The tail integral leans on values that the chains never visited, where V was not "
-        f"learned: without them it gives {visited:.3g}. Widen p_ref toward the event."
+        f"learned: without them it gives {visited:.3g}. Train for longer, or widen p_ref."
     )
 
 
@@ -75,6 +76,18 @@ def _bulk_uncovered(run: PaperRun, learner: Learner) -> str | None:
         "p_ref has next to no mass on the quantity's usual values, around "
         f"{run.problem.sign * run.bulk:.3g}, so the tail is normalised by a part of V that was "
         "not learned. Choose a p_ref that covers them as well as the threshold."
+    )
+
+
+def _bulk_contradicted(run: PaperRun, learner: Learner) -> str | None:
+    """A spike in V can hold nearly all of the integral, and yet let the Stein test pass."""
+    share = tail_probability(*learner.log_density(learner.tabulate(), run.seen), run.bulk)
+    if min(share, 1 - share) >= _LEAST_BESIDE_MEDIAN:
+        return None
+    return (
+        f"The potential gives a probability of {share:.3g} to passing "
+        f"{run.problem.sign * run.bulk:.3g}, which half of the first round's unbiased states "
+        "passed. It has probably overshot: lower the learning rate or the momentum."
     )
 
 

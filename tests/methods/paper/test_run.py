@@ -127,6 +127,12 @@ def test_a_p_ref_that_misses_the_bulk_is_named():
     assert "usual values" in causes(result)
 
 
+def test_a_potential_that_has_overshot_is_named():
+    method = replace(QUICK, learning_rate=10.0)
+    result = estimate(normal_tail(), 450, method=method, potential=Line(), p_ref=Normal(2, 1))
+    assert "overshot" in causes(result)
+
+
 def test_an_estimate_from_unvisited_values_is_named():
     potential = GridPotential((-8, 30))
     result = estimate(normal_tail(1.0), 500, method=QUICK, potential=potential, p_ref=Normal(9, 5))
