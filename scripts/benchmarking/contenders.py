@@ -10,7 +10,11 @@ from benchmarking.cases import Case
 from ebm_torch import estimate
 
 OURS = {"default": "ebm_torch", "subset": "our subset", "bus": "our BUS"}
-PEERS = {"ot_subset": "OT subset", "ot_cross_entropy": "OT cross-entropy", "ot_nais": "OT NAIS"}
+PEERS = {
+    "ot_subset": "OpenTURNS subset",
+    "ot_cross_entropy": "OpenTURNS cross-entropy",
+    "ot_nais": "OpenTURNS NAIS",
+}
 LABELS = OURS | PEERS
 
 _SAMPLERS = {

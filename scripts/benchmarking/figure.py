@@ -55,6 +55,7 @@ def draw(scores: Sequence[Score], path: Path) -> None:
     panels[0].set_yticks(range(len(cases)), cases)
     panels[0].set_ylim(len(cases) - 0.5, -0.5)
     handles, labels = panels[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    compact = {"fontsize": 9, "handletextpad": 0.1, "columnspacing": 1.0, "frameon": False}
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), **compact)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

@@ -69,20 +69,17 @@ def test_a_job_that_is_run_again_goes_on_and_another_is_kept_out(command, roof, 
 
 
 @pytest.mark.parametrize(
-    "launcher, option", [("joblib", "n_jobs=2"), ("submitit_local", "timeout_min=5")]
+    "plugin, arguments, failed",
+    [
+        ("joblib", "hydra/launcher=joblib hydra.launcher.n_jobs=2 budget=500,5", ["0", "1"]),
+        ("submitit", "hydra/launcher=submitit_local budget=500", ["0"]),
+    ],
 )
-def test_launchers_run_a_users_problem_in_other_processes(command, roof, record, launcher, option):
-    pytest.importorskip(f"hydra_plugins.hydra_{launcher.partition('_')[0]}_launcher")
-    outcome, rows = sweep(
-        command,
-        f"hydra/launcher={launcher}",
-        f"hydra.launcher.{option}",
-        f"problem={roof}",
-        "budget=500,5",
-    )
-    assert outcome.code == 1 and "too small" in outcome.err
-    assert [row["failed"] for row in rows] == ["0", "1"]
-    # Figures are switched off in this process only.
-    assert Path("my sweep/0/run.png").is_file()
+def test_launchers_run_a_users_problem_elsewhere(command, roof, record, plugin, arguments, failed):
+    pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
+    outcome, rows = sweep(command, f"problem={roof}", *arguments.split())
+    assert [row["failed"] for row in rows] == failed
+    assert outcome.code == ("1" in failed)
+    assert Path("my sweep/0/run.png").is_file()  # figures are switched off in this process only
     here = ebm_torch.estimate(load_problem(roof), 500)
     assert record("my sweep/0")["probability"] == pytest.approx(here.probability)

@@ -15,6 +15,7 @@ from ebm_torch import (
     Command,
     GaussianLikelihood,
     ModelFailure,
+    Paper,
     Problem,
     Result,
     RunFolderError,
@@ -58,6 +59,7 @@ class Bench:
 
 
 PROBLEM = Problem({"a": stats.norm(), "b": stats.norm()}, lambda x: x.sum(1), 3.0)
+BATCHED_PAPER = Paper(chains=20, ksd_level=None)
 WITH_DATA = dataclasses.replace(PROBLEM, log_likelihood=GaussianLikelihood(None, [0.5, 0], 2.0))
 
 
@@ -89,7 +91,7 @@ def change_environment(monkeypatch, **changes):
     [
         ("default", PROBLEM, 500),
         ("default", WITH_DATA, 500),
-        ("paper", PROBLEM, 1300),
+        (BATCHED_PAPER, PROBLEM, 2000),
         ("monte_carlo", WITH_DATA, 500),
         ("subset", PROBLEM, 1000),
         ("bus", WITH_DATA, 2000),
@@ -109,7 +111,7 @@ def test_each_method_resumes_and_continues_without_repeating_a_call(
     longer = run(resume=True, budget=2 * budget)
     assert bench.spent() == longer.calls - unbroken.calls
     assert longer.calls == len(read_calls(folder)) <= 2 * budget
-    assert longer.calls > budget or method == "paper"  # which ends when its test passes
+    assert longer.calls > budget
     assert run(resume=True, budget=2 * budget) == longer
     assert bench.spent() == 0
 
@@ -358,10 +360,10 @@ def test_a_finished_run_gives_its_stored_result_in_a_later_release(run, bench, f
 
 
 def test_a_finished_run_is_not_paid_for_again_when_it_strays(run, bench, folder):
-    result = run(method="paper", budget=1300)
+    result = run(method=BATCHED_PAPER, budget=2000)
     other = partial(torch.optim.SGD, lr=0.01)
     with pytest.warns(UserWarning, match="stored result is returned"):
-        assert run(method="paper", budget=1300, resume=True, optimizer=other) == result
+        assert run(method=BATCHED_PAPER, budget=2000, resume=True, optimizer=other) == result
     assert bench.spent() == result.calls
 
 

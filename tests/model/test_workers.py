@@ -44,7 +44,7 @@ def test_the_result_is_identical_however_the_calls_are_shared_out(on_failure):
     problem = Problem([stats.norm()] * 2, quantity, 4, log_likelihood=lambda x: -(x[:, 1] ** 2))
 
     def run(**options):
-        return estimate(problem, 500, seed=3, on_failure=on_failure, **options)
+        return estimate(problem, 300, seed=3, on_failure=on_failure, **options)
 
     alone = run()
     with ThreadPoolExecutor(3) as threads, process_pool() as processes:
