@@ -1,6 +1,5 @@
 """The default method's warnings. Each names a cause and what to do about it."""
 
-import math
 from collections.abc import Sequence
 
 from ebm_torch.estimators.importance import Batch, Estimate
@@ -65,14 +64,14 @@ def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | N
         warnings.append(
             f"The potential's tail estimate ({tail_estimate:.3g}) and the sampled one "
             f"({estimate.probability:.3g}) disagree by far more than is usual, so one of them "
-            "missed part of the event. Raise the budget; if you chose the potential or p_ref, check that "
-            "they cover the threshold."
+            "missed part of the event. Raise the budget; if you chose the potential or p_ref, "
+            "check that they cover the threshold."
         )
     return warnings
 
 
 def _disagree(tail_estimate: float, estimate: Estimate) -> bool:
-    # Many even weights outrank the potential if they find more: a mode came to light after training.
+    # Many even weights that find more outrank the potential: a mode came to light after training.
     found_more = estimate.probability > _LARGEST_DISAGREEMENT * tail_estimate
     found_less = tail_estimate > _LARGEST_DISAGREEMENT * estimate.probability
     return found_less or (found_more and estimate.event_size < _CONVINCING_SIZE)

@@ -29,7 +29,7 @@ def finite_array(value: Any, name: str) -> np.ndarray:
         if np.iscomplexobj(value):  # NumPy would drop the imaginary part
             raise TypeError
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise TypeError(

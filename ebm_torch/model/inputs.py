@@ -146,7 +146,7 @@ def _read_entries(inputs: Any) -> list[tuple[str | None, Entry]]:
                 raise kind(f"inputs[{key!r}]: {error}") from error
         count += len(known[id(value)].columns)
         check_count(count)
-    return [(key if named else None, known[id(value)]) for key, value in pairs]
+    return [(str(key) if named else None, known[id(value)]) for key, value in pairs]
 
 
 def _joint_transforms(marginals: Sequence[Marginal]) -> list[tuple[np.ndarray, Transform]]:

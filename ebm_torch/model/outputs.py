@@ -40,7 +40,7 @@ def as_numbers(value: Any, source: str, device: torch.device) -> Tensor:
             f"{source} must return numbers, but returned a {type(value).__name__}: {value!r:.80}"
         )
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float64), np.nan)
     return torch.from_numpy(np.array(array, dtype=np.float64, order="C")).to(device)
 
 

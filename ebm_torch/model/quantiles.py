@@ -94,7 +94,7 @@ class ContinuousFamily(NumpyMarginal):
             parameters = {name: values[columns] for name, values in self.parameters.items()}
             x[where] = quantile(special.ndtr(-np.abs(z[where])), **parameters)
         left = np.isnan(x)
-        for column in np.flatnonzero(left.any(axis=0)):
+        for column in np.flatnonzero(left.any(axis=0)).tolist():
             rows = left[:, column]
             x[rows, column] = self.members[column].quantiles(z[rows, column])
         return x

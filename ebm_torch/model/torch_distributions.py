@@ -69,7 +69,7 @@ def marginals(distribution: td.Distribution) -> list[Marginal]:
         return [Continuous(_WrappedVonMises(*pair)) for pair in pairs]
     if isinstance(distribution, td.MixtureSameFamily) and not distribution.batch_shape:
         parts = equivalent(distribution.component_distribution)
-        if hasattr(parts, "dist"):
+        if parts is not None and hasattr(parts, "dist"):
             mixture = _Mixture(_array(distribution.mixture_distribution.probs), parts)
             return [Lattice(mixture) if hasattr(parts.dist, "pmf") else Continuous(mixture)]
     return [Continuous(_OwnMethods(distribution, element)) for element in range(width)]

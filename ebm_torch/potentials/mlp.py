@@ -47,7 +47,8 @@ class MLPPotential(RangedPotential):
             )
         if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
             raise ValueError(f"seed must be a whole number from 0 up, got {seed!r}")
-        self.hidden, self.seed = tuple(map(int, hidden)), int(seed)
+        self.hidden: tuple[int, ...] = tuple(map(int, hidden))
+        self.seed: int = int(seed)
         self._build()
 
     def _build(self) -> None:

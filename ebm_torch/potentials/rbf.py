@@ -54,8 +54,10 @@ class RBFPotential(RangedPotential):
         check_positive("kappa", kappa)
         check_flag("train_centres", train_centres)
         check_flag("train_widths", train_widths)
-        self.count, self.kappa = int(count), kappa
-        self.train_centres, self.train_widths = train_centres, train_widths
+        self.count: int = int(count)
+        self.kappa: float | None = kappa
+        self.train_centres: bool = train_centres
+        self.train_widths: bool = train_widths
         self._build()
 
     def _build(self) -> None:

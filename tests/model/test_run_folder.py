@@ -59,7 +59,7 @@ class Bench:
 
 
 PROBLEM = Problem({"a": stats.norm(), "b": stats.norm()}, lambda x: x.sum(1), 3.0)
-BATCHED_PAPER = Paper(chains=20, ksd_level=None)
+BATCHED_PAPER = Paper(chains=20, samples=3, ksd_level=None)
 WITH_DATA = dataclasses.replace(PROBLEM, log_likelihood=GaussianLikelihood(None, [0.5, 0], 2.0))
 
 

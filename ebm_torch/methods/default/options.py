@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import ClassVar
 
 import torch
 
+from ebm_torch.methods.checks import real_number, whole_number
 from ebm_torch.methods.default.run import DefaultRun
 from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.potentials import BiasPotential
@@ -49,21 +49,18 @@ class Default:
         moves = [*LOCAL_MOVES, "none"]
         if self.local_move not in moves:
             raise ValueError(f"local_move must be one of {moves}, got {self.local_move!r}")
-        for name, least in (("chains", 8), ("sgd_steps", 1)):
-            value = getattr(self, name)
-            if value is None and name == "chains":
-                continue
-            if not isinstance(value, Integral) or value < least:
-                raise ValueError(f"{name} must be a whole number from {least} up, got {value!r}")
-        if not isinstance(self.momentum, Real) or not 0 <= self.momentum < 1:
-            raise ValueError(f"momentum must be at least 0 and below 1, got {self.momentum!r}")
-        bounds = {"learning_rate": math.inf, "ksd_flip": 1, "training_share": 1}
-        bounds |= {} if self.step is None else {"step": math.inf}
-        bounds |= {} if self.ksd_level is None else {"ksd_level": 1}
-        for name, bound in bounds.items():
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not 0 < float(value) < bound:
-                raise ValueError(f"{name} must lie between 0 and {bound}, got {value!r}")
+        if self.chains is not None:  # the Stein test holds a matrix with a row for each chain
+            object.__setattr__(self, "chains", whole_number("chains", self.chains, 8, 5000))
+        object.__setattr__(self, "sgd_steps", whole_number("sgd_steps", self.sgd_steps, 1))
+        if self.step is not None:
+            high, ends = (1.0, "(]") if self.local_move == "pcn" else (math.inf, "()")
+            real_number("step", self.step, 0, high, ends=ends)
+        real_number("learning_rate", self.learning_rate)
+        real_number("momentum", self.momentum, 0, 1, ends="[)")
+        if self.ksd_level is not None:
+            real_number("ksd_level", self.ksd_level, 0, 1)
+        real_number("ksd_flip", self.ksd_flip, 0, 0.5, ends="(]")
+        real_number("training_share", self.training_share, 0, 1)
 
     def start(
         self,
