@@ -31,7 +31,9 @@ class Forecast:
         that helps.
         """
         counts = _term_counts(u.shape[1], len(u))
-        table = torch.cat([_terms(mixture, u, counts[-1]), value[:, None]], dim=1)
+        # A log-likelihood may carry a huge constant, whose square would swamp the residuals.
+        offset = 0.0 if sign_only else float(weight @ value)
+        table = torch.cat([_terms(mixture, u, counts[-1]), value[:, None] - offset], dim=1)
         mass = mixture.membership(u) * weight
         coefficients, error = _solve(table, mass, counts)
         for _ in range(_REFITS if sign_only else 0):
@@ -43,6 +45,7 @@ class Forecast:
                 break
             coefficients = torch.where(better[:, None], focused, coefficients)
             error = error.minimum(focused_error)
+        coefficients[:, 0] += offset
         needed = max(2, int(coefficients.any(0).cumsum(0).argmax()) + 1)
         return cls(mixture, coefficients[:, :needed], error)
 
