@@ -25,7 +25,7 @@ class Batch:
         start: Where the draws begin in the archive.
         law: The density with which they were drawn.
         log_weight: prior × likelihood over that density.
-        as_ratio: Whether the draws also cover the bulk, so that the weights' sum is of use.
+        bulk_share: The share of the draws that was meant for the bulk and not for the event.
         surprise: The share of the event's weight that lay where the proposal did not expect it.
         merit: What one of these draws is worth, if one of the latest batch is worth 1.
     """
@@ -35,12 +35,22 @@ class Batch:
     log_weight: Tensor
     in_event: Tensor
     replicate: Tensor
-    as_ratio: bool
+    bulk_share: float
     surprise: float = 0.0
     merit: float = 1.0
 
     def __len__(self) -> int:
         return len(self.log_weight)
+
+    @property
+    def as_ratio(self) -> bool:
+        """Whether the draws cover the bulk, so that the sum of all weights is of use."""
+        return self.bulk_share > 0
+
+    def spread(self, chosen: Tensor) -> float:
+        """The relative standard error of the chosen draws' total weight; 1 if they have none."""
+        share = self.log_weight.masked_fill(~chosen, -math.inf).softmax(0)
+        return 1.0 if share.isnan().any() else _standard_error([self], share)[0]
 
     @property
     def found_mode(self) -> bool:

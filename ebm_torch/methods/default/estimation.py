@@ -12,7 +12,6 @@ from ebm_torch.methods.default.screening import screened_draws
 from ebm_torch.methods.default.search import Search
 from ebm_torch.sampling.mixture import log_prior
 from ebm_torch.sampling.proposal import Law, Pooled, Proposal
-from ebm_torch.sampling.weights import flatten, thin
 
 _SURVEY_SHARE = 0.05  # of what is left
 _FIRST_SHARE = 0.15  # of what is left; each batch is then twice the last
@@ -22,6 +21,7 @@ _BIASED_SHARE = 0.07
 _SCOUT_SHARE = 0.03
 _SCREENED_SHARE = 0.75  # of the draws for the event
 _COMMON = 0.2  # from this probability up, the complement is worth sampling as well
+_FIRST_BULK_SHARE, _MOST_BULK_SHARE = 0.35, 0.7
 _SURPRISE = 20  # times the typical weight
 
 
@@ -52,7 +52,7 @@ def sample_event(search: Search, round_size: int, target_cov: float | None) -> l
             break
         if evaluator.remaining < (2.5 if target_cov is None else 1.2) * size:
             size = evaluator.remaining
-        batches.append(_draw(search, size, event, leads))
+        batches.append(_draw(search, size, event, leads, _bulk_share(search, batches)))
         batches = reassess(batches, search.archive.u, search.generator)
     if batches:
         batches[-1] = replace(batches[-1], surprise=max(batches[-1].surprise, leads.open_share))
@@ -72,44 +72,60 @@ def _size_for_target(batches: list[Batch], target_cov: float, round_size: int) -
     return round(min(max(needed, round_size), 3 * drawn))
 
 
-def _draw(search: Search, size: int, event: Proposal, leads: Leads) -> Batch:
-    archive, problem = search.archive, search.evaluator.problem
-    log_weight, event_weight = archive.log_weight(search.bulk.power), search.event_weight()
-    probability = float((event_weight.logsumexp(0) - log_weight.logsumexp(0)).exp())
-    as_ratio = problem.has_data or probability > _COMMON
-    bulk_share = 0.0
-    if as_ratio:  # the two sums of the ratio share the draws in proportion to their spreads
-        event_spread = _spread(search, event_weight, event)
-        bulk_spread = _spread(search, log_weight, search.bulk.proposal)
-        bulk_share = min(max(bulk_spread / (bulk_spread + event_spread), 0.1, probability), 0.7)
+def _bulk_share(search: Search, batches: list[Batch]) -> float:
+    """The share of the next batch for the denominator of the ratio; 0 if there is no ratio."""
+    log_total = search.archive.log_weight(search.bulk.power).logsumexp(0)
+    probability = float((search.event_weight().logsumexp(0) - log_total).exp())
+    if not search.evaluator.problem.has_data and probability <= _COMMON:
+        return 0.0
+    share = _FIRST_BULK_SHARE
+    if batches and batches[-1].as_ratio:
+        # Neyman's allocation, approached halfway because the spreads are noisy.
+        last = batches[-1]
+        event = last.spread(last.in_event) * math.sqrt(1 - last.bulk_share)
+        bulk = last.spread(~last.in_event) * math.sqrt(last.bulk_share)
+        share = (last.bulk_share + bulk / (bulk + event)) / 2
+    return min(max(share, probability), _MOST_BULK_SHARE)
 
+
+def _draw(search: Search, size: int, event: Proposal, leads: Leads, bulk_share: float) -> Batch:
+    archive, generator = search.archive, search.generator
+    event_weight = search.event_weight()
     neglected, modes = leads.cover(event, float(event_weight.logsumexp(0)))
     lead_share = 0.6 * math.sqrt(neglected)
     main = size * (1 - _BIASED_SHARE - _SCOUT_SHARE - lead_share)
+    for_event, for_bulk = main * (1 - bulk_share), main * bulk_share
     replicates = min(_REPLICATES, size)
-    wanted = round(main * (1 - bulk_share) * _SCREENED_SHARE)
-    screened = screened_draws(search, event, event_weight, wanted, replicates)
-    plain = size if screened is None else size - wanted
+
+    sets: list[tuple[Tensor, Tensor, Law]] = []  # points, their replicates and their law
+    wanted = round(for_event * _SCREENED_SHARE)
+    if screened := screened_draws(search, event, event_weight, wanted, replicates):
+        sets.append(screened)
+        for_event -= wanted
+    # Every replicate gets the same number of the bulk's draws: one more or fewer would be noise.
+    if even := replicates * int(for_bulk / replicates):
+        sets.append((*search.bulk.proposal.draw(even, generator, replicates), search.bulk.proposal))
+        for_bulk = 0
     proposal = Proposal.blend(
-        (main * (1 - bulk_share) - (size - plain), event),
-        (main * bulk_share, search.bulk.proposal),
+        (for_event, event),
+        (for_bulk, search.bulk.proposal),
         (size * _BIASED_SHARE, search.biased),
         (size * _SCOUT_SHARE, search.scouts()),
         (size * lead_share, modes),
     )
-    u, replicate = proposal.draw(plain, search.generator, replicates)
-    law: Law = proposal
-    if screened is not None:
-        u, replicate = torch.cat([u, screened[0]]), torch.cat([replicate, screened[1]])
-        law = Pooled(((plain, proposal), (wanted, screened[2])))
+    left = size - sum(len(points) for points, _, _ in sets)
+    sets.append((*proposal.draw(left, generator, replicates), proposal))
+    u = torch.cat([points for points, _, _ in sets])
+    replicate = torch.cat([labels for _, labels, _ in sets])
+    law = Pooled(tuple((len(points), law) for points, _, law in sets))
 
     start, found = len(archive), search.evaluator(u)
     log_density = archive.add(u, found, law)
     weight = log_prior(u) + found.log_likelihood - log_density
-    in_event = found.score >= problem.level
+    in_event = found.score >= search.evaluator.problem.level
     expected = Proposal.blend((1, event), (1, modes))
     surprise = _surprise(u[in_event], weight[in_event], log_density[in_event], expected, size)
-    return Batch(start, law, weight, in_event, replicate, as_ratio, surprise)
+    return Batch(start, law, weight, in_event, replicate, bulk_share, surprise)
 
 
 def _surprise(
@@ -122,12 +138,3 @@ def _surprise(
         return 0.0
     foreign = expected.log_prob(u[heavy]) < log_density[heavy] - math.log(10)
     return float(share[heavy][foreign].sum())
-
-
-def _spread(search: Search, log_weight: Tensor, proposal: Proposal) -> float:
-    """The relative standard deviation of a weight that `proposal` would give for this target."""
-    archive = search.archive
-    rows, weight = thin(log_weight, 1000, search.generator)
-    log_target = (log_weight + archive.log_intensity)[rows] - log_weight.logsumexp(0)
-    ratio = flatten(log_target - proposal.log_prob(archive.u[rows]), 3).clamp(max=10).exp()
-    return math.sqrt(max(float(weight @ ratio) - 1, 0.01))
