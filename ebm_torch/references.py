@@ -70,7 +70,7 @@ class Reference:
 
     def nodes(self, n: int) -> Tensor:
         """n ascending points that each stand for a mass of 1/n."""
-        return self.quantile((torch.arange(n, dtype=torch.float64) + 0.5) / n)
+        return self.quantile((torch.arange(n, dtype=torch.float64, device="cpu") + 0.5) / n)
 
     def stein_coordinates(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """x on a scale where the density is smooth and vanishes at both ends, as Stein needs.

@@ -4,6 +4,7 @@ import math
 
 from scipy import special
 
+from ebm_torch.estimators.diagnostics import target_missed
 from ebm_torch.model.problem import Problem
 
 LARGEST_RELIABLE_COV = 0.5  # beyond this, error bars estimated from the run are themselves noise
@@ -40,10 +41,7 @@ def precision_warnings(
             'budget or use method="default".'
         ]
     if target_cov is not None and cov > target_cov:
-        return [
-            f"The budget ended at a COV of {cov:.2g}, above target_cov={target_cov:g}. About "
-            f"{(cov / target_cov) ** 2:.2g} times the calls would reach it."
-        ]
+        return [target_missed(cov, target_cov)]
     return []
 
 

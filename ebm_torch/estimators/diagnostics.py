@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ebm_torch.estimators.importance import Batch, Estimate
 
 LEAST_EFFECTIVE_SIZE = 30
-_CONVINCING_SIZE = 300
+CONVINCING_SIZE = 300
 _LARGEST_COV = 0.2
 _LARGEST_DISAGREEMENT = 5.0  # a factor; within 1.5 is usual
 
@@ -36,6 +36,13 @@ def posterior_not_reached(power: float) -> str:
         f"The posterior was not reached: the likelihood could be raised only to the power "
         f"{power:.2g}. Raise the budget, and check that the model can fit the data within the "
         "stated noise."
+    )
+
+
+def target_missed(cov: float, target_cov: float) -> str:
+    return (
+        f"The budget ended at a COV of {cov:.2g}, above target_cov={target_cov:g}. About "
+        f"{(cov / target_cov) ** 2:.2g} times the calls would reach it."
     )
 
 
@@ -74,4 +81,4 @@ def _disagree(tail_estimate: float, estimate: Estimate) -> bool:
     # Many even weights that find more outrank the potential: a mode came to light after training.
     found_more = estimate.probability > _LARGEST_DISAGREEMENT * tail_estimate
     found_less = tail_estimate > _LARGEST_DISAGREEMENT * estimate.probability
-    return found_less or (found_more and estimate.event_size < _CONVINCING_SIZE)
+    return found_less or (found_more and estimate.event_size < CONVINCING_SIZE)

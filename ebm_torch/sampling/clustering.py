@@ -30,14 +30,14 @@ class Clusters:
         return (self.coefficients @ _features(points).T).softmax(0)
 
 
-def find_clusters(points: Tensor, weight: Tensor) -> Clusters:
-    """Runs EM for several numbers of clusters at once and keeps the best penalised fit.
+def find_clusters(points: Tensor, weight: Tensor, most: int) -> Clusters:
+    """Runs EM for several numbers of clusters, up to `most`, and keeps the best penalised fit.
 
     The starts are cuts of one tree, grown from seeds that lie as far apart as possible. A small,
     distant mode therefore has a cluster of its own in most of them.
     """
     size = float(weight.square().sum().reciprocal())
-    seeds = int(min(max(size / _POINTS_PER_PART, 1), _PART_COUNTS[-1]))
+    seeds = int(min(max(size / _POINTS_PER_PART, 1), _PART_COUNTS[-1], most))
     member, family = _starts(points, weight, seeds)
     features = _features(points)
     for _ in range(_EM_STEPS):

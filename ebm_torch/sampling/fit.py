@@ -9,9 +9,10 @@ from torch import Tensor
 from ebm_torch.sampling.clustering import find_clusters
 from ebm_torch.sampling.mixture import Frame, Mixture
 from ebm_torch.sampling.shrinkage import fit_gaussians
-from ebm_torch.sampling.weights import effective_size, flatten, thin
+from ebm_torch.sampling.weights import covariances, effective_size, flatten, thin
 
 _CLUSTER_DIMENSIONS = 12  # with more inputs, modes are sought in a subspace
+_MATRIX_ELEMENTS = 2**23  # over all parts, each of which takes a dozen matrices to fit
 _WHOLE_SHARE = 0.15
 _EQUAL_SHARE = 0.15  # split evenly between the parts, so that small modes stay alive
 
@@ -54,7 +55,7 @@ def fit_mixture(
     if dim > _CLUSTER_DIMENSIONS:
         whole = fit(weight[None], guide_weight[None])
         view = _subspace(whole, z, weight)
-    clusters = find_clusters(z @ view, weight)
+    clusters = find_clusters(z @ view, weight, max(_MATRIX_ELEMENTS // dim**2, 2))
     mass = clusters.membership(z @ view) * weight
     guide_mass = clusters.membership(guide_z @ view) * guide_weight
     if whole is not None and len(clusters) > 1:
@@ -78,9 +79,7 @@ def _axes(z: Tensor, value: Tensor, mass: Tensor, mean: Tensor) -> Tensor:
     columns = [z, value[:, None]]
     if dim > _CLUSTER_DIMENSIONS:  # a dependence on the radius would otherwise act as noise
         columns.insert(1, z.square().sum(1, keepdim=True) / math.sqrt(2 * dim))
-    table = torch.cat(columns, dim=1)
-    table = (table - (weight @ table)[:, None, :]) * weight.sqrt()[:, :, None]
-    moments = table.mT @ table
+    moments = covariances(torch.cat(columns, dim=1), weight)
     gram, cross, total = moments[:, :-1, :-1], moments[:, :-1, -1], moments[:, -1, -1:]
     ridge = 1e-10 + 0.05 * (dim / size).square().clamp(max=10)
     inverse = torch.linalg.inv(gram + torch.diag_embed(ridge.expand_as(cross)))

@@ -75,7 +75,8 @@ def _solve(table: Tensor, mass: Tensor, counts: list[int]) -> tuple[Tensor, Tens
     missed = (total - gains.square().cumsum(1)[:, used - 1]).clamp(min=1e-12)
     spare = (1 - used * mass.square().sum(1, keepdim=True)).clamp(min=1e-6)
     error, best = (missed.sqrt() / spare).nan_to_num(nan=1e9).min(1)
-    gains = torch.where(torch.arange(counts[-1]).to(used) < used[best, None], gains, 0.0)
+    position = torch.arange(counts[-1], device=table.device)
+    gains = torch.where(position < used[best, None], gains, 0.0)
     solution = torch.linalg.solve_triangular(root.mT, gains[:, :, None], upper=True)
     return solution[:, :, 0].nan_to_num(nan=0.0, posinf=0.0, neginf=0.0), error
 

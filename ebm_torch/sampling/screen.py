@@ -81,4 +81,4 @@ def _bar(log_worth: Tensor, size: int) -> float:
     others = log_worth.index_fill(0, best.indices, -math.inf).logsumexp(0)
     # If the k best are kept for certain, the rest share size − k. The right k gives the least bar.
     rest = best.values.flip(0).logcumsumexp(0).logaddexp(others)
-    return float((rest - torch.arange(1, size + 1).to(rest).log()).min())
+    return float((rest - torch.ones_like(rest).cumsum(0).log()).min())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.sampling.mixture import SMALLEST_VARIANCE, Mixture
+from ebm_torch.sampling.weights import covariances
 
 _SMALLEST_SCALE = 1e-2  # narrower directions go to the low-rank term, which rounds better
 
@@ -20,8 +21,7 @@ def fit_gaussians(z: Tensor, mass: Tensor, axis: Tensor) -> Mixture:
     weight = mass / share[:, None]
     size = weight.square().sum(1).reciprocal()[:, None]
     mean = weight @ z
-    centred = (z - mean[:, None, :]) * weight.sqrt()[:, :, None]
-    scatter = centred.mT @ centred * (size / (size - 1).clamp(min=0.5))[:, :, None]
+    scatter = covariances(z, weight) * (size / (size - 1).clamp(min=0.5))[:, :, None]
 
     along = (axis[:, None, :] @ scatter @ axis[:, :, None])[:, 0]
     scale = _scale_across(scatter, axis, along, size)

@@ -24,9 +24,9 @@ def stratified_uniforms(
     points[:, 0] = (rank + points[:, 0]) / members
     columns = min(dim - 1, _SOBOL_DIMENSIONS)
     if columns:
-        sobol = torch.quasirandom.SobolEngine(columns).draw(
-            -(-size // replicates), dtype=torch.float64
-        )
+        with torch.device("cpu"):  # the engine runs nowhere else
+            engine = torch.quasirandom.SobolEngine(columns)
+            sobol = engine.draw(-(-size // replicates), dtype=torch.float64)
         digits = (sobol * 2**_BITS).long().to(device)
         shift = torch.randint(2**_BITS, (replicates, columns), generator=generator, device=device)
         # The random fraction fills in the digits below the sequence's resolution.

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+_MOST_ELEMENTS = 2**22  # in a temporary array
+_NEGLIGIBLE = 1e-9  # of the heaviest weight
+
 
 def effective_size(log_weight: Tensor) -> Tensor:
     """Kish's effective sample size (Σw)² / Σw² along the last axis; 0 if every weight is 0."""
@@ -30,3 +33,16 @@ def thin(log_weight: Tensor, size: int, generator: torch.Generator) -> tuple[Ten
     kept = (ticks.diff(prepend=ticks.new_zeros(1)) > 0).nonzero()[:, 0]
     weight = weight[kept].clamp(min=1 / size)
     return kept, weight / weight.sum()
+
+
+def covariances(points: Tensor, weight: Tensor) -> Tensor:
+    """The covariance matrix of `points` under each row of normalised weights."""
+    if len(weight) * points.numel() <= _MOST_ELEMENTS:
+        centred = (points - (weight @ points)[:, None, :]) * weight.sqrt()[:, :, None]
+        return centred.mT @ centred
+    matrices = []
+    for row in weight:
+        kept = (row > _NEGLIGIBLE * row.max()).nonzero()[:, 0]
+        centred = points[kept].sub_(row @ points).mul_(row[kept, None].sqrt())
+        matrices.append(centred.T @ centred)
+    return torch.stack(matrices)

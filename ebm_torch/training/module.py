@@ -6,6 +6,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities import move_data_to_device
 
 from ebm_torch.estimators.result import Result
 from ebm_torch.methods.base import Method, Run
@@ -212,7 +213,7 @@ class RareEventModule(pl.LightningModule):
             self.configure_optimizers().load_state_dict(optimizer_state)
         for name in _EVALUATOR_STATE:
             setattr(self._evaluator, name, state["evaluator"][name])
-        run.load_state_dict(state["run"])
+        run.load_state_dict(move_data_to_device(state["run"], self._run_device))
         self.history = {name: list(state["history"][name]) for name in METRICS}
         self.stopped_by = state["stopped_by"]
 

@@ -95,7 +95,7 @@ class Bias:
 
     def trace(self, history: dict[str, list[float]], stopped_by: str, states: Tensor) -> Trace:
         """V and p_ref in the quantity's own units, from the bulk to beyond the level."""
-        s = torch.linspace(-2.5, self.level + 3, _TRACE_POINTS).to(states)
+        s = torch.linspace(-2.5, self.level + 3, _TRACE_POINTS, device=states.device).double()
         grid = self.warp.score_at(s)
         grid = grid[grid.isfinite()].unique()
         if self.in_own_units:

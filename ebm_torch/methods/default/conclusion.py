@@ -29,11 +29,10 @@ def conclude(
     log_evidence = float(log_weight.logsumexp(0))
     log_weight = log_weight - log_evidence
     in_event = archive.score >= problem.level
-    tail_estimate = bias.tail_estimate()
     details: dict[str, float | int | str] = {
         "training_calls": training_calls,
         "stopped_by": trace.stopped_by,
-        "tail_estimate": tail_estimate,
+        "tail_estimate": bias.tail_estimate(),
     }
     warnings = []
     if search.bulk.power < 1:
@@ -43,7 +42,9 @@ def conclude(
     if estimate is not None and estimate.event_size > 0:
         probability, cov, interval = estimate.probability, estimate.cov, estimate.interval
         log_evidence = estimate.log_evidence
-        warnings += diagnostics.check(estimate, batches, tail_estimate if search.arrived else None)
+        warnings += diagnostics.check(estimate, batches, search.tail_estimate)
+        if target_cov is not None and cov > target_cov:
+            warnings.append(diagnostics.target_missed(cov, target_cov))
         details["effective_size"] = estimate.event_size
         fresh = torch.full_like(log_weight, -math.inf)
         fresh[batches[0].start :] = estimate.log_weight

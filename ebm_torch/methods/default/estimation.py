@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ebm_torch.estimators import diagnostics
 from ebm_torch.estimators.importance import Batch, combine, reassess
 from ebm_torch.methods.default.leads import Leads
 from ebm_torch.methods.default.screening import screened_draws
@@ -48,7 +49,7 @@ def sample_event(search: Search, round_size: int, target_cov: float | None) -> l
 
         if target_cov is None:
             size = max(2 * size, round(_FIRST_SHARE * evaluator.remaining), _LEAST_BATCH)
-        elif (size := _size_for_target(batches, target_cov, round_size)) == 0:
+        elif (size := _size_for_target(search, batches, target_cov, round_size)) == 0:
             break
         if evaluator.remaining < (2.5 if target_cov is None else 1.2) * size:
             size = evaluator.remaining
@@ -59,14 +60,19 @@ def sample_event(search: Search, round_size: int, target_cov: float | None) -> l
     return batches
 
 
-def _size_for_target(batches: list[Batch], target_cov: float, round_size: int) -> int:
-    """The next batch's size, or 0 once the target is met."""
+def _size_for_target(
+    search: Search, batches: list[Batch], target_cov: float, round_size: int
+) -> int:
+    """The next batch's size, or 0 once the target is met and more draws would clear no warning."""
     drawn = sum(map(len, batches))
     if len(batches) < 2 or batches[-1].found_mode:
         return max(round_size, drawn)
-    cov = combine(batches).cov
+    estimate = combine(batches)
+    cov = estimate.cov
     if cov <= target_cov:
-        return 0
+        few = min(estimate.event_size, estimate.bulk_size) < diagnostics.CONVINCING_SIZE
+        in_doubt = few and diagnostics.check(estimate, batches, search.tail_estimate)
+        return drawn if in_doubt else 0
     # Aiming a little past the target makes it unlikely that a low variance estimate ends the run.
     needed = drawn * (1.3 * min(cov / target_cov, 10) ** 2 - 1)
     return round(min(max(needed, round_size), 3 * drawn))

@@ -105,7 +105,7 @@ class Leads:
         archive, evaluator, power = search.archive, search.evaluator, search.bulk.power
         assert search.bias is not None
         lead = archive.u[row]
-        axes = torch.eye(len(lead)).to(lead) if frame is None else frame.root
+        axes = torch.ones_like(lead).diag() if frame is None else frame.root
         nearby = lead + _DIFFERENCE * axes
         found = evaluator(nearby)
         slope = (found.score - archive.score[row]).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
@@ -117,7 +117,9 @@ class Leads:
         rise = log_prior(nearby) - archive.log_prior[row] + _DIFFERENCE**2 / 2
         rise = rise + power * (found.log_likelihood - archive.log_likelihood[row])
         to_peak = (rise / _DIFFERENCE).nan_to_num(nan=0.0, neginf=0.0)
-        offsets = torch.linspace(-_LINE_REACH, _LINE_REACH, _LINE_POINTS).to(lead)
+        offsets = torch.linspace(
+            -_LINE_REACH, _LINE_REACH, _LINE_POINTS, device=lead.device
+        ).double()
         distance = max(search.bias.level, _LINE_REACH) + offsets
         line = lead + (to_peak + distance[:, None] * direction) @ axes
         found = evaluator(line)

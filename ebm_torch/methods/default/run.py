@@ -29,6 +29,7 @@ from ebm_torch.sampling.weights import effective_size
 if TYPE_CHECKING:
     from ebm_torch.methods.default.options import Default
 
+_MOST_INPUTS = 3000  # a fit's memory grows with their square, and its time with their cube
 _S_RANGE = (-5.0, 15.0)
 _ROUND_SHARE = 0.04  # of the budget; the first round is twice that
 _LATE_SHARE = 0.8  # a run that has not arrived by then makes the best of the event points it has
@@ -49,6 +50,11 @@ class DefaultRun:
         device: torch.device,
         target_cov: float | None,
     ) -> None:
+        if evaluator.problem.dim > _MOST_INPUTS:
+            raise ValueError(
+                f"the default method takes at most {_MOST_INPUTS:,} random inputs, and this "
+                f"problem has {evaluator.problem.dim:,}: use method='subset', or fewer inputs"
+            )
         potential.prepare(*_S_RANGE)
         self.options, self.evaluator, self.seed = options, evaluator, seed
         self.target_cov = target_cov

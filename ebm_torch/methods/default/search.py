@@ -57,6 +57,11 @@ class Search:
         return self.bias is not None and self.bias.arrived and self.bulk.power == 1
 
     @property
+    def tail_estimate(self) -> float | None:
+        """The potential's estimate of the probability, once it has been trained at the event."""
+        return self.bias.tail_estimate() if self.bias is not None and self.arrived else None
+
+    @property
     def hopeless(self) -> bool:
         return self.bias is not None and self.bias.level > _HIGHEST_LEVEL and self.bulk.power == 1
 

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from ebm_torch import estimate, problems
+from ebm_torch.methods.setup import make_setup
+from ebm_torch.model.evaluation import Evaluator
+
+
+def test_every_tensor_is_made_on_the_runs_device(normals, assert_right):
+    """The run is on the CPU and torch's default is not, so a tensor without a device raises."""
+    problem = normals(
+        14,
+        lambda x: np.maximum(x[:, 0], 4.5 + 5 * (x[:, 1] - 4)),  # a mode that takes a lead to find
+        4.5,
+        lambda x: -(x[:, 2] ** 2),
+    )
+    setup = make_setup("default", None, "auto", None, 0, None)
+    run = setup.start(Evaluator(problem, 5000), torch.device("cpu"))
+    optimizer = setup.make_optimizer()
+    with torch.device("meta"):
+        while not run.exhausted:
+            run.round(optimizer)
+        result = run.finish({}, "budget")
+    assert_right(result, stats.norm.sf([4, 4.5]).sum(), largest_cov=0.1)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("name", ["four_branch", "load_capacity"])
+def test_a_run_on_a_gpu(assert_right, name):
+    result = estimate(getattr(problems, name)(), accelerator="gpu")
+    assert_right(result, problems.exact_probability(name))
+    assert all(parameter.is_cuda for parameter in result.potential.parameters())
