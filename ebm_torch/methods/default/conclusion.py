@@ -47,7 +47,9 @@ def conclude(
             warnings.append(diagnostics.target_missed(cov, target_cov))
         details["effective_size"] = estimate.event_size
         fresh = torch.full_like(log_weight, -math.inf)
-        fresh[batches[0].start :] = estimate.log_weight
+        parts = estimate.log_weight.split([len(batch) for batch in batches])
+        for batch, part in zip(batches, parts, strict=True):
+            fresh[batch.start : batch.start + len(batch)] = part
         log_weight = torch.where(in_event, fresh, _scaled(log_weight, ~in_event, 1 - probability))
     else:
         probability, cov, interval = float(log_weight[in_event].exp().sum()), math.inf, (0.0, 1.0)

@@ -15,6 +15,7 @@ from ebm_torch.sampling.mixture import log_prior
 from ebm_torch.sampling.proposal import Law, Pooled, Proposal
 
 _SURVEY_SHARE = 0.05  # of what is left
+_FRUITFUL = 0.02  # the survey is repeated while it adds this share of the probability
 _FIRST_SHARE = 0.15  # of what is left; each batch is then twice the last
 _LEAST_BATCH = 64
 _REPLICATES = 16
@@ -41,11 +42,15 @@ def sample_event(search: Search, round_size: int, target_cov: float | None) -> l
     while evaluator.remaining > 0:
         if search.bulk.power < 1 or len(search.archive) > 1.3 * search.bulk.fitted_to:
             search.refit_bulk()
-        event_weight = search.event_weight()
-        event = search.fit(search.archive.u, event_weight, search.guide())
-        new_share = leads.follow(event, event_weight)
+        event = search.fit(search.archive.u, search.event_weight(), search.guide())
+        new_share = leads.follow(event)
         if batches:
             batches[-1] = replace(batches[-1], surprise=max(batches[-1].surprise, new_share))
+        while (
+            new_share > _FRUITFUL and not leads.open_share and 0 < 8 * survey < evaluator.remaining
+        ):
+            search.sample(search.far_scouts(), survey)
+            new_share = leads.follow(event)
 
         if target_cov is None:
             size = max(2 * size, round(_FIRST_SHARE * evaluator.remaining), _LEAST_BATCH)
