@@ -15,6 +15,7 @@ from ebm_torch.sampling.mixture import log_prior
 from ebm_torch.sampling.proposal import Law, Pooled, Proposal
 
 _SURVEY_SHARE = 0.05  # of what is left
+_LEAST_SURVEY = 80  # enough to hit a given mode 19 times in 20
 _FRUITFUL = 0.02  # the survey is repeated while it adds this share of the probability
 _FIRST_SHARE = 0.15  # of what is left; each batch is then twice the last
 _LEAST_BATCH = 64
@@ -32,7 +33,8 @@ def sample_event(search: Search, round_size: int, target_cov: float | None) -> l
     evaluator = search.evaluator
     if not search.found_event:
         return []
-    survey = round(_SURVEY_SHARE * evaluator.remaining)
+    least = min(_LEAST_SURVEY, evaluator.remaining // 4)
+    survey = max(round(_SURVEY_SHARE * evaluator.remaining), least)
     if survey := min(survey, round_size * (4 if target_cov is None else 1)):
         search.sample(search.far_scouts(), survey)
 

@@ -37,6 +37,13 @@ def test_without_data(normals, assert_right, kind):
     assert_right(estimate(normals(*arguments)), truth, largest_cov=0.03)
 
 
+@pytest.mark.parametrize("rotated", [False, True])
+def test_forty_modes(normals, assert_right, rotated):
+    axes = stats.ortho_group.rvs(20, random_state=0) if rotated else np.eye(20)
+    result = estimate(normals(20, lambda x: abs(x @ axes).max(1), 4.5))
+    assert_right(result, 1 - (1 - 2 * tail(4.5)) ** 20, largest_cov=0.1)
+
+
 @pytest.mark.parametrize("name", ["contamination", "load_capacity"])
 def test_the_papers_problems_with_data(assert_right, name):
     result = estimate(getattr(problems, name)())
