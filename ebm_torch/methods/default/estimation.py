@@ -125,6 +125,7 @@ def _draw(search: Search, size: int, event: Proposal, leads: Leads, bulk_share: 
         (size * _BIASED_SHARE, search.biased),
         (size * _SCOUT_SHARE, search.scouts()),
         (size * lead_share, modes),
+        (size * _SCOUT_SHARE, search.climbers()),
     )
     left = size - sum(len(points) for points, _, _ in sets)
     sets.append((*proposal.draw(left, generator, replicates), proposal))

@@ -33,6 +33,7 @@ _MOST_INPUTS = 3000  # a fit's memory grows with their square, and its time with
 _S_RANGE = (-5.0, 15.0)
 _ROUND_SHARE = 0.04  # of the budget; the first round is twice that
 _LATE_SHARE = 0.8  # a run that has not arrived by then makes the best of the event points it has
+_CLIMBER_SHARE = 0.1
 _POOR_ACCEPTANCE = 0.1
 _BLIND_ROUNDS = 3  # tries at finding any point with a likelihood
 
@@ -135,6 +136,7 @@ class DefaultRun:
             ((1 - scouts) * (1 - bulk), search.biased),
             ((1 - scouts) * bulk, search.bulk.proposal),
             (scouts, search.scouts()),
+            (_CLIMBER_SHARE, search.climbers()),
         )
 
     def _log_tilt(self, score: Tensor, log_likelihood: Tensor) -> Tensor:

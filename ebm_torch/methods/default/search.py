@@ -1,7 +1,7 @@
 """What the run knows of where the probability lies, and the proposals that follow from it."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -21,6 +21,8 @@ from ebm_torch.sampling.warp import Warp
 _LEAST_CLIMB = 0.25  # in s, each round
 _FIRST_REACH = 4.0  # how far out the scouts look before anything is known
 _FARTHEST_REACH = 12.0
+_UNEXPECTED = 4.0  # in log density
+_CLIMB_SPREADS = (0.3, 0.1)
 _HIGHEST_LEVEL = 37.0  # a tail beyond it is too small for float64
 
 
@@ -132,6 +134,24 @@ class Search:
         assert self.bias is not None
         dim, spread = self.evaluator.problem.dim, max(self.bias.level / 2 + 0.25, 1.0)
         return Proposal.of(Mixture.spherical(dim, spread, self.generator.device, self.bulk.frame))
+
+    def climbers(self) -> Proposal | None:
+        """Draws around points that fit the data far better than the bulk's proposal expects.
+
+        Such a point may lie on the flank of a narrow mode of the posterior, with no weight yet.
+        """
+        archive, bulk = self.archive, self.bulk
+        if bulk.frame is None:
+            return None
+        log_weight = archive.log_weight(bulk.power)
+        log_target = log_weight + archive.log_intensity - log_weight.logsumexp(0)
+        gap = log_target - bulk.proposal.log_prob(archive.u)
+        if not (unexpected := gap > _UNEXPECTED).any():
+            return None
+        best = torch.stack([gap.argmax(), log_target.masked_fill(~unexpected, -math.inf).argmax()])
+        around = Mixture.around(archive.u[best].repeat(len(_CLIMB_SPREADS), 1), None)
+        spreads = gap.new_tensor(_CLIMB_SPREADS).repeat_interleave(len(best))
+        return Proposal.of(replace(around, scale=around.scale * spreads[:, None]))
 
     def _bias(self, warp: Warp, level: float, arrived: bool) -> Bias:
         problem = self.evaluator.problem
