@@ -13,9 +13,9 @@ from typing import Any
 
 import torch
 
+from ebm_torch.checks import checked_seed, whole_number
 from ebm_torch.estimators.result import Result
 from ebm_torch.methods.base import Baseline, Method
-from ebm_torch.methods.checks import checked_seed, whole_number
 from ebm_torch.methods.optimisers import OptimizerFactory
 from ebm_torch.methods.setup import PRef, check_problem, checked_target, describe_method
 from ebm_torch.model.errors import AlreadyFinished

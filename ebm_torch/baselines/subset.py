@@ -12,8 +12,8 @@ from ebm_torch.baselines import transitions, verdict
 from ebm_torch.baselines.ascent import FEWEST_SAMPLES, Ascent, Forecast, Rules
 from ebm_torch.baselines.pooling import Pool
 from ebm_torch.baselines.populations import Population, Sampler
+from ebm_torch.checks import real_number, whole_number
 from ebm_torch.estimators.result import Result
-from ebm_torch.methods.checks import real_number, whole_number
 from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.model.problem import Problem
 

@@ -12,8 +12,8 @@ import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
+from ebm_torch.checks import checked_seed, derived_seed, real_number
 from ebm_torch.methods.base import Method, Run
-from ebm_torch.methods.checks import checked_seed, derived_seed, real_number
 from ebm_torch.methods.optimisers import OptimizerFactory, SGDMomentum
 from ebm_torch.methods.paper import Paper
 from ebm_torch.methods.paper.learner import STANDARD_RANGE

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import torch
 from torch import Tensor
 
+from ebm_torch.checks import whole_number
 from ebm_torch.model.calls import (
     FATAL_ERRORS,
     InProcess,
@@ -26,7 +27,7 @@ from ebm_torch.model.calls import (
 )
 from ebm_torch.model.executors import ExecutorRunner
 from ebm_torch.model.failures import Failures
-from ebm_torch.model.limits import MAX_WORKERS, check_budget, whole_number
+from ebm_torch.model.limits import MAX_WORKERS, check_budget
 from ebm_torch.model.run_folder import RunFolder
 from ebm_torch.model.signals import exiting_on_sigterm
 from ebm_torch.model.workers import WorkerPool
@@ -294,9 +295,7 @@ class _Batch:
 
 
 def _choose_runner(problem: Problem, workers: int, executor: Any) -> Runner:
-    workers = whole_number("workers", workers)
-    if not 1 <= workers <= MAX_WORKERS:
-        raise ValueError(f"workers must be from 1 to {MAX_WORKERS}, got {workers}")
+    workers = whole_number("workers", workers, 1, MAX_WORKERS)
     if executor is not None:
         if workers > 1:
             raise ValueError("give either workers or executor: an executor brings its own workers")

@@ -1,6 +1,6 @@
 """Sizes beyond which a run is refused at once instead of running out of memory later."""
 
-from numbers import Real
+from ebm_torch.checks import whole_number
 
 MIN_BUDGET = 100
 MAX_BUDGET = 10_000_000
@@ -9,16 +9,9 @@ MAX_VALUES = 250_000_000  # budget × values a call; one float64 copy of that ma
 MAX_WORKERS = 1024
 
 
-def whole_number(name: str, value: object) -> int:
-    """Return `value` as an int. Floats such as 1e4 are fine, since that is how people write it."""
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
-        raise ValueError(f"{name} must be a whole number, got {value!r}")
-    return int(value)  # type: ignore[call-overload]
-
-
 def check_budget(budget: object, inputs: int, residuals: int = 0) -> int:
     """Return the budget as an int, or say why it cannot be used with this many inputs."""
-    calls = whole_number("budget", budget)
+    calls = whole_number("budget", budget, 1)
     if calls < MIN_BUDGET:
         raise ValueError(
             f"budget={calls} is too small to estimate anything: give at least {MIN_BUDGET} model "

@@ -6,7 +6,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from ebm_torch.methods.checks import real_number, whole_number
+from ebm_torch.checks import real_number, whole_number
 
 
 class KSDStopping(pl.Callback):

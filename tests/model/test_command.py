@@ -171,7 +171,7 @@ def test_a_template_that_would_not_be_filled_in_is_pointed_out(project):
     [
         ({"args": []}, "empty"),
         ({"timeout": 0}, "positive number"),
-        ({"output": "../shared.txt"}, "inside the call's scratch folder"),
+        ({"output": "../outside.txt"}, "inside the call's scratch folder"),
         ({"output": "out", "parse": Path.read_text}, "not both"),
         ({"parse": "out"}, "must be a function"),
         ({"files": ["no such mesh"]}, "does not exist"),

@@ -64,7 +64,7 @@ def test_batch_size_is_what_the_model_gets():
         ({"budget": math.inf}, "whole number"),
         ({"budget": math.nan}, "whole number"),
         ({"budget": "1000"}, "whole number"),
-        ({"workers": 0}, "workers must be from 1"),
+        ({"workers": 0}, "workers must be at least 1"),
         ({"workers": 2.5}, "whole number"),
         ({"workers": 2, "executor": object()}, "either workers or executor"),
         ({"executor": "dask"}, "executor must be"),

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import torch
 
-from ebm_torch.methods.checks import real_number, whole_number
+from ebm_torch.checks import real_number, whole_number
 from ebm_torch.methods.default.run import DefaultRun
 from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.potentials import BiasPotential

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import torch
 
-from ebm_torch.methods.checks import real_number, whole_number
+from ebm_torch.checks import real_number, whole_number
 from ebm_torch.methods.paper.run import PaperRun
 from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.potentials import BiasPotential

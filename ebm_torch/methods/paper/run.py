@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ebm_torch.checks import derived_seed
 from ebm_torch.estimators.result import Result
 from ebm_torch.estimators.summary import summarise
 from ebm_torch.estimators.tail import tail_probability
 from ebm_torch.estimators.trace import Trace
 from ebm_torch.methods.base import Round
-from ebm_torch.methods.checks import derived_seed
 from ebm_torch.methods.optimisers import decay_rate
 from ebm_torch.methods.paper.chains import (
     WARM_UP_BLOCKS,
