@@ -1,4 +1,4 @@
-"""Running this file writes the fixture again, which only a new format version calls for."""
+"""Running this file writes the fixtures again, which only a new format version calls for."""
 
 from functools import partial
 from pathlib import Path
@@ -9,10 +9,19 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from scipy import stats
 
-from ebm_torch import BiasPotential, Paper, Problem, RareEventModule, RBFPotential, estimate
+from ebm_torch import (
+    BiasPotential,
+    GaussianLikelihood,
+    Paper,
+    Problem,
+    RareEventModule,
+    RBFPotential,
+    estimate,
+)
 from ebm_torch.references import GEV, Normal
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.ckpt"
+DEFAULT_FIXTURE = FIXTURE.with_name("checkpoint_v1_default.ckpt")
 
 
 class Line(BiasPotential):
@@ -32,6 +41,12 @@ def fixture_arguments():
         "potential": Line(),
         "p_ref": Normal(3, 1),
     }
+
+
+def default_fixture_arguments():
+    data = GaussianLikelihood(None, [0.0], 1.0)
+    problem = Problem([stats.norm()], lambda x: x[:, 0], 3.0, log_likelihood=data)
+    return {"problem": problem, "budget": 2000}
 
 
 @pytest.fixture
@@ -138,7 +153,24 @@ def test_format_version_1_opens_and_trains_on(make_trainer):
     assert module.history["calls"] == list(range(120, 2021, 100))
 
 
+def test_format_version_1_of_the_default_method_opens_and_trains_on(make_trainer):
+    finished = RareEventModule.load_from_checkpoint(DEFAULT_FIXTURE, **default_fixture_arguments())
+    trained_on = RareEventModule(**default_fixture_arguments())
+    make_trainer().fit(trained_on, ckpt_path=DEFAULT_FIXTURE)
+    assert trained_on.rounds > finished.rounds == 2
+    for result in (finished.result(), trained_on.result()):
+        assert result.calls == 2000 and result.cov < 0.05
+        truth = stats.norm.sf(3, scale=0.5**0.5)
+        assert result.probability == pytest.approx(truth, rel=5 * result.cov)
+
+
 if __name__ == "__main__":
-    trainer = pl.Trainer(accelerator="cpu", max_epochs=5, logger=False, enable_checkpointing=False)
-    trainer.fit(RareEventModule(**fixture_arguments()))
-    trainer.save_checkpoint(FIXTURE)
+    for path, arguments, rounds in (
+        (FIXTURE, fixture_arguments(), 5),
+        (DEFAULT_FIXTURE, default_fixture_arguments(), 2),
+    ):
+        trainer = pl.Trainer(
+            accelerator="cpu", max_epochs=rounds, logger=False, enable_checkpointing=False
+        )
+        trainer.fit(RareEventModule(**arguments))
+        trainer.save_checkpoint(path)
