@@ -119,6 +119,12 @@ def shell(dim: int, radius: float) -> Case:
     return failure_of(lambda u: radius - np.linalg.norm(u, axis=1), dim, stats.chi.sf(radius, dim))
 
 
+def faces(dim: int, used: int, distance: float) -> Case:
+    """Two failure modes for each input that is used."""
+    truth = 1 - (1 - 2 * Φ(-distance)) ** used
+    return failure_of(lambda u: distance - np.abs(u[:, :used]).max(1), dim, truth)
+
+
 def with_data(name: str, budget: int, **arguments: int) -> Case:
     """A built-in problem, at the paper's budget."""
     problem = getattr(problems, name)(**arguments)
@@ -137,6 +143,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "rp107": partial(linear, 10, 5.0),
     "rp111": rp111,
     "shell_30": partial(shell, 30, 9.0),
+    "ten_modes": partial(faces, 7, 5, 4.5),
     "contamination": partial(with_data, "contamination", 72_000),
     "load_capacity_10": partial(with_data, "load_capacity", 7_700, components=10),
     "load_capacity_100": partial(with_data, "load_capacity", 8_400, components=100),
