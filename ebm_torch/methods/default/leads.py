@@ -79,7 +79,8 @@ class Leads:
             gap[best] = -math.inf
             self._followed.append(int(rows[best]))
             before = evaluator.calls
-            share = self._record(probe(self.search, int(rows[best])), event, log_total)
+            mode = probe(self.search, int(rows[best]), log_total)
+            share = self._record(mode, event, log_total)
             self._spent += evaluator.calls - before
             self._wasted += (evaluator.calls - before) * (share < _NEGLIGIBLE)
             self._fruitless = self._fruitless + 1 if share < _NEGLIGIBLE else 0

@@ -38,8 +38,12 @@ def log_peak(search: Search) -> float:
     return -0.5 * dim * math.log(2 * math.pi) - (float(frame.log_volume) if frame else 0.0)
 
 
-def probe(search: Search, row: int) -> Mode | None:
-    """The mode behind an archived point, or None if the model is flat there."""
+def probe(search: Search, row: int, log_total: float) -> Mode | None:
+    """The mode behind an archived point, or None if the model is flat there.
+
+    Args:
+        log_total: The log of the sum of the archive's weights in the event.
+    """
     assert search.bias is not None
     lead, frame, level = search.archive.u[row], search.bulk.frame, search.evaluator.problem.level
     axes = torch.ones_like(lead).diag() if frame is None else frame.root
@@ -56,16 +60,22 @@ def probe(search: Search, row: int) -> Mode | None:
     if not inside.any():  # it begins farther out; noting it keeps other points from leading here
         return Mode(origin, -math.inf)
 
-    first = int(inside.nonzero()[0])
-    before = max(first - 1, 0)
-    back = (found.score[first] - level) / (found.score[first] - found.score[before])
-    back = back.nan_to_num(nan=0.0).clamp(0, 1) if log_target[before].isfinite() else back * 0
-    centre, log_density, reach = (
-        values[first].lerp(values[before].nan_to_num(), back.nan_to_num())
-        for values in (line, log_target, distance)
-    )
     # The mass beyond a plane, from the density at its nearest point and Mills's ratio.
-    return Mode(centre, float(log_density) - log_peak(search) - math.log(1 + 2.5 * float(reach)))
+    log_mass = log_target - log_peak(search) - (1 + 2.5 * distance).log()
+    # A convex region begins at a tip that holds little of it. A plane there would hold more than
+    # the whole event, so the mode is placed where it no longer does.
+    plausible = inside & (log_mass <= log_total)
+    first = int(plausible.nonzero()[0] if plausible.any() else inside.nonzero()[-1])
+    before = max(first - 1, 0)
+    if inside[before]:
+        back = (log_total - log_mass[first]) / (log_mass[before] - log_mass[first])
+    else:
+        back = (found.score[first] - level) / (found.score[first] - found.score[before])
+    back = back.nan_to_num(nan=0.0).clamp(0, 1) * log_target[before].isfinite()
+    centre, log_mass = (
+        values[first].lerp(values[before].nan_to_num(), back) for values in (line, log_mass)
+    )
+    return Mode(centre, float(log_mass))
 
 
 def _slopes(search: Search, row: int, axes: Tensor) -> tuple[Tensor, Tensor]:

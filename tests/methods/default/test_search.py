@@ -45,8 +45,19 @@ def test_a_probe_finds_a_modes_nearest_point_and_its_probability_in_few_calls(no
     search.advance()
     draw_at(search, *np.ones(40), 6, -2, *np.ones(58))
     before = search.evaluator.calls
-    mode = probe(search, len(search.archive) - 1)
+    mode = probe(search, len(search.archive) - 1, log_total=0.0)
     expected = np.r_[np.zeros(40), 3 / 2**0.5, -3 / 2**0.5, np.zeros(58)]
     assert np.allclose(mode.centre, expected)
     assert abs(mode.log_mass - stats.norm.logsf(3)) < 0.1
     assert search.evaluator.calls - before < most_calls(100) / 3
+
+
+def test_the_tip_of_a_convex_region_is_not_taken_for_a_mode_larger_than_the_event(normals):
+    # A plane that touches this ball has 800 times its probability.
+    problem = normals(15, lambda x: -((x - 0.8) ** 2).sum(1), -5)
+    log_total = stats.ncx2.logcdf(5, 15, 15 * 0.8**2)
+    search = search_of(problem)
+    search.sample(search.bulk.proposal, 20_000)
+    search.advance()
+    draw_at(search, *np.full(15, 0.5))
+    assert abs(probe(search, len(search.archive) - 1, log_total).log_mass - log_total) < 1e-6
