@@ -40,14 +40,18 @@ class Measurement(NamedTuple):
 def against_nais(name: str, limit: float, scale: float) -> list[Measurement]:
     from benchmarking.contenders import run_ours, run_peer, step_size
 
-    case, budget, seeds = CASES[name](), _budget(10_000, scale), range(_repeats(9, scale))
+    case, budget, seeds = CASES[name](), _budget(10_000, scale), range(_repeats(25, scale))
     size = step_size(case, "ot_nais", budget) or budget
-    peer_runs = [run for seed in seeds if (run := run_peer(case, "ot_nais", size, budget, seed))]
-    if not peer_runs:
-        raise RuntimeError(f"NAIS gave no answer on {name} at {budget:,} calls")
     _warm_up()
-    ours = median(run_ours(case, "default", budget, seed).seconds for seed in seeds)
-    peer = median(run.seconds for run in peer_runs)
+    # The two take turns, so that a slow spell of the machine falls on both.
+    pairs = [
+        (run_ours(case, "default", budget, seed).seconds, run.seconds)
+        for seed in seeds
+        if (run := run_peer(case, "ot_nais", size, budget, seed))
+    ]
+    if not pairs:
+        raise RuntimeError(f"NAIS gave no answer on {name} at {budget:,} calls")
+    ours, peer = map(median, zip(*pairs, strict=True))
     return [_ratio(f"time over NAIS's, {name}, {budget:,} calls", ours, peer, limit)]
 
 
