@@ -81,13 +81,18 @@ def test_far_tails(assert_right, distribution, threshold):
 
 
 def test_a_shift_of_the_log_likelihood_changes_only_the_evidence(normals, assert_right):
-    def run(shift):
-        return estimate(normals(1, first, 3, lambda x: shift - (first(x) - 1) ** 2 / 2), 3000)
+    def runs(shift):
+        problem = normals(1, first, 3, lambda x: shift - (first(x) - 1) ** 2 / 2)
+        return [estimate(problem, 3000, seed) for seed in range(5)]
 
-    plain, shifted = run(0), run(-1e6)
-    assert_right(shifted, tail(3, 0.5, 0.5**0.5))
-    assert shifted.probability == pytest.approx(plain.probability, rel=1e-4)
-    assert shifted.log_evidence + 1e6 == pytest.approx(plain.log_evidence, abs=1e-4)
+    gaps = []
+    for plain, shifted in zip(runs(0), runs(-1e6), strict=True):
+        assert_right(shifted, tail(3, 0.5, 0.5**0.5))
+        ratio = shifted.probability / plain.probability
+        gaps.append([ratio - 1, shifted.log_evidence + 1e6 - plain.log_evidence])
+    # The shift rounds the likelihood at 1e-10. For one seed in 20 that swaps a screened draw for
+    # its neighbour, so the typical pair is compared. Unrelated runs differ by 1e-2.
+    assert (np.median(np.abs(gaps), axis=0) < 1e-5).all()
 
 
 @pytest.mark.parametrize(("column", "truth"), [(0, 2 * tail(4)), (1, tail(4))])
