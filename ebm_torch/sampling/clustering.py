@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
 _PART_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -41,12 +41,11 @@ def find_clusters(points: Tensor, weight: Tensor, most: int) -> Clusters:
     member, family = _starts(points, weight, seeds)
     features = _features(points)
     for _ in range(_EM_STEPS):
-        coefficients, optimism = _maximise(member * weight, features, points.shape[1])
+        coefficients, optimism = _maximise(member.mul_(weight), features, points.shape[1])
         log_density = coefficients @ features.T
-        peak = log_density.amax(0)
-        density = (log_density - peak).clamp_(min=-300).exp_()
+        density = log_density.sub_(log_density.amax(0)).clamp_(min=-300).exp_()
         total = family @ density
-        member = density / (family.T @ total)
+        member = density.div_(family.T @ total)
     merit = total.log() @ weight - family @ (_PENALTY * optimism + _LEAST_GAIN)
     chosen = (family[merit.argmax()] > 0) & (member @ weight > 0.1 * weight.min())
     return Clusters(coefficients[chosen])
@@ -60,16 +59,27 @@ def _features(points: Tensor) -> Tensor:
 def _starts(points: Tensor, weight: Tensor, seeds: int) -> tuple[Tensor, Tensor]:
     """0/1 matrices: each cluster's points, and each candidate clustering's clusters."""
     nearest, centres = _k_means(points, weight, seeds)
-    cuts = [np.ones(len(centres), dtype=int)]
-    if len(centres) > 1:
-        tree = linkage(centres.cpu().numpy(), "ward")
-        counts = {count for count in _PART_COUNTS if 1 < count < len(centres)} | {len(centres)}
-        if len(tree) > 1:  # where the tree has its widest gap, the count may be exactly right
-            counts.add(len(tree) - int(np.argmax(tree[1:, 2] / (tree[:-1, 2] + 1e-12))))
-        cuts += [fcluster(tree, count, "maxclust") for count in sorted(counts)]
-    grouping = np.concatenate([cut == np.unique(cut)[:, None] for cut in cuts])
-    family = np.repeat(np.eye(len(cuts)), [cut.max() for cut in cuts], axis=1)
-    return points.new_tensor(grouping)[:, nearest], points.new_tensor(family)
+    cuts = _cuts(centres.cpu().numpy())
+    family = np.repeat(np.eye(len(cuts)), [len(cut) for cut in cuts], axis=1)
+    return points.new_tensor(np.concatenate(cuts))[:, nearest], points.new_tensor(family)
+
+
+def _cuts(centres: np.ndarray) -> list[np.ndarray]:
+    """Cuts of Ward's tree, from the fewest groups up, as 0/1 matrices of (groups, centres)."""
+    leaves = len(centres)
+    cuts = [np.eye(leaves)]
+    if leaves == 1:
+        return cuts
+    tree, counts = linkage(centres, "ward"), set(_PART_COUNTS)
+    if len(tree) > 1:  # where the tree has its widest gap, the count may be exactly right
+        counts.add(len(tree) - int(np.argmax(tree[1:, 2] / (tree[:-1, 2] + 1e-12))))
+    # One pass gives every cut. SciPy's `fcluster` checks the whole tree again for each.
+    groups = dict(enumerate(cuts[0]))
+    for node, (left, right) in enumerate(tree[:, :2].astype(int).tolist(), start=leaves):
+        groups[node] = groups.pop(left) + groups.pop(right)
+        if len(groups) in counts:
+            cuts.append(np.array(list(groups.values())))
+    return cuts[::-1]
 
 
 def _k_means(points: Tensor, weight: Tensor, seeds: int) -> tuple[Tensor, Tensor]:
