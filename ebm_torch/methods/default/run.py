@@ -67,7 +67,7 @@ class DefaultRun:
             )
         self.round_size = max(self.round_size, self.chain_count)
         self.generator = torch.Generator(device).manual_seed(seed)
-        least_size = min(max(0.1 * self.round_size, 12), 200)
+        least_size = _least_size(self.round_size)
         self.search = Search(evaluator, potential, reference, self.generator, least_size)
         self.chains: Chains | None = None
         self.step = options.step or 0.5
@@ -226,3 +226,8 @@ def _round_size(evaluator: Evaluator, target_cov: float | None) -> int:
     if target_cov is not None:  # the budget is then only a cap, and says nothing of the need
         most = min(most, max(200, 3 * dim, round(0.1 / target_cov**2)))
     return min(max(round(_ROUND_SHARE * budget), min(100, budget // 12)), most)
+
+
+def _least_size(round_size: int) -> float:
+    """The effective points that a level must rest on. Small rounds would stall if it were 12."""
+    return min(max(0.1 * round_size, min(0.12 * round_size, 12), 3), 200)

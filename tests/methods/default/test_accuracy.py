@@ -152,3 +152,9 @@ def test_a_tiny_budget_gives_a_true_interval_or_a_warning(assert_right, name, bu
     assert result.calls <= budget
     if not result.warnings:
         assert_right(result, problems.exact_probability(name), largest_cov=0.2)
+
+
+def test_small_rounds_climb_fast_enough_to_leave_calls_for_the_estimate(normals):
+    problem = normals(10, lambda x: x.sum(1) / 10**0.5, 5)
+    runs = [estimate(problem, 500, seed) for seed in range(5)]
+    assert np.median([run.details["training_calls"] for run in runs]) < 400  # where it is cut off
