@@ -18,9 +18,8 @@ def main(argv: list[str] | None = None) -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     for option, names in (("--cases", list(cases.CASES)), ("--methods", list(contenders.LABELS))):
-        parser.add_argument(
-            option, nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names)
-        )
+        parser.add_argument(option, nargs="+", choices=names, metavar="NAME", help=", ".join(names))
+    parser.add_argument("--hard", action="store_true", help="the problems on which we do worst")
     parser.add_argument("--runs", type=int, default=30, help="for each method and problem")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--budget", type=int, help="calls a run, in place of each problem's own")
@@ -31,7 +30,9 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("--runs and --jobs must be at least 1, and --first-seed at least 0")
 
     seeds = range(args.first_seed, args.first_seed + args.runs)
-    scores = comparison.compare(args.cases, args.methods, seeds, args.budget, args.jobs)
+    chosen = args.cases or list(cases.HARD if args.hard else cases.STANDARD)
+    methods = args.methods or list(contenders.LABELS)
+    scores = comparison.compare(chosen, methods, seeds, args.budget, args.jobs)
     if not scores:
         parser.error("none of these methods applies to these problems")
     print(f"OpenTURNS {version('openturns')}, torch {version('torch')}\n")

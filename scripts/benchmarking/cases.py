@@ -125,13 +125,36 @@ def faces(dim: int, used: int, distance: float) -> Case:
     return failure_of(lambda u: distance - np.abs(u[:, :used]).max(1), dim, truth)
 
 
+def ring(radius: float, width: float) -> Case:
+    """A thin, curved band in two inputs."""
+    truth = stats.chi.sf(radius - width / 2, 2) - stats.chi.sf(radius + width / 2, 2)
+    return failure_of(lambda u: np.abs(np.linalg.norm(u, axis=1) - radius) - width / 2, 2, truth)
+
+
+def corner(dim: int, distance: float) -> Case:
+    """A parallel system: every input must pass the same distance."""
+    return failure_of(lambda u: distance - u.min(1), dim, Φ(-distance) ** dim)
+
+
+def count(dim: int, least: int, distance: float) -> Case:
+    """At least so many components fail. The margin is a staircase, flat almost everywhere."""
+    truth = stats.binom.sf(least - 1, dim, Φ(-distance))
+    return failure_of(lambda u: least - (u >= distance).sum(1).astype(float), dim, truth)
+
+
+def late_mode(dim: int) -> Case:
+    """Two modes, of which the likelier has a steep margin that shows only close to it."""
+    truth = 1 - Φ(4.5) * Φ(4.0)
+    return failure_of(lambda u: np.minimum(4.5 - u[:, 0], 5 * (4 - u[:, 1])), dim, truth)
+
+
 def with_data(name: str, budget: int, **arguments: int) -> Case:
     """A built-in problem, at the paper's budget."""
     problem = getattr(problems, name)(**arguments)
     return Case(problem, problems.exact_probability(name, **arguments), budget)
 
 
-CASES: dict[str, Callable[[], Case]] = {
+STANDARD: dict[str, Callable[[], Case]] = {
     "four_branch_0": partial(four_branch, 0.0),
     "four_branch_2": partial(four_branch, 2.0),
     "rp25": rp25,
@@ -148,3 +171,14 @@ CASES: dict[str, Callable[[], Case]] = {
     "load_capacity_10": partial(with_data, "load_capacity", 7_700, components=10),
     "load_capacity_100": partial(with_data, "load_capacity", 8_400, components=100),
 }
+
+# The kinds of problem on which the default method does worst.
+HARD: dict[str, Callable[[], Case]] = {
+    "late_mode": partial(late_mode, 20),
+    "forty_modes": partial(faces, 20, 20, 4.5),
+    "hundred_modes": partial(faces, 50, 50, 4.5),
+    "thin_ring": partial(ring, 4.0, 0.02),
+    "count_30": partial(count, 30, 13, 1.3),
+    "corner_30": partial(corner, 30, -0.3),
+}
+CASES = STANDARD | HARD

@@ -43,7 +43,9 @@ def test_a_peer_is_sized_to_spend_the_budget(load):
     assert contenders.run_peer(case, "ot_subset", size, 5000, 0).calls == pytest.approx(5000, 0.01)
 
 
-@pytest.mark.parametrize("name", ["four_branch_2", "rp25", "rp28", "rp53", "rp77", "rp111"])
+@pytest.mark.parametrize(
+    "name", ["four_branch_2", "rp25", "rp28", "rp53", "rp77", "rp111", "thin_ring"]
+)
 def test_a_cases_truth_belongs_to_its_function(name, load):
     case = load("benchmarking.cases").CASES[name]()
     u = 3 * np.random.default_rng(0).normal(size=(1_000_000, case.problem.dim))
