@@ -55,11 +55,13 @@ def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | N
             f"{estimate.bulk_size:.0f} equal ones. Raise the budget, and check that the model can "
             "fit the data within the stated noise."
         )
-    if estimate.event_size < LEAST_EFFECTIVE_SIZE or estimate.cov > _LARGEST_COV:
+    # Few effective draws among many mean a heavy tail, whose largest weights are yet to be seen.
+    enough = min(max(LEAST_EFFECTIVE_SIZE, sum(map(len, batches)) ** 0.5), CONVINCING_SIZE)
+    if estimate.event_size < enough or estimate.cov > _LARGEST_COV:
         warnings.append(
             f"The weights are degenerate: the draws in the event count as only "
             f"{estimate.event_size:.0f} equal ones, so the interval may be too narrow. Raise the "
-            "budget, or fix inputs that do not matter."
+            "budget, fix inputs that do not matter, or use a quantity that changes smoothly."
         )
     if batches[-1].found_mode:
         warnings.append(

@@ -72,6 +72,7 @@ def test_no_draw_in_the_event_says_nothing_of_its_probability(generator):
         ({}, 0, 10, "disagree"),
         ({}, 0.06, 1, "still turning up: 6%"),
         ({"event_size": 20}, 0, 1, "degenerate"),
+        ({"event_size": 50}, 0, 1, "degenerate"),  # too few among 4,000 draws
         ({"cov": 0.3}, 0, 1, "degenerate"),
         ({"bulk_size": 20}, 0, 1, "posterior was not reached"),
     ],
