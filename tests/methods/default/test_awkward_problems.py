@@ -90,6 +90,7 @@ def test_a_shift_of_the_log_likelihood_changes_only_the_evidence(normals, assert
         assert_right(shifted, tail(3, 0.5, 0.5**0.5))
         ratio = shifted.probability / plain.probability
         gaps.append([ratio - 1, shifted.log_evidence + 1e6 - plain.log_evidence])
+        assert np.abs(gaps[-1]).max() < 0.25 * plain.cov  # a swapped draw is a small part of that
     # The shift rounds the likelihood at 1e-10. For one seed in 20 that swaps a screened draw for
     # its neighbour, so the typical pair is compared. Unrelated runs differ by 1e-2.
     assert (np.median(np.abs(gaps), axis=0) < 1e-5).all()
