@@ -21,7 +21,7 @@ _GROUPED_FROM = 12  # inputs
 
 @dataclass(frozen=True)
 class Mode:
-    """Where a failure mode begins, and a rough guess at its probability times the evidence."""
+    """Where a mode's mass begins, and a rough guess at its probability times the evidence."""
 
     centre: Tensor
     log_mass: float
