@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 _EXPORTS = {
     "api": ("estimate",),
     "baselines": ("Bus", "MonteCarlo", "Subset"),
-    "estimators.result": ("Result",),
+    "results.result": ("Result",),
     "methods.default": ("Default",),
     "methods.paper": ("Paper",),
-    "model.command": ("Command",),
-    "model.errors": ("ModelFailure", "ModelUnavailable", "RunFolderError"),
-    "model.likelihood": ("GaussianLikelihood",),
-    "model.observations": ("read_observations",),
+    "simulators.command": ("Command",),
+    "errors": ("ModelFailure", "ModelUnavailable", "RunFolderError"),
+    "model.data.likelihood": ("GaussianLikelihood",),
+    "model.data.observations": ("read_observations",),
     "model.problem": ("Problem",),
-    "model.stored_calls": ("read_calls",),
-    "model.umbridge": ("UMBridgeModel",),
+    "evaluation.run_folder.stored_calls": ("read_calls",),
+    "simulators.umbridge": ("UMBridgeModel",),
     "potentials": ("BiasPotential", "GridPotential", "MLPPotential", "RBFPotential"),
     "training": ("KSDStopping", "KernelSteinDiscrepancy", "RareEventModule"),
 }
@@ -35,22 +35,22 @@ if TYPE_CHECKING:  # the same names again, for editors and type checkers
     from ebm_torch.baselines import Bus as Bus
     from ebm_torch.baselines import MonteCarlo as MonteCarlo
     from ebm_torch.baselines import Subset as Subset
-    from ebm_torch.estimators.result import Result as Result
+    from ebm_torch.errors import ModelFailure as ModelFailure
+    from ebm_torch.errors import ModelUnavailable as ModelUnavailable
+    from ebm_torch.errors import RunFolderError as RunFolderError
+    from ebm_torch.evaluation.run_folder.stored_calls import read_calls as read_calls
     from ebm_torch.methods.default import Default as Default
     from ebm_torch.methods.paper import Paper as Paper
-    from ebm_torch.model.command import Command as Command
-    from ebm_torch.model.errors import ModelFailure as ModelFailure
-    from ebm_torch.model.errors import ModelUnavailable as ModelUnavailable
-    from ebm_torch.model.errors import RunFolderError as RunFolderError
-    from ebm_torch.model.likelihood import GaussianLikelihood as GaussianLikelihood
-    from ebm_torch.model.observations import read_observations as read_observations
+    from ebm_torch.model.data.likelihood import GaussianLikelihood as GaussianLikelihood
+    from ebm_torch.model.data.observations import read_observations as read_observations
     from ebm_torch.model.problem import Problem as Problem
-    from ebm_torch.model.stored_calls import read_calls as read_calls
-    from ebm_torch.model.umbridge import UMBridgeModel as UMBridgeModel
     from ebm_torch.potentials import BiasPotential as BiasPotential
     from ebm_torch.potentials import GridPotential as GridPotential
     from ebm_torch.potentials import MLPPotential as MLPPotential
     from ebm_torch.potentials import RBFPotential as RBFPotential
+    from ebm_torch.results.result import Result as Result
+    from ebm_torch.simulators.command import Command as Command
+    from ebm_torch.simulators.umbridge import UMBridgeModel as UMBridgeModel
     from ebm_torch.training import KernelSteinDiscrepancy as KernelSteinDiscrepancy
     from ebm_torch.training import KSDStopping as KSDStopping
     from ebm_torch.training import RareEventModule as RareEventModule

@@ -14,15 +14,15 @@ from typing import Any
 import torch
 
 from ebm_torch.checks import checked_seed, whole_number
-from ebm_torch.estimators.result import Result
+from ebm_torch.errors import AlreadyFinished
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.evaluation.run_folder.manifest import RESULT_FILE
 from ebm_torch.methods.base import Baseline, Method
 from ebm_torch.methods.optimisers import OptimizerFactory
 from ebm_torch.methods.setup import PRef, check_problem, checked_target, describe_method
-from ebm_torch.model.errors import AlreadyFinished
-from ebm_torch.model.evaluation import Evaluator
-from ebm_torch.model.manifest import RESULT_FILE
 from ebm_torch.model.problem import Problem
 from ebm_torch.potentials import BiasPotential
+from ebm_torch.results.result import Result
 
 _TRAINED = ("default", "paper")
 _BASELINES = {"monte_carlo": "MonteCarlo", "subset": "Subset", "bus": "Bus"}

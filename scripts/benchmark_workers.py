@@ -16,7 +16,7 @@ import torch
 from scipy import stats
 
 import ebm_torch
-from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
 
 TARGET_WORKERS, TARGET_SPEED_UP = 8, 6.0
 

@@ -11,7 +11,7 @@ from ebm_torch.baselines import transitions, verdict
 from ebm_torch.baselines.genealogy import Spread, spread_of
 from ebm_torch.baselines.populations import Population, Sampler
 from ebm_torch.baselines.transitions import Transition
-from ebm_torch.estimators.draws import Draws
+from ebm_torch.results.draws import Draws
 from ebm_torch.sampling.chains import Chains
 
 FEWEST_SAMPLES = 20

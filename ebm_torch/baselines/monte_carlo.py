@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ebm_torch.baselines import verdict
-from ebm_torch.estimators.draws import Draws
-from ebm_torch.estimators.result import Result
-from ebm_torch.estimators.summary import summarise
-from ebm_torch.model.evaluation import Evaluations, Evaluator
+from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
+from ebm_torch.results.draws import Draws
+from ebm_torch.results.result import Result
+from ebm_torch.results.summary import summarise
 from ebm_torch.sampling.moves import standard_normal
 
 _FIRST_BATCH = 256

@@ -9,10 +9,10 @@ from scipy.special import logsumexp
 
 from ebm_torch.baselines import verdict
 from ebm_torch.baselines.ascent import Ascent, Outcome
-from ebm_torch.estimators.draws import Draws
-from ebm_torch.estimators.result import Result
-from ebm_torch.estimators.summary import summarise
-from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.results.draws import Draws
+from ebm_torch.results.result import Result
+from ebm_torch.results.summary import summarise
 
 _FEWEST_FOUNDERS = 2.5
 _FEWEST_DEGREES_OF_FREEDOM = 3.0

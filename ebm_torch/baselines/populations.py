@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.baselines.frame import Frame
-from ebm_torch.model.evaluation import Evaluations, Evaluator
+from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import evaluated, pcn, standard_normal
 

@@ -13,9 +13,9 @@ from ebm_torch.baselines.ascent import FEWEST_SAMPLES, Ascent, Forecast, Rules
 from ebm_torch.baselines.pooling import Pool
 from ebm_torch.baselines.populations import Population, Sampler
 from ebm_torch.checks import real_number, whole_number
-from ebm_torch.estimators.result import Result
-from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.model.problem import Problem
+from ebm_torch.results.result import Result
 
 _SMALLEST_BUDGET = 100
 _PILOT_SAMPLES = (50, 500)  # in each population; between these, a 150th of the budget

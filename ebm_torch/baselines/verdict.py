@@ -4,8 +4,8 @@ import math
 
 from scipy import special
 
-from ebm_torch.estimators.diagnostics import target_missed
 from ebm_torch.model.problem import Problem
+from ebm_torch.results.diagnostics import target_missed
 
 LARGEST_RELIABLE_COV = 0.5  # beyond this, error bars estimated from the run are themselves noise
 

@@ -19,9 +19,9 @@ from ebm_torch.cli.job import Job, JobFailed, record_failure
 from ebm_torch.cli.resume import resume, resume_folder
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.composition import CONF, for_hydra, hydra_mistakes, plain
-from ebm_torch.estimators.display import headline
-from ebm_torch.estimators.result import Result
 from ebm_torch.report import summarise_sweep
+from ebm_torch.results.display import headline
+from ebm_torch.results.result import Result
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 

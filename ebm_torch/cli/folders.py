@@ -13,11 +13,11 @@ from omegaconf import DictConfig
 
 from ebm_torch.config.checks import check_keys
 from ebm_torch.config.settings import KEYS
-from ebm_torch.estimators.storage import write_atomically
-from ebm_torch.model.errors import RunFolderError
-from ebm_torch.model.journal import is_unused
-from ebm_torch.model.manifest import JOURNAL, MANIFEST
+from ebm_torch.errors import RunFolderError
+from ebm_torch.evaluation.run_folder.journal import is_unused
+from ebm_torch.evaluation.run_folder.manifest import JOURNAL, MANIFEST
 from ebm_torch.report.jobs import JSON_FILE
+from ebm_torch.results.storage import write_atomically
 
 FORMAT_VERSION = 1
 CONFIG_FILE = "config.json"

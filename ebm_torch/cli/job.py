@@ -18,11 +18,11 @@ from ebm_torch.cli.folders import FIGURE_FILE, holds_run, load_config, recorded_
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.settings import build_logger, build_settings, open_executor
 from ebm_torch.config.targets import bind, chosen
-from ebm_torch.estimators.result import Result
-from ebm_torch.model.errors import RunFolderError
+from ebm_torch.errors import RunFolderError
 from ebm_torch.model.outputs import ModelOutputError
 from ebm_torch.report import plot_run, write_result_json
 from ebm_torch.report.jobs import ERROR_FILE, JSON_FILE
+from ebm_torch.results.result import Result
 
 # What `estimate` calls its arguments when it refuses one, and their keys in the config.
 _KEYS = {

@@ -19,8 +19,8 @@ from ebm_torch.cli.job import Job, JobFailed, record_failure
 from ebm_torch.config.checks import ConfigError, blame, join
 from ebm_torch.config.composition import compose_config, for_hydra, hydra_mistakes, unquoted
 from ebm_torch.config.settings import GROUPS, override_key
-from ebm_torch.estimators.result import Result
-from ebm_torch.model.errors import RunFolderError
+from ebm_torch.errors import RunFolderError
+from ebm_torch.results.result import Result
 
 # None of these changes which calls are made or what they give.
 _MAY_CHANGE = ("budget", "workers", "executor", "on_failure", "logger", "progress")

@@ -12,10 +12,10 @@ from ebm_torch import distributions
 from ebm_torch.config.checks import ConfigError, blame, check_keys, checked, join, suggest
 from ebm_torch.config.targets import build, call
 from ebm_torch.config.user_code import find_file, locate, split_file_address
-from ebm_torch.model.correlation import check_correlated_count
-from ebm_torch.model.csv_text import decode
-from ebm_torch.model.entries import check_count, read_entry
-from ebm_torch.model.observations import read_observations
+from ebm_torch.model.data.csv_text import decode
+from ebm_torch.model.data.observations import read_observations
+from ebm_torch.model.inputs.correlation import check_correlated_count
+from ebm_torch.model.inputs.entries import check_count, read_entry
 
 _MOMENTS = ("mean", "std", "cov")
 # SciPy's names for the families that can also be given by their moments.

@@ -17,12 +17,12 @@ from ebm_torch.config.inputs import build_array, build_correlation, build_inputs
 from ebm_torch.config.targets import build, call, parameters
 from ebm_torch.config.user_code import FileFunction, find_file, locate, split_file_address
 from ebm_torch.config.yaml_file import read_yaml
-from ebm_torch.model.command import Command
-from ebm_torch.model.external import ExternalModel
-from ebm_torch.model.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.outputs import ModelOutputError
 from ebm_torch.model.problem import Problem
-from ebm_torch.model.umbridge import UMBridgeModel
+from ebm_torch.simulators.command import Command
+from ebm_torch.simulators.external import ExternalModel
+from ebm_torch.simulators.umbridge import UMBridgeModel
 
 _REQUIRED = ("inputs", "quantity", "threshold")
 _PLAIN = ("event", "backend", "vectorized", "batch_size", "correlation_kind")

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import yaml
 
-from ebm_torch.model.csv_text import decode
+from ebm_torch.model.data.csv_text import decode
 
 MAX_FILE_BYTES = 1_000_000
 _TAG = "tag:yaml.org,2002:"

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 if TYPE_CHECKING:
-    from ebm_torch.estimators.result import Result
-    from ebm_torch.model.evaluation import Evaluator
+    from ebm_torch.evaluation.evaluator import Evaluator
     from ebm_torch.potentials import BiasPotential
     from ebm_torch.references import Reference
+    from ebm_torch.results.result import Result
 
 
 @dataclass(frozen=True)

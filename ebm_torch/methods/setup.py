@@ -13,11 +13,11 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
 from ebm_torch.checks import checked_seed, derived_seed, real_number
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Method, Run
 from ebm_torch.methods.optimisers import OptimizerFactory, SGDMomentum
 from ebm_torch.methods.paper import Paper
 from ebm_torch.methods.paper.learner import STANDARD_RANGE
-from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.model.problem import Problem
 from ebm_torch.potentials import BiasPotential, make_potential
 from ebm_torch.references import Reference, make_reference

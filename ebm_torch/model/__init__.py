@@ -1,1 +1,1 @@
-"""The user's problem, and how its model is called."""
+"""The user's problem: its inputs, its functions and its data."""

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ebm_torch.model.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.outputs import ModelOutputError, Outputs, as_numbers, as_rows
 
 MAX_RESIDUALS = 512  # more than this a point are not worth storing

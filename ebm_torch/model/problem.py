@@ -12,9 +12,9 @@ import cloudpickle
 from torch import Tensor, nn
 
 from ebm_torch.model.arrays import finite_number
+from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.functions import Model
-from ebm_torch.model.inputs import Inputs
-from ebm_torch.model.likelihood import GaussianLikelihood
+from ebm_torch.model.inputs.prior import Inputs
 
 
 @dataclass(frozen=True, eq=False, repr=False)

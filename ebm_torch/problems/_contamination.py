@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, stats
 from torch import Tensor
 
-from ebm_torch.model.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.problem import Problem
 
 CELLS = 9

@@ -8,8 +8,8 @@ from scipy import stats
 from torch import Tensor
 
 from ebm_torch.distributions import gumbel
-from ebm_torch.model.entries import check_count
-from ebm_torch.model.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.inputs.entries import check_count
 from ebm_torch.model.problem import Problem
 
 LOAD_MEAN, LOAD_STD = 2.0, 1.0

@@ -13,7 +13,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from ebm_torch.estimators.text import one_line
+from ebm_torch.results.text import one_line
 
 BLUE, ORANGE, RED, GREY = "#1f6fb2", "#e08214", "#c0392b", "#555555"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -8,10 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
-from ebm_torch.estimators.display import event_label, headline, interval_text
-from ebm_torch.estimators.result import Result
-from ebm_torch.estimators.text import one_line
-from ebm_torch.estimators.trace import Trace
 from ebm_torch.report.axes import (
     BLUE,
     GREY,
@@ -24,6 +20,10 @@ from ebm_torch.report.axes import (
     panel,
     save,
 )
+from ebm_torch.results.display import event_label, headline, interval_text
+from ebm_torch.results.result import Result
+from ebm_torch.results.text import one_line
+from ebm_torch.results.trace import Trace
 
 INPUTS_SHOWN = 8
 DECADES_BEYOND = 4  # how far below the estimate the exceedance curve is followed

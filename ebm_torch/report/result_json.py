@@ -8,8 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ebm_torch.estimators.result import Result
-from ebm_torch.estimators.storage import write_atomically
+from ebm_torch.results.result import Result
+from ebm_torch.results.storage import write_atomically
 
 FORMAT_VERSION = 1
 PACKAGES = (

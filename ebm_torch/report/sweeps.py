@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ebm_torch.estimators.text import one_line, write_csv
 from ebm_torch.report.axes import (
     BLUE,
     GREY,
@@ -22,6 +21,7 @@ from ebm_torch.report.axes import (
     save,
 )
 from ebm_torch.report.jobs import Group, group_jobs, read_jobs
+from ebm_torch.results.text import one_line, write_csv
 
 # The attributes of a Group that make up the table after the number of jobs, and their formats.
 COLUMNS = {

@@ -15,15 +15,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ebm_torch.estimators.tail import tail_probability
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.ksd import stein_test
 from ebm_torch.methods.optimisers import decay_rate
 from ebm_torch.methods.paper.chains import first_chains, moves_per_round, sample_round
 from ebm_torch.methods.paper.run import PaperRun
 from ebm_torch.methods.setup import Setup
-from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.model.limits import MIN_BUDGET
 from ebm_torch.model.problem import Problem
+from ebm_torch.results.tail import tail_probability
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.moves import LogTilt
 

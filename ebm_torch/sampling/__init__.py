@@ -1,1 +1,1 @@
-"""Chains, moves, the learned proposal and the archive of evaluated points."""
+"""Chains, moves, weights and resampling, as pure functions."""

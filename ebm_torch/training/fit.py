@@ -19,8 +19,8 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
-from ebm_torch.estimators.result import Result
-from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.results.result import Result
 from ebm_torch.training.module import RareEventModule
 
 _LOGGERS = (

@@ -8,14 +8,14 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.utilities import move_data_to_device
 
-from ebm_torch.estimators.result import Result
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Method, Run
 from ebm_torch.methods.optimisers import OptimizerFactory
 from ebm_torch.methods.setup import PRef, Setup, check_problem, make_setup
-from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.model.problem import Problem
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Normal
+from ebm_torch.results.result import Result
 from ebm_torch.training import checkpoints
 from ebm_torch.training.metrics import KernelSteinDiscrepancy
 from ebm_torch.training.stopping import KSDStopping

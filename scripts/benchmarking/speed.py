@@ -21,7 +21,7 @@ from torch import Tensor
 
 from benchmarking.cases import CASES, linear
 from ebm_torch import RBFPotential, estimate, problems
-from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.sampling import moves
 from ebm_torch.sampling.chains import Chains
 

@@ -13,7 +13,7 @@ import torch
 from scipy import stats
 
 from ebm_torch.config import ConfigError, load_problem
-from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
 
 MODEL = """\
 import numpy as np

@@ -7,7 +7,7 @@ from scipy import stats
 from torch import nn
 
 from ebm_torch import GaussianLikelihood, Problem
-from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.model.outputs import ModelOutputError
 
 INPUTS = [stats.norm(), stats.norm()]

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from ebm_torch.estimators.result import Result
+from ebm_torch.results.result import Result
 
 
 @pytest.fixture(scope="session")

@@ -8,8 +8,8 @@ from matplotlib import _pylab_helpers
 from scipy import stats
 
 import ebm_torch
-from ebm_torch.estimators.trace import Trace
 from ebm_torch.report.figures import plot_run
+from ebm_torch.results.trace import Trace
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ebm_torch.estimators.trace import Trace
 from ebm_torch.potentials import BiasPotential, Weighted
 from ebm_torch.references import Normal, Reference
+from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.warp import Warp
 
 _BIN_WIDTH = 0.2  # in s

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from ebm_torch.estimators import diagnostics
-from ebm_torch.estimators.draws import Draws
-from ebm_torch.estimators.importance import Batch, combine
-from ebm_torch.estimators.result import Result
-from ebm_torch.estimators.summary import summarise
-from ebm_torch.estimators.trace import Trace
 from ebm_torch.methods.default.search import Search
+from ebm_torch.results import diagnostics
+from ebm_torch.results.draws import Draws
+from ebm_torch.results.importance import Batch, combine
+from ebm_torch.results.result import Result
+from ebm_torch.results.summary import summarise
+from ebm_torch.results.trace import Trace
 
 
 def conclude(

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ebm_torch.estimators import diagnostics
-from ebm_torch.estimators.importance import Batch, combine, reassess
 from ebm_torch.methods.default.leads import Leads
 from ebm_torch.methods.default.screening import screened_draws
 from ebm_torch.methods.default.search import Search
-from ebm_torch.sampling.mixture import log_prior
-from ebm_torch.sampling.proposal import Law, Pooled, Proposal
+from ebm_torch.proposals.mixture import log_prior
+from ebm_torch.proposals.proposal import Law, Pooled, Proposal
+from ebm_torch.results import diagnostics
+from ebm_torch.results.importance import Batch, combine, reassess
 
 _SURVEY_SHARE = 0.05  # of what is left
 _LEAST_SURVEY = 80  # enough to hit a given mode 19 times in 20

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ebm_torch.methods.default.probe import Mode, log_peak, most_calls, probe
 from ebm_torch.methods.default.search import Search
-from ebm_torch.sampling.mixture import Mixture
-from ebm_torch.sampling.proposal import Proposal
+from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.proposals.proposal import Proposal
 
 # Shares of the budget: for leads that come to nothing, and for all of them together.
 _IDLE_SHARE, _PROBE_SHARE = 0.08, 0.4

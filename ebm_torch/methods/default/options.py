@@ -7,8 +7,8 @@ from typing import ClassVar
 import torch
 
 from ebm_torch.checks import real_number, whole_number
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.default.run import DefaultRun
-from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
 from ebm_torch.sampling.moves import LOCAL_MOVES

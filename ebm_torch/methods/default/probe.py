@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.methods.default.search import Search
-from ebm_torch.sampling.mixture import log_prior
+from ebm_torch.proposals.mixture import log_prior
 
 _DIFFERENCE = 0.05
 _LINE = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)  # distances beyond the reliability index

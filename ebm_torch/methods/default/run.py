@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ebm_torch.estimators.result import Result
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.conclusion import conclude
 from ebm_torch.methods.default.descent import descend
 from ebm_torch.methods.default.estimation import sample_event
 from ebm_torch.methods.default.search import Search
-from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.potentials import BiasPotential
+from ebm_torch.proposals.archive import tempered
+from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Normal, Reference
+from ebm_torch.results.result import Result
 from ebm_torch.sampling.adaptation import adapt_step
-from ebm_torch.sampling.archive import tempered
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import LOCAL_MOVES, independence
-from ebm_torch.sampling.proposal import Proposal
 from ebm_torch.sampling.weights import effective_size
 
 if TYPE_CHECKING:

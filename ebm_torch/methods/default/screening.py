@@ -5,9 +5,9 @@ import math
 from torch import Tensor
 
 from ebm_torch.methods.default.search import Search
-from ebm_torch.sampling.forecast import Forecast
-from ebm_torch.sampling.proposal import Proposal
-from ebm_torch.sampling.screen import Screen, Selection, select
+from ebm_torch.proposals.forecast import Forecast
+from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.proposals.screen import Screen, Selection, select
 from ebm_torch.sampling.weights import flatten, thin
 
 _LEAST_SURPLUS, _MOST_SURPLUS = 5, 24  # candidates for each call

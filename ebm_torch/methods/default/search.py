@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
 from ebm_torch.methods.default.bias import Bias
-from ebm_torch.model.evaluation import Evaluations, Evaluator
 from ebm_torch.potentials import BiasPotential
+from ebm_torch.proposals.archive import Archive
+from ebm_torch.proposals.fit import Guide, fit_mixture
+from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.proposals.posterior import Bulk, approach_posterior
+from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Reference
-from ebm_torch.sampling.archive import Archive
-from ebm_torch.sampling.fit import Guide, fit_mixture
-from ebm_torch.sampling.mixture import Mixture
-from ebm_torch.sampling.posterior import Bulk, approach_posterior
-from ebm_torch.sampling.proposal import Proposal
 from ebm_torch.sampling.warp import Warp
 
 _LEAST_CLIMB = 0.25  # in s, each round

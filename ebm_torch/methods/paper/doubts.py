@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ebm_torch.estimators.tail import tail_probability
-from ebm_torch.estimators.trace import Trace
 from ebm_torch.methods.paper.learner import Learner
+from ebm_torch.results.tail import tail_probability
+from ebm_torch.results.trace import Trace
 
 if TYPE_CHECKING:
     from ebm_torch.methods.paper.run import PaperRun

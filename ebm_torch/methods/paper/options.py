@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 import torch
 
 from ebm_torch.checks import real_number, whole_number
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.paper.run import PaperRun
-from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
 from ebm_torch.sampling.moves import LOCAL_MOVES

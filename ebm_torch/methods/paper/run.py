@@ -10,10 +10,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.checks import derived_seed
-from ebm_torch.estimators.result import Result
-from ebm_torch.estimators.summary import summarise
-from ebm_torch.estimators.tail import tail_probability
-from ebm_torch.estimators.trace import Trace
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.optimisers import decay_rate
 from ebm_torch.methods.paper.chains import (
@@ -28,9 +25,12 @@ from ebm_torch.methods.paper.chains import (
 )
 from ebm_torch.methods.paper.doubts import doubts
 from ebm_torch.methods.paper.learner import Learner, Placement, place, prepare
-from ebm_torch.model.evaluation import Evaluator
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
+from ebm_torch.results.result import Result
+from ebm_torch.results.summary import summarise
+from ebm_torch.results.tail import tail_probability
+from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
 

@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 
 from ebm_torch import estimate, problems
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.setup import make_setup
-from ebm_torch.model.evaluation import Evaluator
 
 
 def test_every_tensor_is_made_on_the_runs_device(normals, assert_right):

@@ -3,12 +3,12 @@ import torch
 from scipy import stats
 
 from ebm_torch import RBFPotential
+from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.default.probe import most_calls, probe
 from ebm_torch.methods.default.search import Search
-from ebm_torch.model.evaluation import Evaluator
+from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Normal
-from ebm_torch.sampling.mixture import Mixture
-from ebm_torch.sampling.proposal import Proposal
 
 
 def search_of(problem):

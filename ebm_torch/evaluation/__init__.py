@@ -1,0 +1,1 @@
+"""Counted model calls, the workers that make them, and what a failed one means."""

@@ -1,0 +1,1 @@
+"""The folder that keeps a run's calls, and resuming from it."""

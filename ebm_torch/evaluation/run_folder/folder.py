@@ -1,0 +1,280 @@
+"""A run's folder: which run it belongs to, who may write to it, and what a resumption may do."""
+
+from __future__ import annotations
+
+import errno
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ebm_torch.errors import AlreadyFinished, RunFolderError
+from ebm_torch.evaluation.calls import Piece, Runner, rows_of
+from ebm_torch.evaluation.run_folder.fingerprint import differences, fingerprint
+from ebm_torch.evaluation.run_folder.journal import (
+    FILE_HEADER_SIZE,
+    RUN_ID_SIZE,
+    JournalWriter,
+    is_unused,
+)
+from ebm_torch.evaluation.run_folder.manifest import (
+    JOURNAL,
+    MANIFEST,
+    RESULT_FILE,
+    Manifest,
+    as_json,
+    environment,
+    first_change,
+)
+from ebm_torch.evaluation.run_folder.replay import Replay, Served
+
+if TYPE_CHECKING:
+    from ebm_torch.model.problem import Problem
+
+LOCK = "run.lock"
+MODEL_ROLES = ("simulator", "quantity", "log_likelihood")
+# Another release may have other options and defaults. These settings mean the same in all.
+LASTING_SETTINGS = ("method", "seed", "target_cov")
+SECONDS_TO_WAIT_FOR_LOCK = 1.0  # the workers of a run that was just killed take a moment to go
+
+
+class RunFolder:
+    """Records the calls of one run, and serves those of the run that it resumes.
+
+    Nothing on disk changes before the first new call is recorded, so a resumption that is refused
+    leaves the folder as it was.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        problem: Problem,
+        *,
+        budget: int,
+        on_failure: str,
+        outputs: int,
+        settings: dict[str, Any],
+        resume: bool,
+    ) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self._functions = {role: getattr(problem, role) for role in MODEL_ROLES}
+        self._replay: Replay | None = None
+        self._writer: JournalWriter | None = None
+        self._model_changes: list[str] = []
+        self._setting_change: str | None = None
+        self._environment_change: str | None = None
+        self._has_result = self._has_strayed = False
+        self._manifest = Manifest(
+            run_id=os.urandom(RUN_ID_SIZE).hex(),
+            problem=as_json(problem.describe()),
+            settings=as_json(settings),
+            stages=[budget],
+            finished=False,
+            on_failure=on_failure,
+            names=list(problem.names),
+            outputs=outputs,
+            journal_size=FILE_HEADER_SIZE,
+            model=fingerprint(self._functions),
+            model_state=[],
+            torch_threads=torch.get_num_threads(),
+            environment=environment(),
+        )
+        with ExitStack() as self._cleanup:
+            if resume:
+                self._reopen(problem)
+            else:
+                self._create()
+            self._cleanup = self._cleanup.pop_all()
+
+    @property
+    def stages(self) -> tuple[int, ...]:
+        return tuple(self._manifest.stages)
+
+    @property
+    def _retries_failed(self) -> bool:
+        """A failure that stopped the run may have been put right. One that was counted stands."""
+        return self._manifest.on_failure == "raise"
+
+    def serve(self, first: int, u: Tensor, x: Tensor, table: Tensor) -> Served | None:
+        """Fill `table` for the stored calls in a batch that starts at call number `first`.
+
+        Raises:
+            AlreadyFinished: If the folder holds this run's result, and replaying might not give it.
+        """
+        if self._replay is None:
+            return None
+        if self._has_result and self._environment_change:
+            raise self._already_finished(self._setting_change)
+        served = self._replay.serve(first, u, x, table, self._retries_failed)
+        if self._has_result and served.missing.any():
+            raise self._already_finished("this run asks for other points")
+        if served.strayed_at is not None and not self._has_strayed:
+            self._has_strayed = True
+            self._warn_of_straying(served.strayed_at, self._replay.journal.numbers)
+        return served
+
+    def record(self, first: int, piece: Piece, x: Tensor, table: Tensor, cause: str) -> None:
+        """Put a finished piece on disk. `x` and `table` hold its rows alone."""
+        rows = np.empty((len(x), 1 + x.shape[1] + table.shape[1]))
+        rows[:, 0] = first + np.asarray(rows_of(piece))
+        rows[:, 1 : 1 + x.shape[1]] = x.cpu().numpy()
+        rows[:, 1 + x.shape[1] :] = table.cpu().numpy()
+        with self._explaining_disk_errors("The calls so far are kept, and the run can resume"):
+            writer = self._writer
+            if writer is None:
+                assert self._replay is not None
+                self._manifest.save(self.path)
+                writer = self._open_writer(self._replay.journal.size)
+            writer.append(rows, cause)
+
+    def check_model(self, runner: Runner) -> None:
+        """If the model was edited, repeat a few stored calls and refuse it if they differ."""
+        if self._replay is None or not self._model_changes:
+            return
+        witnesses = self._replay.witnesses(self._retries_failed)
+        if len(witnesses) == 0:
+            return
+        changes = ", ".join(self._model_changes[:3])
+        if mismatch := self._replay.repeat(witnesses, runner):
+            raise RunFolderError(
+                f"{self.path} holds a run with a different model (changed: {changes}): {mismatch}"
+            )
+        warnings.warn(
+            f"the model has changed since the run in {self.path} was stored ({changes}). It "
+            f"reproduced the {len(witnesses)} calls that were repeated to check it, so the run "
+            "goes on; start a new one if the change affects other inputs.",
+            stacklevel=2,
+        )
+
+    def close(self, finished: bool = False) -> None:
+        """Release the folder. `finished` says that the run has ended and stored its result."""
+        # The calls are safe without this last note, and on a full disk it would hide the error.
+        with self._cleanup, suppress(OSError):
+            writer, self._writer = self._writer, None
+            replay, self._replay = self._replay, None
+            if writer is not None:
+                writer.sync()
+                size = writer.size
+            elif replay is not None and finished and not self._has_result:
+                size = replay.journal.size
+            else:
+                return
+            state = self._manifest.model_state
+            state = state + differences(self._manifest.model, fingerprint(self._functions), state)
+            manifest = replace(self._manifest, finished=finished, model_state=state)
+            replace(manifest, journal_size=size).save(self.path)
+
+    def _create(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise RunFolderError(f"run_dir must be a folder, and {self.path} is a file")
+        with self._explaining_disk_errors("The run has not begun"):
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock()
+            journal = self.path / JOURNAL
+            if any((self.path / name).exists() for name in (MANIFEST, RESULT_FILE)) or (
+                journal.exists() and not is_unused(journal)
+            ):
+                raise RunFolderError(
+                    f"{self.path} already holds a run, which is never overwritten: resume it, or "
+                    "choose another folder"
+                )
+            self._open_writer(0)
+            self._manifest.save(self.path)
+
+    def _reopen(self, problem: Problem) -> None:
+        Manifest.load(self.path)  # leave no lock file in a folder that is not a run's
+        with self._explaining_disk_errors("A copy of it in another place can be resumed"):
+            self._lock()
+        old, new = Manifest.load(self.path), self._manifest
+        self._check_same_run(old, new)
+        journal = old.open_journal(self.path)
+        if old.on_failure not in ("raise", new.on_failure) and journal.has_failures:
+            raise RunFolderError(
+                f"{self.path} holds a run whose failed calls were counted with "
+                f"on_failure={old.on_failure!r}, so it cannot go on with {new.on_failure!r}"
+            )
+        self._replay = Replay(journal, len(old.names), problem.to_physical)
+        self._model_changes = differences(old.model, new.model, old.model_state)
+        self._setting_change = first_change(old.settings, new.settings)
+        self._environment_change = first_change(old.environment, new.environment)
+        self._has_result = (
+            old.finished and old.stages[-1] == new.stages[0] and (self.path / RESULT_FILE).exists()
+        )
+        self._manifest = replace(
+            new,
+            run_id=old.run_id,
+            stages=sorted({*old.stages, *new.stages}),
+            journal_size=old.journal_size,
+            model_state=old.model_state,
+            torch_threads=old.torch_threads,
+        )
+        if old.torch_threads != new.torch_threads:  # sums are rounded differently with each count
+            self._cleanup.callback(torch.set_num_threads, new.torch_threads)
+            torch.set_num_threads(old.torch_threads)
+
+    def _check_same_run(self, old: Manifest, new: Manifest) -> None:
+        settings = [old.settings, new.settings]
+        if old.environment["ebm_torch"] != new.environment["ebm_torch"]:
+            settings = [{key: one.get(key) for key in LASTING_SETTINGS} for one in settings]
+        for kind, before, now in (
+            ("a different problem", old.problem, new.problem),
+            ("a different problem", {"outputs": old.outputs}, {"outputs": new.outputs}),
+            ("other settings", *settings),
+        ):
+            if (change := first_change(before, now)) is not None:
+                raise RunFolderError(f"{self.path} holds a run with {kind}: {change}")
+        if new.stages[0] < old.stages[-1]:
+            raise RunFolderError(
+                f"{self.path} holds a run with budget={old.stages[-1]}: resume it with that budget "
+                f"or a larger one, not {new.stages[0]}"
+            )
+
+    def _lock(self) -> None:
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(self.path / LOCK, thread_local=False)
+        try:
+            lock.acquire(timeout=SECONDS_TO_WAIT_FOR_LOCK)
+        except Timeout:
+            raise RunFolderError(f"{self.path} is in use by a run that has not ended") from None
+        self._cleanup.callback(lock.release)
+
+    def _open_writer(self, size: int) -> JournalWriter:
+        self._writer = JournalWriter(self.path / JOURNAL, self._manifest.run_id, size)
+        self._cleanup.callback(self._writer.close)
+        return self._writer
+
+    def _already_finished(self, difference: str | None) -> AlreadyFinished:
+        message = f"the run in {self.path} has finished, so its stored result is returned"
+        if difference is not None:
+            warnings.warn(f"{message}, although {difference}", stacklevel=2)
+        return AlreadyFinished(message)
+
+    def _warn_of_straying(self, call: int, stored: np.ndarray) -> None:
+        cause = (
+            self._setting_change
+            or self._environment_change
+            or "the potential, optimiser, callbacks or hardware must have changed"
+        )
+        warnings.warn(
+            f"from call {call} on, this run asks for other points than those in {self.path} "
+            f"({cause}). It goes on with new model calls, up to its whole budget, and its estimate "
+            f"is as valid as any. The {(stored >= call).sum():,} stored calls from there on are "
+            "kept: to have them used, stop this run and resume it as and where it began.",
+            stacklevel=2,
+        )
+
+    @contextmanager
+    def _explaining_disk_errors(self, advice: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            message = f"cannot write to the run folder {self.path}: {error.strerror}. {advice}"
+            raise OSError(error.errno or errno.EIO, message) from error

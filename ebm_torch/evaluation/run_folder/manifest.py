@@ -1,0 +1,121 @@
+"""run.json, which says what run a folder belongs to."""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+import zlib
+from dataclasses import asdict, dataclass
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+import torch
+
+from ebm_torch.errors import RunFolderError
+from ebm_torch.evaluation.run_folder.journal import JournalReader
+
+FORMAT_VERSION = 1
+MANIFEST, JOURNAL, RESULT_FILE = "run.json", "calls.bin", "result.npz"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The contents of run.json."""
+
+    run_id: str  # also in the journal's header
+    problem: dict[str, Any]
+    settings: dict[str, Any]
+    stages: list[int]  # the budgets that the run has had
+    finished: bool  # whether it has ended and stored its result for the last of them
+    on_failure: str
+    names: list[str]
+    outputs: int  # values that a call gives: quantity, log-likelihood, residuals
+    journal_size: int  # bytes known to be on disk, which tells a cut-off copy from a killed run
+    model: dict[str, str]
+    model_state: list[str]  # parts of `model` that change as it runs, such as counters and caches
+    torch_threads: int
+    environment: dict[str, str]
+
+    def save(self, folder: Path) -> None:
+        fields = asdict(self)
+        content = {"format_version": FORMAT_VERSION, "checksum": _checksum(fields), **fields}
+        draft = folder / f"{MANIFEST}.new"
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(json.dumps(content, indent=1) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(folder / MANIFEST)
+
+    @classmethod
+    def load(cls, folder: Path) -> Manifest:
+        path = folder / MANIFEST
+        if not path.is_file():
+            cause = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+            raise RunFolderError(f"{folder} holds no run: {cause}")
+        try:
+            fields = json.loads(path.read_bytes())
+            version = fields.pop("format_version")
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            raise RunFolderError(f"{path} is damaged or is not from ebm_torch: {error}") from None
+        if version != FORMAT_VERSION:
+            raise RunFolderError(
+                f"{path} has format version {version}, and this ebm_torch reads {FORMAT_VERSION}: "
+                "if a newer release wrote it, upgrade"
+            )
+        if fields.pop("checksum", None) != _checksum(fields):
+            raise RunFolderError(f"{path} is damaged or was edited: its checksum does not match")
+        return cls(**fields)
+
+    def open_journal(self, folder: Path) -> JournalReader:
+        columns = len(self.names) + self.outputs
+        return JournalReader(folder / JOURNAL, self.run_id, columns, self.journal_size)
+
+
+def as_json(value: dict[str, Any]) -> dict[str, Any]:
+    """Return `value` as it will read back: tuples as lists, and infinities as text."""
+    return json.loads(json.dumps(value), parse_constant=str)
+
+
+def _checksum(fields: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(fields, sort_keys=True).encode())
+
+
+def first_change(old: Any, new: Any, name: str = "") -> str | None:
+    """Describe the first difference between two JSON values."""
+    if old == new:
+        return None
+    if isinstance(old, dict) and isinstance(new, dict):
+        key = next(key for key in {**old, **new} if old.get(key, ...) != new.get(key, ...))
+        return first_change(old.get(key, "not set"), new.get(key, "not set"), f"{name}.{key}")
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        index = next(index for index in range(len(old)) if old[index] != new[index])
+        return first_change(old[index], new[index], f"{name}[{index}]")
+    return f"{name.lstrip('.')} was {old!s:.100} and is now {new!s:.100}"
+
+
+@cache
+def environment() -> dict[str, str]:
+    """What decides, besides its settings, exactly which points a run draws."""
+    return {
+        "ebm_torch": _release(),
+        "torch": str(torch.__version__),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "processor": f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()}",
+    }
+
+
+def _release() -> str:
+    """The version and a checksum of the source, since installs from git share a version."""
+    checksum = 0
+    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
+        checksum = zlib.crc32(path.read_bytes(), checksum)
+    try:
+        return f"{metadata.version('ebm_torch')}+{checksum:08x}"
+    except metadata.PackageNotFoundError:  # a checkout that was never installed
+        return f"0+{checksum:08x}"

@@ -1,0 +1,50 @@
+"""Reading the model calls out of a run folder."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ebm_torch.evaluation.calls import failed_rows
+from ebm_torch.evaluation.run_folder.manifest import Manifest
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCalls:
+    """Every model call in a run folder, in the order that the run asked for them.
+
+    Attributes:
+        names: One name for each column of `x`.
+        x: (calls, columns) inputs in physical units.
+        quantity: (calls,), NaN where the model gave none.
+        log_likelihood: (calls,), zero without data.
+        failures: The cause of each failed call, by row.
+    """
+
+    names: tuple[str, ...]
+    x: np.ndarray
+    quantity: np.ndarray
+    log_likelihood: np.ndarray
+    failures: dict[int, str]
+
+    def __len__(self) -> int:
+        return len(self.quantity)
+
+    def __repr__(self) -> str:
+        return f"StoredCalls({len(self)} calls, {len(self.failures)} failed)"
+
+
+def read_calls(run_dir: str | os.PathLike[str]) -> StoredCalls:
+    """Read the model calls of a finished, interrupted or running run. This needs no model."""
+    folder = Path(run_dir).expanduser()
+    manifest = Manifest.load(folder)
+    journal = manifest.open_journal(folder)
+    values = journal.read(slice(None), slice(len(manifest.names) + 2))
+    failed = np.flatnonzero(failed_rows(torch.from_numpy(values[:, -2:])).numpy())
+    failures = {row: journal.cause(row) for row in failed.tolist()}
+    names = tuple(manifest.names)
+    return StoredCalls(names, values[:, :-2], values[:, -2], values[:, -1], failures)

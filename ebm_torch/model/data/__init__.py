@@ -1,0 +1,1 @@
+"""Measurements: their likelihood, and the files that they come in."""

@@ -1,0 +1,1 @@
+"""The inputs' distributions, and the map to them from standard normal space."""

@@ -1,0 +1,1 @@
+"""Mixtures with a known density, and their fit to weighted points."""

@@ -1,0 +1,117 @@
+"""Fits a Gaussian mixture to weighted points, however few they are for their dimension."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ebm_torch.proposals.clustering import find_clusters
+from ebm_torch.proposals.mixture import Frame, Mixture
+from ebm_torch.proposals.shrinkage import fit_gaussians
+from ebm_torch.sampling.weights import covariances, effective_size, flatten, thin
+
+_CLUSTER_DIMENSIONS = 12  # with more inputs, modes are sought in a subspace
+_MATRIX_ELEMENTS = 2**23  # over all parts, each of which takes a dozen matrices to fit
+_WHOLE_SHARE = 0.15
+_EQUAL_SHARE = 0.15  # split evenly between the parts, so that small modes stay alive
+
+
+@dataclass(frozen=True)
+class Guide:
+    """Values whose slope points toward the target, at points weighted to lie around it.
+
+    A regression on values finds a direction far more exactly than a weighted mean does.
+    """
+
+    u: Tensor
+    value: Tensor
+    log_weight: Tensor
+
+
+def fit_mixture(
+    u: Tensor,
+    log_weight: Tensor,
+    guide: Guide,
+    generator: torch.Generator,
+    frame: Frame | None = None,
+) -> Mixture:
+    """A mixture close to the weighted points, and like `frame`'s Gaussian where they say little."""
+    dim = u.shape[1]
+    most = max(1000, 30 * dim, len(u) // 100)
+    capped = max(8, round(math.sqrt(len(u)) / 4), round(float(effective_size(log_weight)) / 30))
+    flattened = flatten(log_weight, capped)
+    rows, weight = thin(flattened, most, generator)
+    guide_rows, guide_weight = thin(flatten(guide.log_weight, 4 * dim + 20), most, generator)
+    z, guide_z, value = u[rows], guide.u[guide_rows], guide.value[guide_rows]
+    if frame is not None:
+        z, guide_z = frame.whiten(z), frame.whiten(guide_z)
+
+    def fit(mass: Tensor, guide_mass: Tensor) -> Mixture:
+        return fit_gaussians(z, mass, _axes(guide_z, value, guide_mass, mass @ z))
+
+    whole = None
+    view = torch.eye(dim, dtype=z.dtype, device=z.device)
+    if dim > _CLUSTER_DIMENSIONS:
+        whole = fit(weight[None], guide_weight[None])
+        view = _subspace(whole, z, weight)
+    clusters = find_clusters(z @ view, weight, max(_MATRIX_ELEMENTS // dim**2, 2))
+    mass = clusters.membership(z @ view) * weight
+    guide_mass = clusters.membership(guide_z @ view) * guide_weight
+    if whole is not None and len(clusters) > 1:
+        # Parts fitted to few points leave gaps, which one part for them all covers.
+        mass = torch.cat([mass, _WHOLE_SHARE * weight[None]])
+        guide_mass = torch.cat([guide_mass, guide_weight[None]])
+    mixture = whole if whole is not None and len(clusters) == 1 else fit(mass, guide_mass)
+
+    # A share needs fewer points than a shape. A new mode has few, and they are heavy.
+    uncapped = mass @ (flatten(log_weight, 3) - flattened)[rows].softmax(0)
+    share = (mixture.share + uncapped / uncapped.sum()) / 2
+    share = (1 - _EQUAL_SHARE) * share + _EQUAL_SHARE / len(share)
+    return replace(mixture, share=share, frame=frame)
+
+
+def _axes(z: Tensor, value: Tensor, mass: Tensor, mean: Tensor) -> Tensor:
+    """Each part's direction of steepest ascent, or that of its mean if the slope is unsure."""
+    dim = z.shape[1]
+    weight = mass / mass.sum(1, keepdim=True).clamp(min=1e-300)
+    size = weight.square().sum(1, keepdim=True).clamp(min=1e-12).reciprocal()
+    columns = [z, value[:, None]]
+    if dim > _CLUSTER_DIMENSIONS:  # a dependence on the radius would otherwise act as noise
+        columns.insert(1, z.square().sum(1, keepdim=True) / math.sqrt(2 * dim))
+    moments = covariances(torch.cat(columns, dim=1), weight)
+    gram, cross, total = moments[:, :-1, :-1], moments[:, :-1, -1], moments[:, -1, -1:]
+    ridge = 1e-10 + 0.05 * (dim / size).square().clamp(max=10)
+    inverse = torch.linalg.inv(gram + torch.diag_embed(ridge.expand_as(cross)))
+    slope = (inverse @ cross[:, :, None])[:, :, 0]
+
+    unexplained = (total - (slope * cross).sum(1, keepdim=True)).clamp(min=0)
+    noise = unexplained / (size - dim).clamp(min=1) * inverse.diagonal(dim1=1, dim2=2)[:, :dim]
+    slope = slope[:, :dim]
+    standing = slope.square() > (2 * math.log(dim) + 4) * noise
+    rest = (slope.square() * ~standing).sum(1, keepdim=True).clamp(min=1e-300)
+    trust = (1 - (noise * ~standing).sum(1, keepdim=True) / rest).clamp(min=0)
+    slope = torch.where(standing, slope, trust * slope)
+    sure = slope.square().sum(1, keepdim=True) > 1e-12 + 0.5 * noise.sum(1, keepdim=True) * trust
+    axis = torch.where(sure, slope, torch.nn.functional.normalize(mean, dim=1, eps=1e-300))
+    axis[:, 0] += 1e-12  # a mean of exactly zero has no direction
+    return axis / axis.norm(dim=1, keepdim=True)
+
+
+def _subspace(whole: Mixture, z: Tensor, weight: Tensor) -> Tensor:
+    """Orthonormal directions in which the sample differs most from the frame's Gaussian."""
+    scale, stretch = whole.scale[0], whole.stretch[0]
+    centred = z - weight @ z
+    kurtosis = (weight @ centred**4) / (weight @ centred.square()).square().clamp(min=1e-300)
+    # Two modes can have the prior's variance between them, but not its kurtosis.
+    split = (3 - kurtosis) > 4 * (24 * weight.square().sum()).sqrt()
+    log_variance = torch.cat([stretch.log(), 2 * (scale / scale.median()).log() + split])
+    interest = torch.where(log_variance > 0, log_variance, -0.1 * log_variance)
+    count = min(int((log_variance.abs() > 0.3).sum()), _CLUSTER_DIMENSIONS - 1)
+    chosen = (interest * (log_variance.abs() > 0.3)).topk(count).indices
+    identity = torch.eye(len(scale), dtype=z.dtype, device=z.device)
+    directions = torch.cat([whole.basis[0], identity], dim=1)[:, chosen]
+    span, strength, _ = torch.linalg.svd(
+        torch.cat([whole.axis.T, directions], dim=1), full_matrices=False
+    )
+    return span[:, strength > 0.3]

@@ -1,0 +1,118 @@
+"""Reaches the posterior from the prior by raising the likelihood's power, round by round."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ebm_torch.proposals.archive import Archive
+from ebm_torch.proposals.fit import Guide, fit_mixture
+from ebm_torch.proposals.mixture import Frame, Mixture
+from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.proposals.surrogate import MOST_TERMS, Quadratic, fit_quadratic
+from ebm_torch.sampling.warp import Warp
+from ebm_torch.sampling.weights import effective_size, flatten, thin
+
+_TRUSTED_ERROR = 1.0  # in log density: a model this good is a better start than the prior
+_BOLD_ERROR = 2.0  # and one this good is worth a share of the draws
+_NEGLIGIBLE_ERROR = 0.1
+_BOLD_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """What is known of the distribution that the event is a tail of: the prior or the posterior."""
+
+    power: float  # of the likelihood; 1 once the posterior is reached
+    proposal: Proposal
+    frame: Frame | None  # where a mode of it is close to standard normal
+    fitted_to: int = 0  # the archive's size at the time
+    model: Quadratic | None = None  # of the log-likelihood
+
+    @classmethod
+    def prior(cls, dim: int, device: torch.device, power: float) -> "Bulk":
+        return cls(power, Proposal.of(Mixture.spherical(dim, 1.0, device)), None)
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"proposal": self.proposal.state_dict()}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Bulk":
+        proposal, frame = Proposal.from_state_dict(state["proposal"]), state["frame"]
+        model = state["model"] and Quadratic(**state["model"])
+        return cls(state["power"], proposal, frame and Frame(**frame), state["fitted_to"], model)
+
+
+def approach_posterior(
+    bulk: Bulk, archive: Archive, least_size: float, generator: torch.Generator
+) -> Bulk:
+    """Raises the power as far as `least_size` effective points allow, and refits."""
+    power = _next_power(archive, bulk.power, least_size)
+    log_weight = archive.log_weight(power)
+    model = _surrogate(archive, log_weight, bulk, generator)
+    start = None
+    if model is not None and power * model.error <= _TRUSTED_ERROR:
+        start = model.gaussian(power)
+    value = Warp.fit(archive.log_likelihood, log_weight)(archive.log_likelihood)
+    mixture = fit_mixture(
+        archive.u, log_weight, Guide(archive.u, value, log_weight), generator, start
+    )
+    proposal = Proposal.guarded(mixture)
+    if model is not None and power < 1 and power * model.error < _BOLD_ERROR:
+        ahead = model.gaussian(min(1.0, _BOLD_ERROR / max(model.error, 1e-300)))
+        leap = Proposal.guarded(Mixture.spherical(len(ahead.centre), 1.0, value.device, ahead))
+        proposal = Proposal.blend((1 - _BOLD_SHARE, proposal), (_BOLD_SHARE, leap))
+    return Bulk(power, proposal, mixture.pooled_frame(), len(archive), model)
+
+
+def _next_power(archive: Archive, power: float, least_size: float) -> float:
+    def size(candidate: float) -> float:
+        return float(effective_size(flatten(archive.log_weight(candidate), 3)))
+
+    # Asking for no more than half of today's size guarantees progress.
+    wanted = min(least_size, 0.5 * size(power)) if power < 1 else 0.0
+    if size(1.0) >= wanted:
+        return 1.0
+    # The size need not fall steadily, since a leap ahead may have landed: search from the top.
+    high, low = 1.0, 0.25
+    while low > max(power, 1e-300) and size(low) < wanted:
+        high, low = low, low / 4
+    low = max(low, power)
+    for _ in range(5):
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (middle, high) if size(middle) >= wanted else (low, middle)
+    return low
+
+
+def _surrogate(
+    archive: Archive, log_weight: Tensor, bulk: Bulk, generator: torch.Generator
+) -> Quadratic | None:
+    """The model that best fits the points nearest the posterior."""
+    dim = archive.u.shape[1]
+
+    def heaviest(count: int) -> tuple[Tensor, Tensor]:
+        return thin(flatten(log_weight, count), max(2000, 8 * dim, count), generator)
+
+    count = min(max(2 * archive.batches[-1][0] // 3, 4 * dim), 2 * dim * (dim + 3))
+    near, near_weight = heaviest(count)
+    nearby = archive.u[near], archive.log_likelihood[near], near_weight
+    informed = torch.eye(dim, dtype=log_weight.dtype, device=log_weight.device)
+    if bulk.model is not None:
+        if (error := bulk.model.miss(*nearby)) < _NEGLIGIBLE_ERROR:
+            return replace(bulk.model, error=error)
+        informed = torch.linalg.eigh(bulk.model.curvature).eigenvectors.flip(1)
+
+    def fit(rows: Tensor, weight: Tensor) -> Quadratic | None:
+        residuals = None if archive.residuals is None else archive.residuals[rows]
+        values = archive.log_likelihood[rows]
+        return fit_quadratic(archive.u[rows], values, residuals, weight, informed)
+
+    models = [fit(near, near_weight)]
+    # Correlations among many inputs take more points than lie nearby, and may hold far afield.
+    enough = min(2 * MOST_TERMS, dim * (dim + 3), len(archive))
+    poor = models[0] is None or models[0].error > _TRUSTED_ERROR
+    if poor and bulk.power < 1 and enough > 1.5 * count:
+        models.append(fit(*heaviest(enough)))
+    return min(filter(None, models), key=lambda model: model.error, default=None)

@@ -1,0 +1,95 @@
+"""The learned global proposal: a blend of mixtures with a known density."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ebm_torch.proposals.mixture import Frame, Mixture, log_sum
+from ebm_torch.sampling.stratified import stratified_uniforms
+
+_EDGE = 2.0**-53  # keeps the normal quantile finite
+_TWIN_SHARE = 0.2
+
+
+class Law(Protocol):
+    """The density with which points were drawn."""
+
+    def log_prob(self, u: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The law of several sets of draws taken as one. Each comes with its size."""
+
+    sets: tuple[tuple[int, Law], ...]
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        total = sum(size for size, _ in self.sets)
+        return log_sum(torch.stack([math.log(n / total) + law.log_prob(u) for n, law in self.sets]))
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Mixtures and their shares, which add up to 1."""
+
+    shares: tuple[float, ...]
+    mixtures: tuple[Mixture, ...]
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> "Proposal":
+        return cls((1.0,), (mixture,))
+
+    @classmethod
+    def guarded(cls, mixture: Mixture) -> "Proposal":
+        """A fitted mixture together with its wider twin."""
+        return cls((1 - _TWIN_SHARE, _TWIN_SHARE), (mixture, mixture.widened()))
+
+    @classmethod
+    def blend(cls, *offers: "tuple[float, Proposal | None]") -> "Proposal":
+        """Joins proposals in proportion to the numbers given with them."""
+        parts = [(amount, proposal) for amount, proposal in offers if amount > 0 and proposal]
+        total = sum(amount for amount, _ in parts)
+        return cls(
+            tuple(amount * share / total for amount, part in parts for share in part.shares),
+            tuple(mixture for _, part in parts for mixture in part.mixtures),
+        )
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        pairs = zip(self.shares, self.mixtures, strict=True)
+        return log_sum(torch.stack([math.log(s) + mixture.log_prob(u) for s, mixture in pairs]))
+
+    def draw(
+        self, size: int, generator: torch.Generator, replicates: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        """Stratified draws, and the independent replicate that each belongs to.
+
+        One uniform coordinate picks the part, and what is left of it runs along that part's axis.
+        """
+        dim = self.mixtures[0].mean.shape[1]
+        uniforms, replicate = stratified_uniforms(size, dim, replicates, generator)
+        share = torch.cat([s * m.share for s, m in zip(self.shares, self.mixtures, strict=True)])
+        lower = share.cumsum(0) - share
+        part = torch.searchsorted(lower[1:].contiguous(), uniforms[:, 0].contiguous(), right=True)
+        uniforms[:, 0] = (uniforms[:, 0] - lower[part]) / share[part]
+        u = torch.special.ndtri(uniforms.clamp_(_EDGE, 1 - _EDGE), out=uniforms)
+        first = 0
+        for mixture in self.mixtures:
+            rows = ((part >= first) & (part < first + len(mixture.share))).nonzero()[:, 0]
+            if len(rows):
+                u[rows] = mixture.transform(part[rows] - first, u[rows])
+            first += len(mixture.share)
+        return u, replicate
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"shares": list(self.shares), "mixtures": [asdict(m) for m in self.mixtures]}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Proposal":
+        mixtures = (
+            Mixture(**fields | {"frame": fields["frame"] and Frame(**fields["frame"])})
+            for fields in state["mixtures"]
+        )
+        return cls(tuple(state["shares"]), tuple(mixtures))

@@ -1,0 +1,84 @@
+"""Draws many candidates, which are free, and keeps those that are most worth a model call.
+
+A candidate is kept with a known chance, and the weights allow for that chance. So a poor forecast
+can waste calls, but cannot bias the estimate.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ebm_torch.proposals.forecast import Forecast
+from ebm_torch.proposals.mixture import log_prior
+from ebm_torch.proposals.proposal import Proposal
+
+_LOGISTIC_SLOPE = 1.7  # makes the logistic curve close to the normal one, with heavier tails
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Rates a candidate by its importance weight times the root of its chance to be in the event.
+
+    Attributes:
+        margin: Forecasts how far beyond the threshold a point lies.
+        log_posterior: Forecasts log(prior × likelihood). None without data.
+        heaviest: A cap on log weights. Larger ones belong to safe points, as far as is known.
+    """
+
+    candidates: Proposal
+    margin: Forecast
+    log_posterior: Forecast | None
+    heaviest: float
+
+    def rate(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each point's log density as a candidate, its log worth and its log odds of the event."""
+        membership = self.margin.mixture.membership(u)
+        margin, error = self.margin(u, membership)
+        log_odds = _LOGISTIC_SLOPE * margin / error
+        log_density = self.candidates.log_prob(u)
+        forecast = self.log_posterior
+        log_target = log_prior(u) if forecast is None else forecast(u, membership)[0]
+        log_weight = (log_target - log_density).clamp(self.heaviest - 30, self.heaviest)
+        return log_density, log_weight + 0.5 * logsigmoid(log_odds).clamp(min=-30), log_odds
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The law of the kept candidates: one is kept with chance min(1, worth / bar)."""
+
+    screen: Screen
+    log_bar: float
+    log_surplus: float  # of candidates over kept points
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        log_density, log_worth, _ = self.screen.rate(u)
+        return log_density + (log_worth - self.log_bar).clamp(max=0) + self.log_surplus
+
+
+def select(
+    screen: Screen, candidates: int, size: int, replicates: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor, Selection]:
+    """Keeps `size` of `candidates` draws. Returns them, their replicates and their law."""
+    u, replicate = screen.candidates.draw(candidates, generator, replicates)
+    _, log_worth, log_odds = screen.rate(u)
+    log_bar = _bar(log_worth, size)
+    # Systematic sampling in this order stratifies each replicate by the forecast.
+    order = log_odds.argsort()
+    order = order[replicate[order].argsort(stable=True)]
+    total = (log_worth[order] - log_bar).clamp(max=0).exp().cumsum(0)
+    offset = torch.rand(1, generator=generator, dtype=u.dtype, device=u.device)
+    ticks = (torch.arange(size, device=u.device) + offset) * (total[-1] / size)
+    kept = order[torch.searchsorted(total[:-1], ticks)]
+    return u[kept], replicate[kept], Selection(screen, log_bar, math.log(candidates / size))
+
+
+def _bar(log_worth: Tensor, size: int) -> float:
+    """The log bar at which the chances add up to `size`."""
+    best = log_worth.topk(size)
+    others = log_worth.index_fill(0, best.indices, -math.inf).logsumexp(0)
+    # If the k best are kept for certain, the rest share size − k. The right k gives the least bar.
+    rest = best.values.flip(0).logcumsumexp(0).logaddexp(others)
+    return float((rest - torch.ones_like(rest).cumsum(0).log()).min())

@@ -1,0 +1,86 @@
+"""The default method's warnings. Each names a cause and what to do about it."""
+
+from collections.abc import Sequence
+
+from ebm_torch.results.importance import Batch, Estimate
+
+LEAST_EFFECTIVE_SIZE = 30
+CONVINCING_SIZE = 300
+_LARGEST_COV = 0.2
+_LARGEST_DISAGREEMENT = 5.0  # a factor; within 1.5 is usual
+
+
+def never_reached(nearest: float, threshold: float, calls: int, cut_short: bool) -> str:
+    advice = (
+        "Training was stopped early: let it run for longer."
+        if cut_short
+        else "Check the threshold, its units and the direction of the event. If the event can "
+        "happen, raise the budget, and use a quantity that grows steadily toward it."
+    )
+    return (
+        f"The event was never reached in {calls:,} model calls: the nearest value was "
+        f"{nearest:.6g}, against a threshold of {threshold:.6g}. {advice}"
+    )
+
+
+def reached_too_late(event_points: int) -> str:
+    return (
+        f"The event was reached too late, or at too few points ({event_points:,}), for an estimate "
+        "from fresh draws. The probability is a rough one from the training points: raise the "
+        "budget."
+    )
+
+
+def posterior_not_reached(power: float) -> str:
+    return (
+        f"The posterior was not reached: the likelihood could be raised only to the power "
+        f"{power:.2g}. Raise the budget, and check that the model can fit the data within the "
+        "stated noise."
+    )
+
+
+def target_missed(cov: float, target_cov: float) -> str:
+    return (
+        f"The budget ended at a COV of {cov:.2g}, above target_cov={target_cov:g}. About "
+        f"{(cov / target_cov) ** 2:.2g} times the calls would reach it."
+    )
+
+
+def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | None) -> list[str]:
+    """Warnings about a finished estimate. `tail_estimate` is the potential's, if it has one."""
+    warnings = []
+    if estimate.bulk_size < LEAST_EFFECTIVE_SIZE:
+        warnings.append(
+            f"The posterior was not reached well enough: its draws count as only "
+            f"{estimate.bulk_size:.0f} equal ones. Raise the budget, and check that the model can "
+            "fit the data within the stated noise."
+        )
+    # Few effective draws among many mean a heavy tail, whose largest weights are yet to be seen.
+    enough = min(max(LEAST_EFFECTIVE_SIZE, sum(map(len, batches)) ** 0.5), CONVINCING_SIZE)
+    if estimate.event_size < enough or estimate.cov > _LARGEST_COV:
+        warnings.append(
+            f"The weights are degenerate: the draws in the event count as only "
+            f"{estimate.event_size:.0f} equal ones, so the interval may be too narrow. Raise the "
+            "budget, fix inputs that do not matter, or use a quantity that changes smoothly."
+        )
+    if batches[-1].found_mode:
+        warnings.append(
+            f"Failure modes were still turning up at the end: {batches[-1].surprise:.0%} of the "
+            "last batch's estimate came from places that the sampler did not know. There may be "
+            "more. Raise the budget, or estimate each way of failing by itself."
+        )
+    if tail_estimate is not None and _disagree(tail_estimate, estimate):
+        warnings.append(
+            f"The potential's tail estimate ({tail_estimate:.3g}) and the sampled one "
+            f"({estimate.probability:.3g}) disagree by far more than is usual, so one of them "
+            "missed part of the event. Raise the budget; if you chose the potential or p_ref, "
+            "check that they cover the threshold."
+        )
+    return warnings
+
+
+def _disagree(tail_estimate: float, estimate: Estimate) -> bool:
+    # Many even weights that find more outrank the potential: a mode came to light after training.
+    found_more = estimate.probability > _LARGEST_DISAGREEMENT * tail_estimate
+    found_less = tail_estimate > _LARGEST_DISAGREEMENT * estimate.probability
+    return found_less or (found_more and estimate.event_size < CONVINCING_SIZE)

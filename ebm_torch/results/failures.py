@@ -1,0 +1,89 @@
+"""What failure looks like: samples of it, and the inputs that drive it."""
+
+from dataclasses import dataclass
+from os import PathLike
+
+import numpy as np
+from scipy.special import ndtri
+
+from ebm_torch.results.text import write_csv
+
+# The squared Wasserstein distance between a normal law and n draws from it is about this over n.
+NOISE_PER_DRAW = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class FailureSamples:
+    """Weighted inputs from their distribution given the event (and the data).
+
+    Attributes:
+        names: One name for each column of `x`.
+        x: (n, columns) inputs in physical units.
+        quantity: (n,) what the model returned for them.
+        weights: (n,) weights that sum to one.
+    """
+
+    names: tuple[str, ...]
+    x: np.ndarray
+    quantity: np.ndarray
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """The column of one input."""
+        if name not in self.names:
+            raise KeyError(f"There is no input {name!r}; the inputs are {list(self.names)}.")
+        return self.x[:, self.names.index(name)]
+
+    def __repr__(self) -> str:
+        return f"FailureSamples({len(self)} weighted samples of {len(self.names)} inputs)"
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write one row for each sample: the inputs, then the quantity and the weight."""
+        rows = np.column_stack([self.x, self.quantity, self.weights]).tolist()
+        write_csv(path, [[*self.names, "quantity", "weight"], *rows])
+
+
+def normalised(log_weight: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weight - log_weight.max(initial=-np.inf))
+    return weights / weights.sum()
+
+
+def resample(weights: np.ndarray, count: int) -> np.ndarray:
+    """Indices of `count` equally weighted draws: systematic resampling, with no randomness."""
+    total = np.cumsum(weights)
+    return np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
+
+
+def thin(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and weights of at most `count` draws that stand for all of them."""
+    if len(weights) <= count:
+        return np.arange(len(weights)), weights
+    kept, copies = np.unique(resample(weights, count), return_counts=True)
+    return kept, copies / count
+
+
+def importance_shares(failing: np.ndarray, overall: np.ndarray | None, draws: float) -> np.ndarray:
+    """Each input's share of how far failure moves the inputs' distributions.
+
+    The distance is the squared 2-Wasserstein distance between an input's distribution given
+    failure and its distribution overall, in units of its overall variance. It sees a change of
+    spread or shape as well as a shift, and for a linear limit state it is close to FORM's α².
+
+    Args:
+        failing: (k, d) equally weighted normal scores of the inputs, given failure.
+        overall: The same for the posterior, or None for the prior, where they are standard normal.
+        draws: The effective number of draws behind the comparison.
+    """
+    count = len(failing)
+    if overall is None:
+        overall = ndtri((np.arange(count) + 0.5) / count)[:, None]
+    shift = np.sort(failing, axis=0) - np.sort(overall, axis=0)
+    distance = np.mean(shift**2, axis=0) / np.maximum(overall.var(axis=0), 1e-100)
+    noise = NOISE_PER_DRAW * (1 / draws + 1 / count)
+    if distance.max() < 6 * noise:  # shares of nothing but noise would look like findings
+        return np.zeros_like(distance)
+    signal = np.maximum(distance - noise, 0)
+    return signal / signal.sum()

@@ -1,0 +1,1 @@
+"""External programs and servers as models."""

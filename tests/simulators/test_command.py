@@ -1,0 +1,182 @@
+"""External programs. They are shell scripts here only because those start in a millisecond."""
+
+import shutil
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from ebm_torch import Command, GaussianLikelihood, ModelUnavailable, Problem, estimate
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.simulators.command import CommandError
+
+NAMES = ("load", "span")
+INPUTS = dict.fromkeys(NAMES, stats.norm())
+POINT = np.array([1 / 3, -2e-20])
+
+
+def shell(script, *args, **options):
+    return Command(["sh", "-c", script, "solver", *args], **options).with_names(NAMES)
+
+
+@pytest.fixture
+def project(tmp_path):
+    folder = tmp_path / "my project (v2)"
+    folder.mkdir()
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("script", "args"),
+    [
+        ('echo "$1 $2"', ["{load}", "{span}"]),
+        ('echo "$@"', ["{inputs}"]),
+        ('echo "${1#--load=} $2"', ["--load={load}", "{span:.17e}"]),
+        ("echo starting; echo $(cat input.txt); echo", []),
+    ],
+)
+def test_inputs_reach_the_program_to_the_last_digit(script, args):
+    assert np.array_equal(shell(script, *args)(POINT), POINT)
+
+
+def test_a_command_gives_the_result_of_the_same_function():
+    def run(simulator, **options):
+        data = GaussianLikelihood(lambda y: y[:, 1:], [0.5], 1.0)
+        problem = Problem(INPUTS, lambda y: y[:, 0], 1.0, log_likelihood=data, simulator=simulator)
+        return estimate(problem, 100, method="monte_carlo", **options)
+
+    assert run(Command("echo {span} {load}"), workers=2) == run(lambda x: x.flip(1))
+
+
+def test_paths_with_spaces_work_from_any_folder(project, monkeypatch):
+    solver = project / "my solver"
+    solver.write_text('#!/bin/sh\necho $(cat "$1" "mesh files/a b" deck.inp) $OFFSET > "out put"\n')
+    solver.chmod(0o755)
+    (project / "a table").write_text("1\n")
+    (project / "mesh files").mkdir()
+    (project / "mesh files" / "a b").write_text("2\n")
+    (project / "deck.inp").write_text("{load:.2f} {span:d}\n")
+    monkeypatch.chdir(project)
+    command = Command(
+        ["./my solver", "a table"],
+        files=["mesh files"],
+        templates=["deck.inp"],
+        output="out put",
+        env={"OFFSET": 5},
+        scratch="scratch space",
+    ).with_names(NAMES)
+    monkeypatch.chdir(project.parent)
+    assert command(np.array([1 / 3, 4.0])).tolist() == [1, 2, 0.33, 4, 5]
+    assert not any((project / "scratch space").iterdir())
+
+
+def test_no_shell_reads_the_arguments(project):
+    words = ["$HOME", "*", f"; touch '{project}/touched'", "a  b", "{ print }"]
+    seen = []
+
+    def parse(folder):
+        seen.extend((folder / "stdout.txt").read_text().splitlines())
+        return 0.0
+
+    Command(["printf", r"%s\n", *words], parse=parse).with_names(NAMES)(POINT)
+    assert seen == words and not (project / "touched").exists()
+
+
+def test_each_call_starts_in_a_fresh_folder():
+    assert shell("echo x >> log; wc -l < log")(np.zeros((3, 2))).tolist() == [[1], [1], [1]]
+
+
+def test_a_time_limit_ends_the_program_and_its_children(project):
+    beat = project / "beat"
+    command = shell('(while :; do echo >> "$1"; sleep 0.02; done) & wait', beat, timeout=0.5)
+    with pytest.raises(CommandError, match=r"timed out after 0\.5 s"):
+        command(POINT)
+    time.sleep(0.05)
+    size = beat.stat().st_size
+    time.sleep(0.15)
+    assert beat.stat().st_size == size
+
+
+@pytest.mark.parametrize(
+    ("script", "options", "message"),
+    [
+        ("echo 1; echo singular matrix >&2; exit 2", {}, "status 2, saying: singular matrix"),
+        ("echo 1; kill -ALRM $$", {}, "ended by signal 14"),
+        ("true", {}, "not numbers"),
+        ("echo 1; echo done", {}, "not numbers separated by spaces: 'done'"),
+        ("echo 1,5", {}, "not numbers"),
+        ("echo 1 2", {"size": 3}, "gave 2 outputs, not 3"),
+        ("echo 1", {"output": "out.txt"}, "did not write out.txt"),
+    ],
+)
+def test_a_failed_call_says_why(script, options, message):
+    with pytest.raises(CommandError, match=message):
+        shell(script, **options)(POINT)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
+def test_output_as_fortran_and_windows_write_it(project, encoding):
+    (project / "out").write_bytes(" 1.5D+02\t-.25E-1\r\n\r\nInfinity\r\n".encode(encoding))
+    command = shell('cp "$1" result', project / "out", output="result")
+    assert command(POINT).tolist() == [150, -0.025, np.inf]
+
+
+def test_a_template_keeps_its_encoding_and_its_other_braces(project):
+    (project / "deck").write_bytes("Länge {\r\n  {load:.1f} {unit} }\r\n".encode("cp1252"))
+    copy = project / "filled"
+    shell('cp deck "$1"; echo 0', copy, templates=["deck"], folder=project)(POINT)
+    assert copy.read_bytes() == "Länge {\r\n  0.3 {unit} }\r\n".encode("cp1252")
+
+
+def test_a_failed_calls_files_can_be_kept(project):
+    with pytest.raises(CommandError, match="its files are in") as caught:
+        shell("echo clue > log; exit 1", keep_failed=True, scratch=project)(POINT)
+    (kept,) = project.iterdir()
+    assert str(kept) in str(caught.value) and (kept / "log").read_text() == "clue\n"
+
+
+def test_a_missing_program_or_a_full_disk_is_not_a_failed_call(project, monkeypatch):
+    def run(command):
+        Evaluator(Problem(INPUTS, command, 0), 100, on_failure="safe")(torch.zeros(1, 2))
+
+    with pytest.raises(ModelUnavailable, match="cannot start"):
+        run(Command([project / "absent"]))
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=0))
+    with pytest.raises(ModelUnavailable, match="is full"):
+        run(shell("exit 1"))
+
+
+@pytest.mark.parametrize("word", ["{laod}", "--load={Load:.3f}"])
+def test_a_misspelt_placeholder_is_refused(word):
+    with pytest.raises(ValueError, match="names no input; the inputs are load, span"):
+        Problem(INPUTS, Command(["echo", word]), 0)
+
+
+def test_a_template_that_would_not_be_filled_in_is_pointed_out(project):
+    deck = project / "deck"
+    deck.write_text("{load}", "utf-16")
+    with pytest.raises(ValueError, match="not UTF-16"):
+        shell("true", templates=[deck])
+    deck.write_text("{load} { Span }")
+    with pytest.warns(UserWarning, match="did you mean {span}"):
+        shell("true", templates=[deck])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"args": []}, "empty"),
+        ({"timeout": 0}, "positive number"),
+        ({"output": "../outside.txt"}, "inside the call's scratch folder"),
+        ({"output": "out", "parse": Path.read_text}, "not both"),
+        ({"parse": "out"}, "must be a function"),
+        ({"files": ["no such mesh"]}, "does not exist"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises((ValueError, TypeError, FileNotFoundError), match=message):
+        Command(**{"args": "true", **options})
