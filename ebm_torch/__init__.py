@@ -6,6 +6,8 @@ Each name is imported on first use, so `import ebm_torch` is quick and loads no 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+__version__ = "0.2.0"
+
 _EXPORTS = {
     "api": ("estimate",),
     "baselines": ("Bus", "MonteCarlo", "Subset"),
