@@ -1,6 +1,8 @@
 """The figure of one run."""
 
 import textwrap
+from collections.abc import Callable
+from functools import partial
 from os import PathLike
 
 import numpy as np
@@ -20,11 +22,12 @@ from ebm_torch.report.axes import (
     panel,
     save,
 )
-from ebm_torch.results.display import event_label, headline, interval_text
+from ebm_torch.results.display import event_label, headline, how_run, interval_text
 from ebm_torch.results.result import Result
 from ebm_torch.results.text import one_line
-from ebm_torch.results.trace import Trace
+from ebm_torch.results.trace import EmulatorCheck, Trace
 
+COLUMNS, COLUMN_WIDTH, ROW_HEIGHT = 3, 3.8, 3.5  # inches
 INPUTS_SHOWN = 8
 DECADES_BEYOND = 4  # how far below the estimate the exceedance curve is followed
 LARGEST = 1e100  # matplotlib's own arithmetic overflows near the largest floats
@@ -36,24 +39,44 @@ def plot_run(result: Result, path: str | PathLike[str] | None = None) -> Figure:
     Every run gets its exceedance curve and the inputs that drive the event. A run that trained a
     potential also gets V, the chains against p_ref, and the KSD trace.
     """
-    height = 4.7 if result.trace is None else 8.2
+    panels = _panels(result)
+    rows = -(-sum(columns for _, _, columns in panels) // COLUMNS)
+    height = 1.2 + rows * ROW_HEIGHT
     figure = Figure(figsize=(12, height))
     _write_heading(figure, result, height)
-    if result.trace is not None:
-        top = [(left, 4.3, 2.9, 2.55) for left in (0.9, 4.65, 8.4)]
-        _draw_potential(panel(figure, top[0], "Bias potential"), result.trace, result.threshold)
-        _draw_chains(panel(figure, top[1], "Chains against p_ref"), result.trace, result.threshold)
-        title = f"Stein test (stopped by: {result.trace.stopped_by})"
-        _draw_ksd(panel(figure, top[2], title), result.trace)
-    _draw_exceedance(panel(figure, (0.9, 0.6, 6.2, 2.75), "Exceedance curve"), result)
-    _draw_importance(panel(figure, (8.9, 0.6, 2.7, 2.75), "Inputs that drive the event"), result)
+    place = 0
+    for title, draw, columns in panels:
+        row, column = divmod(place, COLUMNS)
+        bottom = 0.6 + (rows - 1 - row) * ROW_HEIGHT
+        box = (0.9 + column * COLUMN_WIDTH, bottom, columns * COLUMN_WIDTH - 0.95, 2.65)
+        draw(panel(figure, box, title))
+        place += columns
     if path is not None:
         save(figure, path)
     return figure
 
 
+def _panels(result: Result) -> list[tuple[str, Callable[[Axes], None], int]]:
+    """Each panel's title, what draws it, and its width in columns."""
+    panels: list[tuple[str, Callable[[Axes], None], int]] = []
+    if (trace := result.trace) is not None:
+        panels += [
+            ("Bias potential", lambda axes: _draw_potential(axes, trace, result.threshold), 1),
+            ("Chains against p_ref", lambda axes: _draw_chains(axes, trace, result.threshold), 1),
+            (f"Stein test (stopped by: {trace.stopped_by})", partial(_draw_ksd, trace=trace), 1),
+        ]
+    panels += [
+        ("Exceedance curve", partial(_draw_exceedance, result=result), 2),
+        ("Inputs that drive the event", partial(_draw_importance, result=result), 1),
+    ]
+    if (check := result.emulator_check) is not None:
+        title = f"Emulator ({check.kind}) on new calls"
+        panels.append((title, lambda axes: _draw_emulator(axes, check, result.threshold), 1))
+    return panels
+
+
 def _write_heading(figure: Figure, result: Result, height: float) -> None:
-    facts = f"{result.calls:,} model calls, method {result.method}, seed {result.seed}"
+    facts = f"{result.calls:,} model calls, {how_run(result)}"
     if result.interval is not None:
         facts = f"95 % interval {interval_text(result.interval)}, {facts}"
     warning = textwrap.shorten(one_line(" ".join(result.warnings)), 150, placeholder=" …")
@@ -111,6 +134,24 @@ def _draw_ksd(axes: Axes, trace: Trace) -> None:
     right.set(ylim=(-0.03, 1.03), yticks=[0, 0.5, 1])
     right.spines["top"].set_visible(False)
     right.tick_params(labelsize=9)
+
+
+def _draw_emulator(axes: Axes, check: EmulatorCheck, threshold: float) -> None:
+    shown = _drawable(check.actual) & _drawable(check.predicted)
+    if not shown.any():
+        return note(axes, "no calls to compare with")
+    actual, predicted = check.actual[shown], check.predicted[shown]
+    if _set_quantity_axis(axes, np.append(actual, predicted), threshold):
+        axes.axhline(threshold, color=GREY, linestyle="--", linewidth=1)
+    if axes.get_xscale() != "linear":
+        linear = getattr(axes.xaxis.get_transform(), "linthresh", None)
+        axes.set_yscale(axes.get_xscale(), **({"linthresh": linear} if linear else {}))
+    axes.set(ylim=axes.get_xlim(), xlabel="R from the model", ylabel="R from the emulator")
+    if axes.get_yscale() != "linear":
+        label_powers_of_ten(axes.yaxis)
+    axes.plot(axes.get_xlim(), axes.get_xlim(), color=ORANGE, linewidth=1)
+    axes.plot(actual, predicted, ".", color=BLUE, markersize=4, alpha=0.6)
+    axes.text(0.04, 0.93, f"RMS error {check.error:.3g}", fontsize=9, transform=axes.transAxes)
 
 
 def _draw_exceedance(axes: Axes, result: Result) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from ebm_torch.results.result import Result
 from ebm_torch.results.storage import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds keys to version 1
 PACKAGES = (
     "ebm_torch",
     "torch",
@@ -50,6 +50,7 @@ def write_result_json(
         "warnings": result.warnings,
         "seed": result.seed,
         "method": result.method,
+        "route": result.route,
         "threshold": _finite(result.threshold),
         "event": result.event,
         "log_evidence": _finite(result.log_evidence),
@@ -69,9 +70,9 @@ def read_result_json(path: str | PathLike[str]) -> dict[str, Any]:
         version = record["format_version"]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged or is not a result file: {error!r}") from error
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version!r}; this release reads version {FORMAT_VERSION}."
+            f"{path} has format version {version!r}; this release reads up to {FORMAT_VERSION}."
         )
     for key, kind in _MAIN_KEYS.items():
         if key not in record or not isinstance(record[key], kind):

@@ -3,24 +3,21 @@
 import html
 import math
 import textwrap
-from typing import TYPE_CHECKING
 
+from ebm_torch.results.findings import Findings
 from ebm_torch.results.text import one_line
-
-if TYPE_CHECKING:
-    from ebm_torch.results.result import Result
 
 INPUTS_SHOWN = 5
 WIDTH = 88
 
 
-def event_label(result: "Result", threshold: str | None = None) -> str:
+def event_label(result: Findings, threshold: str | None = None) -> str:
     """For example, P(R <= 0.5 | data)."""
     given = " | data" if result.has_data else ""
     return f"P(R {result.event} {threshold or format(result.threshold, '.15g')}{given})"
 
 
-def headline(result: "Result") -> str:
+def headline(result: Findings) -> str:
     verdict = "" if result.reliable else "  (NOT RELIABLE)"
     return f"{event_label(result)} = {_probability(result.probability)}{verdict}"
 
@@ -29,7 +26,12 @@ def interval_text(interval: tuple[float, float]) -> str:
     return " to ".join(map(_probability, interval))
 
 
-def as_text(result: "Result") -> str:
+def how_run(result: Findings) -> str:
+    route = f", {result.route} route" if result.route else ""
+    return f"method {result.method}{route}, seed {result.seed}"
+
+
+def as_text(result: Findings) -> str:
     lines = [headline(result), *(f"  {label:18} {value}" for label, value in _rows(result))]
     for warning in result.warnings:
         lines += textwrap.wrap(
@@ -38,7 +40,7 @@ def as_text(result: "Result") -> str:
     return "\n".join(lines)
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: Findings) -> str:
     left = 'style="text-align: left"'
     rows = "".join(
         f"<tr><th {left}>{label}</th><td {left}>{html.escape(value)}</td></tr>"
@@ -57,7 +59,7 @@ def _probability(value: float) -> str:
     return f"{value:.3e}" if value < 0.01 else f"{value:#.4g}"
 
 
-def _rows(result: "Result") -> list[tuple[str, str]]:
+def _rows(result: Findings) -> list[tuple[str, str]]:
     no_interval = "none: this method has no error bar"
     rows = [("95 % interval", interval_text(result.interval) if result.interval else no_interval)]
     if result.cov is not None and math.isfinite(result.cov):
@@ -66,7 +68,10 @@ def _rows(result: "Result") -> list[tuple[str, str]]:
         rows.append(("reliability index", f"{result.reliability_index:.3f}"))
     if result.log_evidence is not None:
         rows.append(("log evidence", f"{result.log_evidence:.3f}"))
-    rows.append(("model calls", f"{result.calls:,} (method {result.method}, seed {result.seed})"))
+    rows.append(("model calls", f"{result.calls:,} ({how_run(result)})"))
+    if (check := result.emulator_check) is not None:
+        error = f"RMS error {check.error:.3g} in R at {len(check.actual):,} calls not fitted to"
+        rows.append(("emulator", one_line(check.kind) + f", {error}" * math.isfinite(check.error)))
     if result.failed_calls:
         failed = f"{result.failed_calls:,}, counted as {result.on_failure}"
         if result.failed_probability is not None:

@@ -28,6 +28,9 @@ class FailureSamples:
     quantity: np.ndarray
     weights: np.ndarray
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "names", tuple(self.names))  # a stored file gives a list
+
     def __len__(self) -> int:
         return len(self.weights)
 

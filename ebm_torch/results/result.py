@@ -1,20 +1,25 @@
 """The answer of one run, and everything else that its model calls tell."""
 
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
-from torch import nn
 
 from ebm_torch.results import display, storage
 from ebm_torch.results.curve import Curve
 from ebm_torch.results.failures import FailureSamples
-from ebm_torch.results.trace import Trace
+from ebm_torch.results.findings import Findings
+from ebm_torch.results.trace import EmulatorCheck, Trace
 
 Values = Any  # a float for a scalar argument, else an array of the argument's shape
+_PARTS = {
+    "_curve": Curve,
+    "trace": Trace,
+    "failure_samples": FailureSamples,
+    "emulator_check": EmulatorCheck,
+}
 
 
 class Exceedance(NamedTuple):
@@ -29,62 +34,11 @@ class Exceedance(NamedTuple):
         return self.low, self.high
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
-    """An estimate of P(event | data). Nothing here calls the model again.
+class Result(Findings):
+    """An estimate of P(event | data), with the attributes of `Findings`.
 
-    Attributes:
-        probability: The estimate.
-        interval: Its 95 % interval; None if the method has no error bar.
-        cov: Its standard error over its value; None if the method has no error bar.
-        calls: The number of model calls made.
-        warnings: Reasons to doubt the estimate, each with what to do about it.
-        method, seed, threshold, event, has_data, on_failure: How the run was set up.
-        log_evidence: With data, the log of the likelihood's prior mean, if the method gives it.
-        failed_calls: The number of model calls that failed.
-        failed_probability: The probability of the inputs on which the model fails, if known.
-        first_failure: Why the first of those calls failed.
-        importance: For each random input, its share in driving the event. Empty without draws in
-            the event.
-        failure_samples: Weighted inputs in the event; None if the method keeps no draws.
-        details: Figures particular to the method. They may change between releases.
-        trace: The course of training; None for methods that do not train.
-        potential: The trained potential. It is not saved; `trace.potential` holds its values.
-
-    Two results are equal if their figures are; arrays and the potential are not compared.
+    Nothing here calls the model again.
     """
-
-    probability: float
-    interval: tuple[float, float] | None
-    cov: float | None
-    calls: int
-    warnings: list[str]
-    method: str
-    seed: int
-    threshold: float
-    event: str
-    has_data: bool = False
-    on_failure: str = "raise"
-    log_evidence: float | None = None
-    failed_calls: int = 0
-    failed_probability: float | None = 0.0
-    first_failure: str | None = field(default=None, compare=False)
-    importance: dict[str, float] = field(default_factory=dict)
-    failure_samples: FailureSamples | None = field(default=None, compare=False)
-    details: dict[str, float | int | str] = field(default_factory=dict, compare=False)
-    trace: Trace | None = field(default=None, compare=False)
-    potential: nn.Module | None = field(default=None, compare=False)
-    _curve: Curve | None = field(default=None, compare=False)
-
-    @property
-    def reliable(self) -> bool:
-        """Whether the run ended without a warning."""
-        return not self.warnings
-
-    @property
-    def reliability_index(self) -> float:
-        """The generalised reliability index β = −Φ⁻¹(probability)."""
-        return float(-ndtri(self.probability))
 
     def exceedance(self, t: ArrayLike) -> Exceedance:
         """The probability of the event with its threshold moved to `t`, and its 95 % interval.
@@ -139,17 +93,10 @@ class Result:
         """Read a file that `save` wrote. No code in the file can run."""
         stored = storage.read_fields(path)
         try:
-            interval, curve, trace, samples = (
-                stored.pop(name) for name in ("interval", "curve", "trace", "failure_samples")
-            )
-            return cls(
-                **stored,
-                interval=interval and tuple(interval),
-                _curve=curve and Curve(**curve),
-                trace=trace and Trace(**trace),
-                failure_samples=samples
-                and FailureSamples(**samples | {"names": tuple(samples["names"])}),
-            )
+            for name, kind in _PARTS.items():
+                part = stored.pop(name.lstrip("_"), None)
+                stored[name] = part and kind(**part)
+            return cls(**stored | {"interval": stored["interval"] and tuple(stored["interval"])})
         except (KeyError, TypeError) as error:
             raise ValueError(f"{path} is damaged: {error!r}") from error
 

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 FORMAT = "ebm_torch.Result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds fields to version 1, whose files open with those at their defaults
 
 
 def write_atomically(path: str | os.PathLike[str], write: Callable[[IO[bytes]], object]) -> None:
@@ -51,7 +51,7 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
                 arrays = dict(archive)
             header = json.loads(arrays.pop("header").tobytes())
             kind, version = header["format"], header["format_version"]
-            if (kind, version) == (FORMAT, FORMAT_VERSION):
+            if kind == FORMAT and version in range(1, FORMAT_VERSION + 1):
                 for key, array in arrays.items():
                     name, part = key.split(".")
                     header["fields"][name][part] = array
@@ -63,5 +63,5 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError(f"{path} is damaged or is not a saved Result: {error!r}") from error
     raise ValueError(
         f"{path} holds {kind} in format version {version}, but this release of ebm_torch reads "
-        f"{FORMAT} in version {FORMAT_VERSION}. If a newer release wrote it, upgrade."
+        f"{FORMAT} up to version {FORMAT_VERSION}. If a newer release wrote it, upgrade."
     )

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ebm_torch.results.curve import curve_from_density
+from ebm_torch.results.curve import Curve, curve_from_density
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.exceedance import curve_from_draws
 from ebm_torch.results.failures import (
@@ -18,7 +18,7 @@ from ebm_torch.results.failures import (
     thin,
 )
 from ebm_torch.results.result import Result
-from ebm_torch.results.trace import Trace
+from ebm_torch.results.trace import EmulatorCheck, Trace
 
 if TYPE_CHECKING:
     from ebm_torch.evaluation.evaluator import Evaluator
@@ -39,7 +39,10 @@ def summarise(
     warnings: list[str],
     draws: Draws | None = None,
     density: tuple[Tensor | np.ndarray, Tensor | np.ndarray] | None = None,
+    curve: Curve | None = None,
     variance_factor: float = 1.0,
+    route: str | None = None,
+    emulator_check: EmulatorCheck | None = None,
     log_evidence: float | None = None,
     trace: Trace | None = None,
     potential: nn.Module | None = None,
@@ -50,6 +53,7 @@ def summarise(
     Args:
         draws: Weighted points whose weight in the event is `probability`.
         density: For a method without draws, an ascending grid of scores and the log density there.
+        curve: The method's own distribution of the score, in place of the one from either.
         variance_factor: How many times larger variances are than for independent draws.
     """
     problem = evaluator.problem
@@ -59,10 +63,16 @@ def summarise(
 
     found: dict[str, Any] = {"failed_probability": None if evaluator.failed_calls else 0.0}
     if draws is not None and bool(draws.log_weight.isfinite().any()):
-        found |= _from_draws(problem, draws, cov, interval, variance_factor)
-    elif density is not None and np.isfinite(_array(density[1])).any():
+        found |= _from_draws(problem, draws, variance_factor)
+        if curve is None:
+            score, log_weight = _array(draws.score), _array(draws.log_weight)
+            kept = np.isfinite(log_weight)
+            curve = curve_from_draws(
+                score[kept], log_weight[kept], problem.level, cov, interval, variance_factor
+            )
+    elif curve is None and density is not None and np.isfinite(_array(density[1])).any():
         grid, log_density = map(_array, density)
-        found["_curve"] = curve_from_density(grid, log_density, problem.level, probability)
+        curve = curve_from_density(grid, log_density, problem.level, probability)
 
     warnings = list(warnings)
     if 0 < evaluator.calls == evaluator.failed_calls:
@@ -92,28 +102,21 @@ def summarise(
         failed_calls=int(evaluator.failed_calls),
         first_failure=evaluator.first_failure,
         details=dict(details or {}),
+        route=route,
+        emulator_check=emulator_check,
+        _curve=curve,
         trace=trace,
         potential=potential,
         **found,
     )
 
 
-def _from_draws(
-    problem: "Problem",
-    draws: Draws,
-    cov: float | None,
-    interval: tuple[float, float] | None,
-    variance_factor: float,
-) -> dict[str, Any]:
+def _from_draws(problem: "Problem", draws: Draws, variance_factor: float) -> dict[str, Any]:
     """The fields of a Result that come from the draws."""
     score, log_weight, failed = map(_array, (draws.score, draws.log_weight, draws.failed))
     weighted = np.isfinite(log_weight)
     in_event = weighted & (score >= problem.level)
-    curve = curve_from_draws(
-        score[weighted], log_weight[weighted], problem.level, cov, interval, variance_factor
-    )
     return {
-        "_curve": curve,
         "failed_probability": float(np.exp(log_weight[weighted & failed]).sum()),
         "failure_samples": _failure_samples(problem, draws, np.flatnonzero(in_event & ~failed)),
         "importance": _importance(problem, draws, np.flatnonzero(in_event), variance_factor),

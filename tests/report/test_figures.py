@@ -9,7 +9,7 @@ from scipy import stats
 
 import ebm_torch
 from ebm_torch.report.figures import plot_run
-from ebm_torch.results.trace import Trace
+from ebm_torch.results.trace import EmulatorCheck, Trace
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -33,6 +33,16 @@ def test_the_figure_shows_the_run(stored_result, tmp_path):
     assert reference.values == pytest.approx(np.diff(stats.norm(3).cdf(chains.edges)), abs=0.005)
     t, probability = shown["Exceedance curve"].lines[1].get_data()
     assert np.interp(3, t, probability) == pytest.approx(stored_result.probability, rel=0.1)
+
+
+@pytest.mark.parametrize("bend", [np.positive, np.exp, np.sinh])
+def test_the_figure_shows_the_route_and_the_emulator(stored_result, tmp_path, bend):
+    actual = bend(np.linspace(-9, 9, 30))
+    check = EmulatorCheck("gp", np.append(1.1 * actual, 0), np.append(actual, np.inf))
+    result = dataclasses.replace(stored_result, route="emulated", emulator_check=check, trace=None)
+    figure = plot_run(result, tmp_path / "run.png")
+    assert any("emulated route" in text.get_text() for text in figure.texts)
+    np.testing.assert_equal(panels(figure)["Emulator"].lines[-1].get_data(), (actual, 1.1 * actual))
 
 
 def test_names_are_not_read_as_mathematics(stored_result, tmp_path):

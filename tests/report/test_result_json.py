@@ -21,7 +21,7 @@ def test_the_file_holds_the_answer_and_where_it_came_from(stored_result, tmp_pat
     for key in ("probability", "cov", "calls", "reliable", "warnings", "seed"):
         assert record[key] == getattr(stored_result, key)
     assert tuple(record["interval"]) == stored_result.interval
-    assert (record["format_version"], record["exact"]) == (1, 0.00135)
+    assert (record["format_version"], record["exact"]) == (2, 0.00135)
     assert record["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]
 
 
@@ -44,7 +44,7 @@ def test_the_first_format_still_loads_and_no_key_is_lost(stored_result, tmp_path
     [
         ("", "damaged"),
         ("[1]", "damaged"),
-        ('{"format_version": 2}', "format version 2"),
+        ('{"format_version": 3}', "format version 3"),
         ('{"format_version": 1, "probability": "high"}', "'probability'"),
     ],
 )

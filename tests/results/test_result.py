@@ -15,7 +15,7 @@ from ebm_torch.model.problem import Problem
 from ebm_torch.results import storage
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.result import Result
-from ebm_torch.results.trace import Trace
+from ebm_torch.results.trace import EmulatorCheck, Trace
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "result_v1.npz"
 NAME = "<b>$load_1$\x1b[2J"
@@ -28,6 +28,9 @@ def result(importance_run):
     grid = np.linspace(-4, 0, 5)
     trace = Trace({"ksd": [np.nan, 0.5]}, "ksd", grid, grid**2, np.exp(grid), grid[:3])
     details = {"rounds": np.int64(2), "spread": np.inf, "family": "full"}
+    run = dataclasses.replace(
+        run, route="emulated", emulator_check=EmulatorCheck("gp", grid + 0.25, grid)
+    )
     return dataclasses.replace(run, trace=trace, details=details, potential=torch.nn.Linear(1, 1))
 
 
@@ -88,9 +91,9 @@ def test_pickled_content_is_refused(tmp_path):
 
 def test_a_newer_format_is_refused(result, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 2)
+        patch.setattr(storage, "FORMAT_VERSION", 3)
         result.save(tmp_path / "newer.npz")
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         Result.load(tmp_path / "newer.npz")
 
 
@@ -110,6 +113,7 @@ def test_the_terminal_summary(result):
     assert text.startswith(f"P(R <= -3) = {result.probability:.3e}\n")
     assert f"{result.interval[0]:.3e} to {result.interval[1]:.3e}" in text
     assert "2,000" in text and "<b>$load_1$" in text and "\x1b" not in text
+    assert "emulated route" in text and "gp, RMS error 0.25 in R at 5 calls" in text
     flagged = str(dataclasses.replace(result, warnings=["Too few draws. " * 20]))
     assert "NOT RELIABLE" in flagged and "warning: Too few draws." in flagged
     assert max(map(len, flagged.splitlines())) <= 88

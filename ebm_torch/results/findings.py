@@ -1,0 +1,72 @@
+"""What a run found, as plain data. `Result` adds the questions that can be put to it."""
+
+from dataclasses import dataclass, field
+
+from scipy.special import ndtri
+from torch import nn
+
+from ebm_torch.results.curve import Curve
+from ebm_torch.results.failures import FailureSamples
+from ebm_torch.results.trace import EmulatorCheck, Trace
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Findings:
+    """The attributes of a `Result`.
+
+    Attributes:
+        probability: The estimate.
+        interval: Its 95 % interval; None if the method has no error bar.
+        cov: Its standard error over its value; None if the method has no error bar.
+        calls: The number of model calls made.
+        warnings: Reasons to doubt the estimate, each with what to do about it.
+        method, seed, threshold, event, has_data, on_failure: How the run was set up.
+        route: How the default method ran: "direct", "emulated" or "local". None for the others.
+        emulator_check: The emulator against calls that it was not fitted to, if one was used.
+        log_evidence: With data, the log of the likelihood's prior mean, if the method gives it.
+        failed_calls: The number of model calls that failed.
+        failed_probability: The probability of the inputs on which the model fails, if known.
+        first_failure: Why the first of those calls failed.
+        importance: For each random input, its share in driving the event. Empty without draws in
+            the event.
+        failure_samples: Weighted inputs in the event; None if the method keeps no draws.
+        details: Figures particular to the method. They may change between releases.
+        trace: The course of training; None for methods that do not train.
+        potential: The trained potential. It is not saved; `trace.potential` holds its values.
+
+    Two results are equal if their figures are; arrays and the potential are not compared.
+    """
+
+    probability: float
+    interval: tuple[float, float] | None
+    cov: float | None
+    calls: int
+    warnings: list[str]
+    method: str
+    seed: int
+    threshold: float
+    event: str
+    has_data: bool = False
+    on_failure: str = "raise"
+    route: str | None = None
+    emulator_check: EmulatorCheck | None = field(default=None, compare=False)
+    log_evidence: float | None = None
+    failed_calls: int = 0
+    failed_probability: float | None = 0.0
+    first_failure: str | None = field(default=None, compare=False)
+    importance: dict[str, float] = field(default_factory=dict)
+    failure_samples: FailureSamples | None = field(default=None, compare=False)
+    details: dict[str, float | int | str] = field(default_factory=dict, compare=False)
+    trace: Trace | None = field(default=None, compare=False)
+    potential: nn.Module | None = field(default=None, compare=False)
+    _curve: Curve | None = field(default=None, compare=False)
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the run ended without a warning."""
+        return not self.warnings
+
+    @property
+    def reliability_index(self) -> float:
+        """The generalised reliability index β = −Φ⁻¹(probability)."""
+        return float(-ndtri(self.probability))
