@@ -14,6 +14,8 @@ MAX_TABLE = 2**17  # values that are listed, on each side of the table's centre
 class Table(NumpyMarginal):
     """A discrete distribution given by its sorted values and their probabilities."""
 
+    discrete = True
+
     def __init__(
         self, values: np.ndarray, masses: np.ndarray, below: float = 0.0, above: float = 0.0
     ) -> None:
@@ -37,6 +39,8 @@ class Lattice(NumpyMarginal):
     `shift` is added afterwards, as SciPy's pmf is zero wherever x - loc fails to round to a whole
     number. Beyond the table, a quantile is searched for in cdf or sf.
     """
+
+    discrete = True
 
     def __init__(self, distribution: Any, shift: float = 0.0) -> None:
         self.distribution, self.shift = distribution, shift

@@ -208,6 +208,10 @@ class _Pushed:
     element: int
     width: int
 
+    @property
+    def discrete(self) -> bool:
+        return getattr(self.base, "discrete", False)
+
     def __call__(self, z: Tensor) -> Tensor:
         base = self.base(self.sign * z).cpu()
         x = self.transform(base[..., None].expand(*z.shape, self.width))[..., self.element]

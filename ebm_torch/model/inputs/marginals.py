@@ -87,4 +87,7 @@ class ClosedForm:
 
 
 Marginal = Transform
-"""One input's transform. Marginals that are equal are the same distribution."""
+"""One input's transform. Marginals that are equal are the same distribution.
+
+One that takes separate values has a true attribute `discrete`.
+"""

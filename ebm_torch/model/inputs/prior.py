@@ -12,14 +12,27 @@ from torch import Tensor
 from ebm_torch.model.arrays import digest
 from ebm_torch.model.inputs.correlation import copula_root, stated_correlation
 from ebm_torch.model.inputs.entries import Entry, check_count, read_entry
+from ebm_torch.model.inputs.inversion import MISFIT, invert
 from ebm_torch.model.inputs.marginals import ClosedForm, ClosedForms, Marginal, Transform
 from ebm_torch.model.inputs.quantiles import TAIL_Z, Continuous, ContinuousFamily, Frozen
 
 Columns = slice | Tensor
 
+# A singular covariance confines its points to a subspace. Directions with less than this share of
+# the largest spread lie outside it, and a point may stray a hundred times as far.
+LEAST_SPREAD = 1e-6
+
 
 class Inputs:
-    """The prior: independent standard normals are correlated, then sent through the marginals."""
+    """The prior: independent standard normals are correlated, then sent through the marginals.
+
+    Attributes:
+        names: The name of each column of x.
+        random_names: The name of each standard normal coordinate, which is that of its input.
+        discrete: For each coordinate, whether its input takes separate values.
+        independent: For each coordinate, whether its input is a function of it alone, and no other
+            input depends on it.
+    """
 
     def __init__(self, inputs: Any, correlation: Any = None, kind: str = "copula") -> None:
         names: list[str] = []
@@ -63,6 +76,12 @@ class Inputs:
             blocks.append((linked, root))
             self._description["correlation"] = f"{kind} {digest(linked, matrix)}"
 
+        alone = np.ones(dim, dtype=bool)
+        for coordinates, root in blocks:
+            alone[coordinates] = (np.abs(root) > 1e-12).sum(0) == 1
+        self.independent = tuple(alone.tolist())
+        self.discrete = tuple(getattr(marginal, "discrete", False) for marginal in marginals)
+        self._fixed = np.setdiff1d(np.arange(len(names)), random).tolist()
         self._blocks = [(_columns(where), torch.from_numpy(root)) for where, root in blocks]
         self._transforms: list[tuple[Columns, Columns, Transform]] = [
             (_columns(where), _columns(random[where]), transform)
@@ -96,6 +115,29 @@ class Inputs:
         if self._continuous:
             self._warn_of_cut_tails(z)
         return x
+
+    def to_standard(self, x: Tensor) -> Tensor:
+        """The inverse of `to_physical`: from (n, columns) in physical units to (n, dim).
+
+        A discrete value gives the median of its cell. A row is NaN if a constant differs, or if the
+        point lies outside the support or so far out that its tail probability underflows.
+        """
+        if x.ndim != 2 or x.shape[1] != len(self.names):
+            raise ValueError(
+                f"expected points of shape (n, {len(self.names)}), got {tuple(x.shape)}"
+            )
+        x = x.detach().to(torch.float64)
+        u = x.new_empty(len(x), len(self.random_names))
+        discrete = torch.tensor(self.discrete, device=x.device)
+        for source, target, transform in self._transforms:
+            u[:, source] = invert(transform, x[:, target], discrete[source])
+        constants = self._constants.to(x.device)[self._fixed]
+        valid = torch.isclose(x[:, self._fixed], constants, rtol=MISFIT, atol=0).all(1)
+        for where, root in self._blocks:
+            z, root = u[:, where].clone(), root.to(x.device)
+            u[:, where] = z @ torch.linalg.pinv(root, rtol=LEAST_SPREAD, hermitian=True)
+            valid &= ((u[:, where] @ root - z).abs() <= 100 * LEAST_SPREAD).all(1)
+        return u.where((valid & u.isfinite().all(1))[:, None], torch.nan)
 
     def _apply(self, transform: Transform, z: Tensor, source: Columns) -> Tensor:
         try:
