@@ -1,4 +1,8 @@
-"""The three test problems of Friedli, Ginsbourger, Doucet and Linde (arXiv 2310.04082)."""
+"""Built-in problems.
+
+`pumping` is from Friedli and Linde (arXiv 2401.13572), and the other three are from Friedli,
+Ginsbourger, Doucet and Linde (arXiv 2310.04082).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +11,9 @@ from ebm_torch.problems import _contamination, _four_branch, _load_capacity
 from ebm_torch.problems._contamination import contamination
 from ebm_torch.problems._four_branch import four_branch
 from ebm_torch.problems._load_capacity import load_capacity
+from ebm_torch.problems._pumping import pumping
 
-__all__ = ["contamination", "exact_probability", "four_branch", "load_capacity"]
+__all__ = ["contamination", "exact_probability", "four_branch", "load_capacity", "pumping"]
 
 _ANSWERS: dict[str, Callable[..., float]] = {
     "contamination": _contamination.probability,
@@ -18,7 +23,9 @@ _ANSWERS: dict[str, Callable[..., float]] = {
 
 
 def exact_probability(name: str, **arguments: Any) -> float | None:
-    """The answer to a built-in problem, by quadrature; None if `name` is not one of them.
+    """The answer to a built-in problem, by quadrature.
+
+    It is None for `pumping`, which has no exact answer, and for any name that is not built in.
 
     Example:
         >>> print(f"{exact_probability('four_branch', threshold=0):.4e}")

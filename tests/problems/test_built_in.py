@@ -70,3 +70,26 @@ def test_a_bad_number_of_components_is_refused(components):
 
 def test_an_unknown_problem_has_no_answer():
     assert problems.exact_probability("bridge") is None
+
+
+def test_pumping_solves_the_flow_equations():
+    x = np.random.default_rng(0).normal(size=10)
+    place = np.arange(40) / 40
+    variances, shapes = np.linalg.eigh(9 * np.exp(-abs(place[:, None] - place) / 0.3))
+    modes = (shapes * np.sqrt(variances) * np.sign(shapes[0]))[:, :-11:-1]
+    conductivity = 1e-5 * np.exp(modes @ x)
+    faces = 80 / np.convolve(1 / conductivity, [1, 1])
+    balance = np.diag(faces[:-1] + faces[1:]) - np.diag(faces[1:-1], 1) - np.diag(faces[1:-1], -1)
+    heads = np.linalg.solve(balance, np.isin(range(40), [10, 20, 30]) * 1e-3 / 40)
+
+    problem = problems.pumping()
+    quantity, _, residuals = problem.model(torch.from_numpy(x)[None])
+    assert quantity.item() / stats.hmean(conductivity) == pytest.approx(1)
+    predicted = problem.log_likelihood.observations + 0.01 * residuals[0].numpy()
+    np.testing.assert_allclose(predicted, heads[5::5], rtol=1e-7)
+
+
+def test_pumping_is_finite_far_in_the_tails_and_claims_no_exact_answer():
+    x = torch.from_numpy(15 * np.random.default_rng(0).normal(size=(1000, 10)))
+    assert all(values.isfinite().all() for values in problems.pumping().model(x))
+    assert problems.exact_probability("pumping") is None
