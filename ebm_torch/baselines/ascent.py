@@ -34,7 +34,7 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Forecast:
+class Outlook:
     """What an earlier pass says about the number of populations that the next will need."""
 
     updates: int
@@ -67,13 +67,11 @@ class Ascent:
     """A pass that makes at most ``allowance`` model calls.
 
     Args:
-        size: Either a fixed number of samples in each population, or a forecast by which to share
+        size: Either a fixed number of samples in each population, or an outlook by which to share
             out the whole allowance.
     """
 
-    def __init__(
-        self, sampler: Sampler, rules: Rules, allowance: int, size: int | Forecast
-    ) -> None:
+    def __init__(self, sampler: Sampler, rules: Rules, allowance: int, size: int | Outlook) -> None:
         self.sampler, self.rules, self.size = sampler, rules, size
         self.level = sampler.evaluator.problem.level
         self.first_call = sampler.evaluator.calls
@@ -89,21 +87,21 @@ class Ascent:
                 self._enlarge(min(len(self.populations[-1]) * self.sampler.thinning, self._left))
             else:
                 self._advance(transition)
-        if isinstance(self.size, Forecast):
+        if isinstance(self.size, Outlook):
             self._enlarge(self._left)
         if not self.populations[-1].points.log_likelihood.isfinite().any():
             raise verdict.zero_likelihood(len(self.populations[-1]))
         return self
 
-    def forecast(self) -> Forecast:
+    def outlook(self) -> Outlook:
         """An unfinished pass is taken to have come half the way."""
         if not self.populations[-1].target.is_posterior:
-            return Forecast(2 * len(self.populations), 4 * math.log(self.rules.survival))
+            return Outlook(2 * len(self.populations), 4 * math.log(self.rules.survival))
         log_ceiling = self._log_reach(len(self.log_gains))
         share = self._share_in_event()
         if share > 0:
-            return Forecast(self._updates, log_ceiling + math.log(share))
-        return Forecast(self._updates, 2 * (log_ceiling + math.log(self.rules.survival)))
+            return Outlook(self._updates, log_ceiling + math.log(share))
+        return Outlook(self._updates, 2 * (log_ceiling + math.log(self.rules.survival)))
 
     def outcome(self) -> Outcome:
         last, first = self.populations[-1], self._first_posterior
@@ -203,7 +201,7 @@ class Ascent:
 
     def _next_calls(self, log_reach: float) -> int:
         """The calls for the next population, whose level has log probability ``log_reach``."""
-        if isinstance(self.size, Forecast):
+        if isinstance(self.size, Outlook):
             share = self._left / (self._populations_ahead(self.size, log_reach) + _RESERVE)
             return min(max(int(share), self._fewest_calls), self._left)
         if not self.populations:
@@ -211,13 +209,13 @@ class Ascent:
         moved = round(self.size * (1 - self.rules.survival))  # the seeds cost nothing
         return min(max(moved, 1) * self.sampler.thinning, self._left)
 
-    def _populations_ahead(self, forecast: Forecast, log_reach: float) -> int:
+    def _populations_ahead(self, outlook: Outlook, log_reach: float) -> int:
         """How many are still to be grown, the next one included."""
         at_level = bool(self.populations) and self.populations[-1].target.is_posterior
-        updates = 0 if at_level else max(forecast.updates - len(self.populations), 0)
+        updates = 0 if at_level else max(outlook.updates - len(self.populations), 0)
         if self.rules.floors is not None:
             return updates + len(self._floors_ahead()) + (not at_level)
-        log_rest = forecast.log_probability - log_reach + math.log(_LAST_LEVEL_SLACK)
+        log_rest = outlook.log_probability - log_reach + math.log(_LAST_LEVEL_SLACK)
         levels = math.ceil(log_rest / math.log(self.rules.survival))
         return updates + min(max(levels, 1), _HORIZON)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.baselines.populations import Population
+from ebm_torch.sampling.weights import effective_count
 
 
 class Spread(NamedTuple):
@@ -40,7 +41,8 @@ def spread_of(populations: Sequence[Population], log_gains: Sequence[Tensor], fi
         for root in range(len(populations))
     ]
     root = variances.index(max(variances))
-    return Spread(variances[root], _effective(outcome[root]), _effective(outcome[0]))
+    freedom, founders = (float(effective_count(outcome[at])) for at in (root, 0))
+    return Spread(variances[root], freedom, founders)
 
 
 def _traced_back(populations: Sequence[Population], shares: Tensor) -> list[Tensor]:
@@ -66,7 +68,3 @@ def _chain_sizes(population: Population) -> Tensor:
 
 def _distance(first: Tensor, second: Tensor) -> float:
     return float((first - second).square().sum())
-
-
-def _effective(shares: Tensor) -> float:
-    return 1 / float(shares.square().sum())

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.special import logsumexp
+from scipy.special import logit, logsumexp
 
 from ebm_torch.baselines import verdict
 from ebm_torch.baselines.ascent import Ascent, Outcome
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.results.draws import Draws
+from ebm_torch.results.importance import logit_interval
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
 
@@ -122,8 +123,10 @@ class Pool:
         variances = self._variances()
         freedoms = [outcome.spread.freedom for outcome in self._counted if outcome.probability > 0]
         freedom = variances.sum() ** 2 / (variances**2 / freedoms).sum()  # Welch-Satterthwaite
-        return verdict.logit_interval(
-            probability, self.cov, max(freedom, _FEWEST_DEGREES_OF_FREEDOM)
+        return logit_interval(
+            logit(probability),
+            self.cov / (1 - probability),
+            max(freedom, _FEWEST_DEGREES_OF_FREEDOM),
         )
 
     def _warnings(self, evaluator: Evaluator, target_cov: float | None) -> list[str]:

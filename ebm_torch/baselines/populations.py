@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ebm_torch.baselines.frame import Frame
 from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import evaluated, pcn, standard_normal
+from ebm_torch.sampling.preconditioner import Preconditioner
+from ebm_torch.sampling.weights import resample
 
 # Adaptive conditional sampling: Papaioannou, Betz, Zwirglmaier and Straub (2015).
 _FIRST_STEP = 0.6
@@ -65,7 +66,7 @@ class Sampler:
         self.evaluator, self.generator, self.thinning = evaluator, generator, thinning
         self.device = generator.device
         self._step = _FIRST_STEP
-        self._frame: Frame | None = None
+        self._preconditioner: Preconditioner | None = None
         self._failed_marks: list[Tensor] = []
 
     def from_prior(self, count: int) -> Population:
@@ -78,12 +79,14 @@ class Sampler:
     ) -> Population:
         """Start chains at rows of ``parent`` picked in proportion to exp(log_gain); run them."""
         weights = log_gain.softmax(0)
-        seeds = self._resample(weights, chains)
+        seeds = resample(log_gain, chains, self.generator)[self.uniform(chains).argsort()]
         if self.evaluator.problem.has_data and parent.target.floor == -math.inf:
             # The last fit is to the whole posterior, and serves for all levels after it.
             fit_to = weights if target.floor == -math.inf else torch.ones_like(weights).softmax(0)
             by_chain = fit_to.new_zeros(parent.chains).index_put((parent.chain,), fit_to, True)
-            self._frame = Frame.fitted(parent.points.u, fit_to, 1 / float(by_chain @ by_chain))
+            self._preconditioner = Preconditioner.fitted(
+                parent.points.u, fit_to, 1 / float(by_chain @ by_chain)
+            )
         starts = parent.points[seeds]
         chain = torch.arange(chains, device=self.device)
         return self.extended(Population(target, starts, chain, seeds, starts), calls)
@@ -125,16 +128,9 @@ class Sampler:
         return evaluated(self._evaluate, standard_normal(self.generator, shape, self.device))
 
     def _move(self, chains: Chains, target: Target, moves_done: int) -> Chains:
-        move = pcn if self._frame is None else self._frame.pcn
+        move = pcn if self._preconditioner is None else self._preconditioner.pcn
         for _ in range(self.thinning):
             chains, info = move(self.generator, chains, self._evaluate, target.log_tilt, self._step)
             excess = float(info.accepted.double().mean()) - _TARGET_ACCEPTANCE
             self._step = min(self._step * math.exp(excess / math.sqrt(1 + moves_done)), 1.0)
         return chains
-
-    def _resample(self, weights: Tensor, count: int) -> Tensor:
-        """Systematic resampling, in random order."""
-        rows = weights.nonzero().squeeze(1)
-        positions = (torch.arange(count, device=self.device) + self.uniform(1)) / count
-        picks = torch.searchsorted(weights[rows].cumsum(0), positions).clamp(max=len(rows) - 1)
-        return rows[picks[self.uniform(count).argsort()]]

@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 
 from ebm_torch.baselines import transitions, verdict
-from ebm_torch.baselines.ascent import FEWEST_SAMPLES, Ascent, Forecast, Rules
+from ebm_torch.baselines.ascent import FEWEST_SAMPLES, Ascent, Outlook, Rules
 from ebm_torch.baselines.pooling import Pool
 from ebm_torch.baselines.populations import Population, Sampler
 from ebm_torch.checks import real_number, whole_number
@@ -96,18 +96,18 @@ class Subset:
     def _fill_budget(self, sampler: Sampler, rules: Rules, target_cov: float | None) -> Pool:
         """Spend each stage of the budget, on one pass unless memory or target_cov asks for more."""
         evaluator, pool = sampler.evaluator, Pool()
-        forecast = self._pilot(sampler, rules)
+        outlook = self._pilot(sampler, rules)
         largest = _largest_pass(evaluator.problem)
         for limit in evaluator.stages:
             while not pool.is_precise(target_cov):
                 left = limit - evaluator.calls
                 if left < (_SMALLEST_BUDGET * self.thinning if pool.calls else 1):
                     break
-                wanted = min(self._calls_wanted(pool, forecast, target_cov), largest)
+                wanted = min(self._calls_wanted(pool, outlook, target_cov), largest)
                 allowance = left if 1.5 * wanted > left else int(wanted)
-                ascent = Ascent(sampler, rules, allowance, forecast).run()
+                ascent = Ascent(sampler, rules, allowance, outlook).run()
                 pool.add(ascent)
-                forecast = ascent.forecast()
+                outlook = ascent.outlook()
         return pool
 
     def _with_fixed_size(
@@ -125,27 +125,27 @@ class Subset:
                     break
         return pool
 
-    def _pilot(self, sampler: Sampler, rules: Rules) -> Forecast:
+    def _pilot(self, sampler: Sampler, rules: Rules) -> Outlook:
         """Count the levels with a small pass, whose estimate is then thrown away."""
         evaluator = sampler.evaluator
         if rules.floors is not None and not evaluator.problem.has_data:
-            return Forecast(0, (len(rules.floors) + 1) * math.log(self.survival))
+            return Outlook(0, (len(rules.floors) + 1) * math.log(self.survival))
         budget = evaluator.stages[0]
         fewest, most = _PILOT_SAMPLES
         samples = min(max(budget // (150 * self.thinning), fewest), most)
         allowance = min(int(_PILOT_SHARE * budget), _largest_pass(evaluator.problem))
-        return Ascent(sampler, rules, allowance, samples).run().forecast()
+        return Ascent(sampler, rules, allowance, samples).run().outlook()
 
-    def _calls_wanted(self, pool: Pool, forecast: Forecast, target_cov: float | None) -> float:
+    def _calls_wanted(self, pool: Pool, outlook: Outlook, target_cov: float | None) -> float:
         if target_cov is None:
             return math.inf
-        levels = max(forecast.log_probability / math.log(self.survival), 1.0)
+        levels = max(outlook.log_probability / math.log(self.survival), 1.0)
         # Smaller populations than these would be biased, however many passes were averaged.
-        fewest = 50 / self.survival * (forecast.updates + levels + 1) * self.thinning
+        fewest = 50 / self.survival * (outlook.updates + levels + 1) * self.thinning
         if pool.calls:
             return max(verdict.calls_to_reach(target_cov, pool.cov, pool.calls), fewest)
         samples = levels * _CORRELATION_PENALTY / self.survival / target_cov**2
-        return max(samples * (forecast.updates + levels) / 2, fewest)
+        return max(samples * (outlook.updates + levels) / 2, fewest)
 
 
 @dataclass(frozen=True)

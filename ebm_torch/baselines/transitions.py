@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from ebm_torch.baselines.populations import Population, Sampler, Target
+from ebm_torch.sampling.weights import effective_count
 
 _TEMPERING_ESS = 0.3  # the share of the effective sample size that one tempering step keeps
 
@@ -32,7 +33,7 @@ def temper(population: Population) -> Transition | None:
 
     def spare_ess(log_rise: float) -> float:
         weights = (math.exp(log_rise) * possible).softmax(0)
-        return 1 / float(weights.square().sum()) - _TEMPERING_ESS * len(possible)
+        return float(effective_count(weights)) - _TEMPERING_ESS * len(possible)
 
     largest = math.log1p(-power)
     if spare_ess(largest) >= 0:

@@ -18,13 +18,6 @@ def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def logit_interval(probability: float, cov: float, freedom: float) -> tuple[float, float]:
-    """A 95 % Student interval on the log odds, where a product of fractions is nearly normal."""
-    half_width = special.stdtrit(freedom, 0.975) * cov / (1 - probability)
-    centre = special.logit(probability)
-    return float(special.expit(centre - half_width)), float(special.expit(centre + half_width))
-
-
 def precision_warnings(
     problem: Problem, probability: float, cov: float, best_score: float, target_cov: float | None
 ) -> list[str]:

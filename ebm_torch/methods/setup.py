@@ -15,6 +15,7 @@ from torch.nn.modules.dropout import _DropoutNd
 from ebm_torch.checks import checked_seed, derived_seed, real_number
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Method, Run
+from ebm_torch.methods.default import Default
 from ebm_torch.methods.optimisers import OptimizerFactory, SGDMomentum
 from ebm_torch.methods.paper import Paper
 from ebm_torch.methods.paper.learner import STANDARD_RANGE
@@ -126,7 +127,7 @@ def describe_method(method: Any, seed: int, target_cov: float | None) -> dict[st
 
 
 def _fields(options: Any) -> dict[str, Any]:
-    """A dataclass's fields as values that JSON can hold."""
+    """A dataclass's fields as values that JSON can hold. A module stands as its class name."""
     fields = dataclasses.fields(options) if dataclasses.is_dataclass(options) else ()
     values = {field.name: getattr(options, field.name) for field in fields}
     return json.loads(json.dumps(values, default=_plain))
@@ -140,8 +141,6 @@ def _method(method: str | Method) -> Method:
     if method == "paper":
         return Paper()
     if method == "default":
-        from ebm_torch.methods.default import Default
-
         return Default()
     if isinstance(method, str | type) or not isinstance(method, Method):
         raise ValueError(

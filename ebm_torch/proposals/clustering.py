@@ -8,6 +8,8 @@ import torch
 from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
+from ebm_torch.sampling.weights import effective_count
+
 _PART_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _POINTS_PER_PART = 4
 _LLOYD_STEPS = 3
@@ -36,7 +38,7 @@ def find_clusters(points: Tensor, weight: Tensor, most: int) -> Clusters:
     The starts are cuts of one tree, grown from seeds that lie as far apart as possible. A small,
     distant mode therefore has a cluster of its own in most of them.
     """
-    size = float(weight.square().sum().reciprocal())
+    size = float(effective_count(weight))
     seeds = int(min(max(size / _POINTS_PER_PART, 1), _PART_COUNTS[-1], most))
     member, family = _starts(points, weight, seeds)
     features = _features(points)

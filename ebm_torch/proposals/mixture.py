@@ -7,8 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ebm_torch.sampling.moves import LOG_ROOT_TWO_PI
+
 _CHUNK_ELEMENTS = 2**19  # keeps temporaries in the processor's cache
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 SMALLEST_VARIANCE = 1e-14  # below this an eigenvalue is rounding noise
 
 
@@ -168,7 +169,7 @@ class Mixture:
         log_volume = self.scale.log().sum(1) + 0.5 * self.stretch.log().sum(1)
         if self.frame is not None:
             log_volume = log_volume + self.frame.log_volume
-        constant = self.share.log() - log_volume - dim * _LOG_ROOT_TWO_PI
+        constant = self.share.log() - log_volume - dim * LOG_ROOT_TWO_PI
         constant = constant - 0.5 * (precision * self.mean.square()).sum(1)
         projection = (self.basis / self.scale[:, :, None]).mT
         return (
@@ -193,8 +194,3 @@ def _relative(log_terms: Tensor) -> tuple[Tensor, Tensor]:
     peak = log_terms.amax(0)
     # exp is many times slower where its result underflows.
     return log_terms.sub_(peak).clamp_(min=-100).exp_(), peak
-
-
-def log_prior(u: Tensor) -> Tensor:
-    """The standard normal log density of each row."""
-    return -0.5 * torch.linalg.vector_norm(u, dim=1).square() - u.shape[1] * _LOG_ROOT_TWO_PI

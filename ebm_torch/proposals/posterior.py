@@ -1,8 +1,7 @@
 """Reaches the posterior from the prior by raising the likelihood's power, round by round."""
 
 import math
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -34,15 +33,6 @@ class Bulk:
     @classmethod
     def prior(cls, dim: int, device: torch.device, power: float) -> "Bulk":
         return cls(power, Proposal.of(Mixture.spherical(dim, 1.0, device)), None)
-
-    def state_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"proposal": self.proposal.state_dict()}
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any]) -> "Bulk":
-        proposal, frame = Proposal.from_state_dict(state["proposal"]), state["frame"]
-        model = state["model"] and Quadratic(**state["model"])
-        return cls(state["power"], proposal, frame and Frame(**frame), state["fitted_to"], model)
 
 
 def approach_posterior(

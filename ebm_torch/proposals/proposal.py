@@ -1,13 +1,13 @@
 """The learned global proposal: a blend of mixtures with a known density."""
 
 import math
-from dataclasses import asdict, dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ebm_torch.proposals.mixture import Frame, Mixture, log_sum
+from ebm_torch.proposals.mixture import Mixture, log_sum
 from ebm_torch.sampling.stratified import stratified_uniforms
 
 _EDGE = 2.0**-53  # keeps the normal quantile finite
@@ -82,14 +82,3 @@ class Proposal:
                 u[rows] = mixture.transform(part[rows] - first, u[rows])
             first += len(mixture.share)
         return u, replicate
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"shares": list(self.shares), "mixtures": [asdict(m) for m in self.mixtures]}
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any]) -> "Proposal":
-        mixtures = (
-            Mixture(**fields | {"frame": fields["frame"] and Frame(**fields["frame"])})
-            for fields in state["mixtures"]
-        )
-        return cls(tuple(state["shares"]), tuple(mixtures))

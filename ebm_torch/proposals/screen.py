@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ebm_torch.proposals.forecast import Forecast
-from ebm_torch.proposals.mixture import log_prior
 from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.sampling.moves import log_prior
+from ebm_torch.sampling.weights import resample
 
 _LOGISTIC_SLOPE = 1.7  # makes the logistic curve close to the normal one, with heavier tails
 
@@ -68,10 +69,7 @@ def select(
     # Systematic sampling in this order stratifies each replicate by the forecast.
     order = log_odds.argsort()
     order = order[replicate[order].argsort(stable=True)]
-    total = (log_worth[order] - log_bar).clamp(max=0).exp().cumsum(0)
-    offset = torch.rand(1, generator=generator, dtype=u.dtype, device=u.device)
-    ticks = (torch.arange(size, device=u.device) + offset) * (total[-1] / size)
-    kept = order[torch.searchsorted(total[:-1], ticks)]
+    kept = order[resample((log_worth[order] - log_bar).clamp(max=0), size, generator)]
     return u[kept], replicate[kept], Selection(screen, log_bar, math.log(candidates / size))
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.proposals.mixture import SMALLEST_VARIANCE, Mixture
-from ebm_torch.sampling.weights import covariances
+from ebm_torch.sampling.weights import covariances, effective_count
 
 _SMALLEST_SCALE = 1e-2  # narrower directions go to the low-rank term, which rounds better
 
@@ -19,7 +19,7 @@ def fit_gaussians(z: Tensor, mass: Tensor, axis: Tensor) -> Mixture:
     """
     share = mass.sum(1)
     weight = mass / share[:, None]
-    size = weight.square().sum(1).reciprocal()[:, None]
+    size = effective_count(weight)[:, None]
     mean = weight @ z
     scatter = covariances(z, weight) * (size / (size - 1).clamp(min=0.5))[:, :, None]
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.proposals.mixture import Frame
+from ebm_torch.sampling.weights import effective_count
 
 MOST_TERMS = 1500
 _POINTS_PER_TERM = 1.5
@@ -44,7 +45,7 @@ def fit_quadratic(
     """
     centre = weight @ u
     x, value = u - centre, log_likelihood - weight @ log_likelihood
-    terms = min(float(weight.square().sum().reciprocal()) / _POINTS_PER_TERM, 3 * MOST_TERMS)
+    terms = min(float(effective_count(weight)) / _POINTS_PER_TERM, 3 * MOST_TERMS)
     dim = u.shape[1]
     models = []
     if residuals is not None and dim < terms:

@@ -123,13 +123,21 @@ def combine(batches: Sequence[Batch]) -> Estimate:
         rest = max(-math.expm1(log_probability), 0.5)
         influence = log_event.softmax(0) / rest
     error, freedom = _standard_error(batches, influence)
-    reach = float(special.stdtrit(freedom, 0.975)) * error
     probability = min(math.exp(log_probability), 1.0)
     logit = log_probability - math.log(rest if as_ratio else max(1 - probability, 1e-300))
-    interval = (float(special.expit(logit - reach)), float(special.expit(logit + reach)))
+    interval = logit_interval(logit, error, freedom)
     return Estimate(
         probability, error * rest, interval, log_evidence, log_weight, event_size, bulk_size
     )
+
+
+def logit_interval(logit: float, error: float, freedom: float) -> tuple[float, float]:
+    """A probability's 95 % Student interval, from its log odds and their standard error.
+
+    That error is cov / (1 − p). A product of fractions is nearly normal on this scale.
+    """
+    reach = float(special.stdtrit(freedom, 0.975)) * error
+    return float(special.expit(logit - reach)), float(special.expit(logit + reach))
 
 
 def _standard_error(batches: Sequence[Batch], influence: Tensor) -> tuple[float, float]:

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from ebm_torch.sampling.chains import Chains
 
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
 
 class ModelValues(Protocol):
     @property
@@ -140,8 +142,8 @@ def accept_or_reject(
 
 
 def log_prior(u: Tensor) -> Tensor:
-    """The standard normal log density, up to a constant."""
-    return -0.5 * u.square().sum(1)
+    """The standard normal log density of each row."""
+    return -0.5 * torch.linalg.vector_norm(u, dim=1).square() - u.shape[1] * LOG_ROOT_TWO_PI
 
 
 def _log_uniform(generator: torch.Generator, like: Tensor) -> Tensor:

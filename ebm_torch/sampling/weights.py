@@ -13,6 +13,24 @@ def effective_size(log_weight: Tensor) -> Tensor:
     return log_size.exp().nan_to_num(nan=0.0)
 
 
+def effective_count(weight: Tensor) -> Tensor:
+    """`effective_size` for plain weights that add up to 1."""
+    return weight.square().sum(-1).reciprocal()
+
+
+def resample(log_weight: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Systematic resampling (Kitagawa, 1996): `count` ascending indices, drawn by weight.
+
+    Index i turns up count · wᵢ / Σw times, rounded up or down at random.
+    """
+    weight = log_weight.softmax(0)
+    rows = weight.nonzero()[:, 0]
+    total = weight[rows].cumsum(0)
+    offset = torch.rand(1, generator=generator, dtype=total.dtype, device=total.device)
+    ticks = (torch.arange(count, device=total.device) + offset) * (total[-1] / count)
+    return rows[torch.searchsorted(total[:-1], ticks)]
+
+
 def flatten(log_weight: Tensor, count: int) -> Tensor:
     """Cap the weights at the `count`-th largest, so that no few points decide a fit."""
     count = min(count, int(log_weight.isfinite().sum()))

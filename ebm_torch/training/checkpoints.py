@@ -17,7 +17,7 @@ from ebm_torch.methods.setup import probe
 from ebm_torch.potentials import BiasPotential
 
 KEY = "ebm_torch"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 differs only in the default method's state, which reads both
 
 
 def write(
@@ -41,10 +41,10 @@ def read(
     saved = checkpoint.get(KEY)
     if not isinstance(saved, Mapping):
         raise ValueError("this checkpoint was not written by a RareEventModule")
-    if saved.get("format_version") != FORMAT_VERSION:
+    if saved.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"this checkpoint has format version {saved.get('format_version')}, and this "
-            f"release of ebm_torch reads version {FORMAT_VERSION}"
+            f"release of ebm_torch reads versions up to {FORMAT_VERSION}"
         )
     _compare(json.loads(saved["identity"]), json.loads(json.dumps(identity)))
     _check_potential(potential, checkpoint["state_dict"], saved["potential_values"])

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from ebm_torch import Bus, Subset, estimate, problems
-from ebm_torch.baselines.frame import Frame
+from ebm_torch.sampling.preconditioner import Preconditioner
 
 
 def first(x):
@@ -123,7 +123,7 @@ def test_a_frame_follows_the_narrowed_direction_and_no_other():
     u = torch.randn(2000, 10, generator=generator, dtype=torch.float64)
     axis = torch.full((10,), 10**-0.5, dtype=torch.float64)
     u += (2 - 0.95 * u @ axis).unsqueeze(1) * axis  # mean 2 and spread 0.05 along the axis
-    frame = Frame.fitted(u, torch.full((2000,), 1 / 2000, dtype=torch.float64), 2000)
+    frame = Preconditioner.fitted(u, torch.full((2000,), 1 / 2000, dtype=torch.float64), 2000)
     assert frame.spreads.tolist() == pytest.approx([0.05], rel=0.2)
     assert float((axis @ frame.axes).abs()) == pytest.approx(1, abs=1e-3)
     torch.testing.assert_close(frame.centre, 2 * axis, atol=4 / math.sqrt(2000), rtol=0)

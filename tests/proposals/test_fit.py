@@ -7,9 +7,10 @@ from scipy import stats
 
 from ebm_torch.proposals.fit import Guide, fit_mixture
 from ebm_torch.proposals.forecast import Forecast
-from ebm_torch.proposals.mixture import Mixture, log_prior
+from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.surrogate import fit_quadratic
 from ebm_torch.sampling import weights
+from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.warp import Warp, normal_score
 
 

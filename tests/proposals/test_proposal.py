@@ -8,11 +8,13 @@ import torch
 from scipy import stats
 
 from ebm_torch.evaluation.evaluator import Evaluations
+from ebm_torch.methods.default.route import pack, unpack
 from ebm_torch.proposals.archive import Archive
 from ebm_torch.proposals.forecast import Forecast
-from ebm_torch.proposals.mixture import Frame, Mixture, log_prior
+from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.screen import Screen, select
+from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.stratified import stratified_uniforms
 
 
@@ -54,9 +56,9 @@ def test_draws_follow_the_density(mixture_and_parts, normal, generator):
         assert stats.kstest(levels, "uniform").pvalue > 1e-4
 
 
-def test_a_proposal_survives_its_state_dict(mixture_and_parts, normal):
+def test_a_proposal_survives_a_checkpoint(mixture_and_parts, normal):
     proposal, u = Proposal.guarded(mixture_and_parts[0]), normal(5, 4)
-    assert Proposal.from_state_dict(proposal.state_dict()).log_prob(u).equal(proposal.log_prob(u))
+    assert unpack(None, Proposal, pack(proposal)).log_prob(u).equal(proposal.log_prob(u))
 
 
 def test_replicates_are_uniform_and_far_more_even_than_random_points(generator):
@@ -67,11 +69,11 @@ def test_replicates_are_uniform_and_far_more_even_than_random_points(generator):
 
 
 def test_the_archive_weights_several_proposals_as_one(generator):
-    archive, sizes, centres = Archive(1, torch.device("cpu")), [300, 100], [0.0, 3.0]
+    archive, sizes, centres = Archive.empty(1, torch.device("cpu")), [300, 100], [0.0, 3.0]
     for size, centre in zip(sizes, centres, strict=True):
         u, _ = around([centre]).draw(size, generator)
         found = Evaluations(u[:, 0], -u[:, 0].square(), u[:, 0].isnan(), None)
-        archive.add(u, found, around([centre]))
+        archive, _ = archive.extended(u, found, around([centre]), len(archive))
     u = archive.u.numpy()
     expected = stats.norm.pdf(u[:, 0]) / (stats.norm.pdf(u, centres) @ sizes)
     assert archive.log_weight(0.5).exp().numpy() == pytest.approx(

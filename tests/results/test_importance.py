@@ -8,10 +8,11 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch.proposals.mixture import Mixture, log_prior
+from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.results import diagnostics
 from ebm_torch.results.importance import Batch, combine, reassess
+from ebm_torch.sampling.moves import log_prior
 
 TRUTH = stats.norm.sf(3)
 

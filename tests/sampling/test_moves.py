@@ -11,7 +11,6 @@ from scipy import stats
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ebm_torch.baselines.frame import Frame
 from ebm_torch.potentials import RBFPotential
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
@@ -23,6 +22,7 @@ from ebm_torch.sampling.moves import (
     random_walk,
     standard_normal,
 )
+from ebm_torch.sampling.preconditioner import Preconditioner
 
 # A measurement of u₀ and a linear bias on u₁, cut off below, give independent known marginals.
 MARGINALS = [stats.norm(0.8, math.sqrt(0.2)), stats.truncnorm(-1, np.inf, loc=1.5), stats.norm()]
@@ -59,7 +59,7 @@ def with_step_for_each_input(move, steps):
 
 def framed_pcn(generator, chains, evaluate, log_tilt):
     new = chains.u.new_tensor
-    frame = Frame(new([0.5, 1.0, -0.2]), new([[0.8], [0.6], [0.0]]), new([0.5]))
+    frame = Preconditioner(new([0.5, 1.0, -0.2]), new([[0.8], [0.6], [0.0]]), new([0.5]))
     return frame.pcn(generator, chains, evaluate, log_tilt, 0.7)
 
 

@@ -70,7 +70,7 @@ def interrupted(make_trainer, tmp_path):
 def test_a_resumed_run_equals_an_unbroken_one(problem, method, choices, interrupted, make_trainer):
     arguments = {"problem": problem, "budget": 2000, "method": method, **choices}
     path = interrupted(RareEventModule(**arguments))
-    assert torch.load(path, weights_only=True)["ebm_torch"]["format_version"] == 1
+    assert torch.load(path, weights_only=True)["ebm_torch"]["format_version"] == 2
 
     module = RareEventModule(**arguments)
     make_trainer().fit(module, ckpt_path=path)
@@ -132,7 +132,7 @@ def test_another_runs_checkpoint_is_refused(problem, interrupted, change, messag
 
 
 @pytest.mark.parametrize(
-    ("entry", "message"), [(None, "not written by"), ({"format_version": 2}, "format version 2")]
+    ("entry", "message"), [(None, "not written by"), ({"format_version": 3}, "format version 3")]
 )
 def test_a_foreign_or_newer_checkpoint_is_refused(entry, message, tmp_path):
     torch.save(torch.load(FIXTURE, weights_only=True) | {"ebm_torch": entry}, tmp_path / "a.ckpt")

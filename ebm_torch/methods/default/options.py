@@ -1,21 +1,15 @@
-"""The default method's options."""
+"""The default method's options. `Default` in run.py adds the way to start a run."""
 
 import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
-
 from ebm_torch.checks import real_number, whole_number
-from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.default.run import DefaultRun
-from ebm_torch.potentials import BiasPotential
-from ebm_torch.references import Reference
 from ebm_torch.sampling.moves import LOCAL_MOVES
 
 
 @dataclass(frozen=True)
-class Default:
+class Options:
     """Options of the default method. None of them needs tuning.
 
     Attributes:
@@ -61,14 +55,3 @@ class Default:
             real_number("ksd_level", self.ksd_level, 0, 1)
         real_number("ksd_flip", self.ksd_flip, 0, 0.5, ends="(]")
         real_number("training_share", self.training_share, 0, 1)
-
-    def start(
-        self,
-        evaluator: Evaluator,
-        potential: BiasPotential,
-        reference: Reference,
-        seed: int,
-        device: torch.device,
-        target_cov: float | None,
-    ) -> DefaultRun:
-        return DefaultRun(self, evaluator, potential, reference, seed, device, target_cov)

@@ -26,7 +26,7 @@ _LARGEST_NOISE = 0.7  # relative error of a standard deviation beyond which it i
 
 
 @dataclass(frozen=True)
-class Frame:
+class Preconditioner:
     """u = centre + S w, where S scales the orthonormal ``axes`` (d, k) by ``spreads`` (k,)."""
 
     centre: Tensor
@@ -34,7 +34,7 @@ class Frame:
     spreads: Tensor
 
     @classmethod
-    def fitted(cls, u: Tensor, weights: Tensor, independent_draws: float) -> "Frame":
+    def fitted(cls, u: Tensor, weights: Tensor, independent_draws: float) -> "Preconditioner":
         """Fit to weighted points, keeping the prior along all but the clearly narrowed axes.
 
         The chains start from these same points. A frame that followed their chance differences in

@@ -1,39 +1,27 @@
-"""From the end state of a default run to its Result."""
+"""From the end state of the direct route to its finding."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ebm_torch.methods.default.search import Search
+from ebm_torch.methods.default.direct.search import Search
+from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.importance import Batch, combine
-from ebm_torch.results.result import Result
-from ebm_torch.results.summary import summarise
 from ebm_torch.results.trace import Trace
 
 
-def conclude(
-    search: Search,
-    batches: list[Batch],
-    trace: Trace,
-    seed: int,
-    training_calls: int,
-    target_cov: float | None,
-) -> Result:
-    archive, evaluator, bias = search.archive, search.evaluator, search.bias
+def conclude(context: Context, search: Search, batches: list[Batch], trace: Trace) -> Finding:
+    archive, evaluator, bias = search.archive, context.evaluator, search.bias
     assert bias is not None
-    problem = evaluator.problem
+    problem, target_cov = context.problem, context.target_cov
     log_weight = archive.log_weight()
     log_evidence = float(log_weight.logsumexp(0))
     log_weight = log_weight - log_evidence
     in_event = archive.score >= problem.level
-    details: dict[str, float | int | str] = {
-        "training_calls": training_calls,
-        "stopped_by": trace.stopped_by,
-        "tail_estimate": bias.tail_estimate(),
-    }
+    details = {"tail_estimate": bias.tail_estimate()}
     warnings = []
     if search.bulk.power < 1:
         warnings.append(diagnostics.posterior_not_reached(search.bulk.power))
@@ -62,20 +50,8 @@ def conclude(
                 diagnostics.never_reached(nearest, problem.threshold, evaluator.calls, cut_short)
             )
 
-    return summarise(
-        evaluator,
-        method="default",
-        seed=seed,
-        probability=min(probability, 1.0),
-        cov=cov,
-        interval=interval,
-        warnings=warnings,
-        draws=Draws(archive.u, archive.score, log_weight, archive.failed),
-        log_evidence=log_evidence if problem.has_data else None,
-        trace=trace,
-        potential=bias.potential,
-        details=details,
-    )
+    draws = Draws(archive.u, archive.score, log_weight, archive.failed)
+    return Finding(probability, cov, interval, warnings, draws, log_evidence, trace, details)
 
 
 def _scaled(log_weight: Tensor, chosen: Tensor, total: float) -> Tensor:

@@ -1,23 +1,21 @@
 """What the run knows of where the probability lies, and the proposals that follow from it."""
 
 import math
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
 from ebm_torch.methods.default.bias import Bias
-from ebm_torch.potentials import BiasPotential
-from ebm_torch.proposals.archive import Archive
+from ebm_torch.methods.default.route import Context
+from ebm_torch.proposals.archive import Archive, tempered
 from ebm_torch.proposals.fit import Guide, fit_mixture
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.posterior import Bulk, approach_posterior
-from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.references import Reference
+from ebm_torch.proposals.proposal import Law, Proposal
 from ebm_torch.sampling.warp import Warp
 
+_ROUND_SHARE = 0.04  # of the budget; the first round is twice that
 _LEAST_CLIMB = 0.25  # in s, each round
 _FIRST_REACH = 4.0  # how far out the scouts look before anything is known
 _FARTHEST_REACH = 12.0
@@ -26,6 +24,7 @@ _CLIMB_SPREADS = (0.3, 0.1)
 _HIGHEST_LEVEL = 37.0  # a tail beyond it is too small for float64
 
 
+@dataclass(frozen=True)
 class Search:
     """Climbs from the prior toward the event and, with data, toward the posterior at once.
 
@@ -33,22 +32,21 @@ class Search:
     followed from the start.
     """
 
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        potential: BiasPotential,
-        reference: Reference,
-        generator: torch.Generator,
-        least_size: float,
-    ) -> None:
-        problem = evaluator.problem
-        self.evaluator, self.generator, self.least_size = evaluator, generator, least_size
-        self.potential, self.family = potential, reference.on_score(problem.sign)
-        self.archive = Archive(problem.dim, generator.device)
-        self.bulk = Bulk.prior(problem.dim, generator.device, 0.0 if problem.has_data else 1.0)
-        self.biased = self.bulk.proposal  # follows p_V
-        self.bias: Bias | None = None  # none until a point has a likelihood
-        self.stalls = 0  # rounds in a row in which nothing lay above the level
+    archive: Archive
+    bulk: Bulk
+    biased: Proposal  # follows p_V
+    bias: Bias | None = None  # none until a point has a likelihood
+    stalls: int = 0  # rounds in a row in which nothing lay above the level
+
+    @classmethod
+    def start(cls, context: Context) -> "Search":
+        problem = context.problem
+        bulk = Bulk.prior(problem.dim, context.device, 0.0 if problem.has_data else 1.0)
+        return cls(Archive.empty(problem.dim, context.device), bulk, bulk.proposal)
+
+    @property
+    def dim(self) -> int:
+        return self.archive.u.shape[1]
 
     @property
     def found_event(self) -> bool:
@@ -67,44 +65,51 @@ class Search:
     def hopeless(self) -> bool:
         return self.bias is not None and self.bias.level > _HIGHEST_LEVEL and self.bulk.power == 1
 
-    def sample(
-        self, proposal: Proposal, size: int, replicates: int = 1
-    ) -> tuple[Tensor, Evaluations, Tensor, Tensor]:
-        """Draws, evaluates and archives points; also gives their log density and replicate."""
-        u, replicate = proposal.draw(size, self.generator, replicates)
-        found = self.evaluator(u)
-        return u, found, self.archive.add(u, found, proposal), replicate
+    def log_tilt(self, score: Tensor, log_likelihood: Tensor) -> Tensor:
+        """The log of the chains' target over the prior."""
+        log_likelihood = tempered(log_likelihood, self.bulk.power)
+        return log_likelihood if self.bias is None else self.bias.log_tilt(score, log_likelihood)
 
-    def advance(self) -> Bias | None:
+    def sampled(self, context: Context, proposal: Proposal, size: int) -> "Search":
+        """Draws, evaluates and archives points."""
+        return self.evaluated(context, proposal.draw(size, context.generator)[0], proposal)[0]
+
+    def evaluated(self, context: Context, u: Tensor, law: Law) -> tuple["Search", Tensor]:
+        """Evaluates and archives draws from `law`. Also gives their log density."""
+        first_call = len(context.ledger)
+        archive, log_density = self.archive.extended(u, context.ledger(u), law, first_call)
+        return replace(self, archive=archive), log_density
+
+    def advanced(self, context: Context) -> "Search":
         """Takes the power of the likelihood and the level as far as the archive supports."""
         if not self.archive.log_likelihood.isfinite().any():
-            self.stalls += 1
-            return None
-        was_settled = self.bulk.power == 1
-        self.refit_bulk()
-        warp = Warp.fit(self.archive.score, self.archive.log_weight(self.bulk.power))
+            return replace(self, stalls=self.stalls + 1)
+        search = self.with_bulk_refitted(context)
+        warp = Warp.fit(self.archive.score, self.archive.log_weight(search.bulk.power))
         top = len(warp.score) - 1
-        supported = (warp.tail_size >= self.least_size).nonzero()
+        supported = (warp.tail_size >= least_size(context)).nonzero()
         # One step past the last that has enough points: that is the far edge of a plateau.
         step = int(supported[-1]) + 1 if len(supported) else 0
         level = float(warp.lower[min(step, top)])
-        if self.bias is not None and was_settled:
+        if self.bias is not None and self.bulk.power == 1:
             level = max(level, min(self.bias.level + _LEAST_CLIMB, float(warp.lower[top])))
-        goal = int(warp.step(self.evaluator.problem.level))
+        goal = int(warp.step(context.problem.level))
         arrived = goal <= top and level >= float(warp.lower[goal])
         if arrived:
             level = float(warp.lower[goal])
-        self.stalls = self.stalls + 1 if step > top and not arrived else 0
-        self.bias = self._bias(warp, max(level, 0.0), arrived)
-        return self.bias
+        stalls = self.stalls + 1 if step > top and not arrived else 0
+        return replace(search, bias=context.bias(warp, max(level, 0.0), arrived), stalls=stalls)
 
-    def refit_bulk(self) -> None:
-        if self.evaluator.problem.has_data:
-            self.bulk = approach_posterior(self.bulk, self.archive, self.least_size, self.generator)
+    def with_bulk_refitted(self, context: Context) -> "Search":
+        if not context.problem.has_data:
+            return self
+        bulk = approach_posterior(self.bulk, self.archive, least_size(context), context.generator)
+        return replace(self, bulk=bulk)
 
     def event_weight(self) -> Tensor:
         """The archive's log weights, with none left outside the event."""
-        outside = self.archive.score < self.evaluator.problem.level
+        assert self.bias is not None
+        outside = self.archive.score < self.bias.threshold
         return self.archive.log_weight(self.bulk.power).masked_fill(outside, -math.inf)
 
     def guide(self) -> Guide:
@@ -114,17 +119,19 @@ class Search:
         log_weight = self.archive.log_weight(self.bulk.power) - self.bias.energy(score)
         return Guide(self.archive.u, self.bias.warp(score), log_weight)
 
-    def fit(self, u: Tensor, log_weight: Tensor, guide: Guide) -> Proposal:
-        return Proposal.guarded(fit_mixture(u, log_weight, guide, self.generator, self.bulk.frame))
+    def fit(self, context: Context, u: Tensor, log_weight: Tensor, guide: Guide) -> Proposal:
+        return Proposal.guarded(
+            fit_mixture(u, log_weight, guide, context.generator, self.bulk.frame)
+        )
 
     def scouts(self) -> Proposal:
         """A widened prior. It finds modes that the climb does not lead to, and ends plateaus."""
-        dim = self.evaluator.problem.dim
+        dim = self.dim
         reach = _FIRST_REACH if self.bias is None else self.bias.level
         if not self.arrived:
             reach = max(reach + 1, _FIRST_REACH) + 1.5 * self.stalls
         spread = math.sqrt(1 + min(reach, _FARTHEST_REACH) ** 2 / (dim + 2))
-        return Proposal.of(Mixture.spherical(dim, spread, self.generator.device))
+        return Proposal.of(Mixture.spherical(dim, spread, self.archive.u.device))
 
     def far_scouts(self) -> Proposal:
         """So wide that about one draw in 25 crosses any plane as far out as the event.
@@ -132,8 +139,8 @@ class Search:
         With many inputs their weights are of no use, but they can give leads.
         """
         assert self.bias is not None
-        dim, spread = self.evaluator.problem.dim, max(self.bias.level / 2 + 0.25, 1.0)
-        return Proposal.of(Mixture.spherical(dim, spread, self.generator.device, self.bulk.frame))
+        dim, spread = self.dim, max(self.bias.level / 2 + 0.25, 1.0)
+        return Proposal.of(Mixture.spherical(dim, spread, self.archive.u.device, self.bulk.frame))
 
     def climbers(self) -> Proposal | None:
         """Draws around points that fit the data far better than the bulk's proposal expects.
@@ -153,23 +160,19 @@ class Search:
         spreads = gap.new_tensor(_CLIMB_SPREADS).repeat_interleave(len(best))
         return Proposal.of(replace(around, scale=around.scale * spreads[:, None]))
 
-    def _bias(self, warp: Warp, level: float, arrived: bool) -> Bias:
-        problem = self.evaluator.problem
-        return Bias(self.potential, self.family, problem.sign, problem.level, warp, level, arrived)
 
-    def state_dict(self) -> dict[str, Any]:
-        bias = self.bias
-        return {
-            "archive": self.archive.state_dict(),
-            "bulk": self.bulk.state_dict(),
-            "biased": self.biased.state_dict(),
-            "bias": bias and [asdict(bias.warp), bias.level, bias.arrived],
-            "stalls": self.stalls,
-        }
+def round_size(context: Context) -> tuple[int, int]:
+    """A round's calls, up to the size beyond which it learns little more, and the chains."""
+    dim, budget, target_cov = context.problem.dim, context.evaluator.stages[0], context.target_cov
+    most = max(5000, 10 * dim)
+    if target_cov is not None:  # the budget is then only a cap, and says nothing of the need
+        most = min(most, max(200, 3 * dim, round(0.1 / target_cov**2)))
+    size = min(max(round(_ROUND_SHARE * budget), min(100, budget // 12)), most)
+    chains = context.options.chains or min(max(size // 6, 16), 128, budget // 4)
+    return max(size, chains), chains
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.archive.load_state_dict(state["archive"])
-        self.bulk = Bulk.from_state_dict(state["bulk"])
-        self.biased = Proposal.from_state_dict(state["biased"])
-        self.bias = state["bias"] and self._bias(Warp(**state["bias"][0]), *state["bias"][1:])
-        self.stalls = state["stalls"]
+
+def least_size(context: Context) -> float:
+    """The effective points that a level must rest on. Small rounds would stall if it were 12."""
+    size, _ = round_size(context)
+    return min(max(0.1 * size, min(0.12 * size, 12), 3), 200)

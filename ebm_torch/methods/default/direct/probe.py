@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ebm_torch.methods.default.search import Search
-from ebm_torch.proposals.mixture import log_prior
+from ebm_torch.methods.default.direct.search import Search
+from ebm_torch.methods.default.route import Context
+from ebm_torch.sampling.moves import log_prior
 
 _DIFFERENCE = 0.05
 _LINE = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)  # distances beyond the reliability index
@@ -34,27 +35,27 @@ def most_calls(dim: int) -> int:
 
 def log_peak(search: Search) -> float:
     """The log density at the centre of a Gaussian with the covariance of the bulk's frame."""
-    frame, dim = search.bulk.frame, search.evaluator.problem.dim
+    frame, dim = search.bulk.frame, search.dim
     return -0.5 * dim * math.log(2 * math.pi) - (float(frame.log_volume) if frame else 0.0)
 
 
-def probe(search: Search, row: int, log_total: float) -> Mode | None:
+def probe(context: Context, search: Search, row: int, log_total: float) -> Mode | None:
     """The mode behind an archived point, or None if the model is flat there.
 
     Args:
         log_total: The log of the sum of the archive's weights in the event.
     """
     assert search.bias is not None
-    lead, frame, level = search.archive.u[row], search.bulk.frame, search.evaluator.problem.level
+    lead, frame, level = search.archive.u[row], search.bulk.frame, context.problem.level
     axes = torch.ones_like(lead).diag() if frame is None else frame.root
-    slope, to_peak = _slopes(search, row, axes)
+    slope, to_peak = _slopes(context, search, row, axes)
     if not slope.any():
         return None
     direction = torch.nn.functional.normalize(slope / slope.abs().max(), dim=0)
     origin = lead + (to_peak - (to_peak @ direction) * direction) @ axes
     distance = max(search.bias.level, -_LINE[0]) + lead.new_tensor(_LINE)
     line = lead + (to_peak + distance[:, None] * direction) @ axes
-    found = search.evaluator(line)
+    found = context.ledger(line)
     log_target = log_prior(line) + search.bulk.power * found.log_likelihood
     inside = (found.score >= level) & log_target.isfinite()
     if not inside.any():  # it begins farther out; noting it keeps other points from leading here
@@ -78,17 +79,17 @@ def probe(search: Search, row: int, log_total: float) -> Mode | None:
     return Mode(centre, float(log_mass))
 
 
-def _slopes(search: Search, row: int, axes: Tensor) -> tuple[Tensor, Tensor]:
+def _slopes(context: Context, search: Search, row: int, axes: Tensor) -> tuple[Tensor, Tensor]:
     """Along each axis: the score's change, and one Newton step toward the peak of the bulk."""
-    archive, evaluator = search.archive, search.evaluator
+    archive, ledger = search.archive, context.ledger
     lead, dim = archive.u[row], len(axes)
 
     def change(score: Tensor) -> Tensor:
         return (score - archive.score[row]).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
 
-    if evaluator.problem.has_data:
+    if context.problem.has_data:
         nearby = lead + _DIFFERENCE * axes
-        found = evaluator(nearby)
+        found = ledger(nearby)
         rise = log_prior(nearby) - archive.log_prior[row] + _DIFFERENCE**2 / 2
         rise = rise + search.bulk.power * (found.log_likelihood - archive.log_likelihood[row])
         return change(found.score), (rise / _DIFFERENCE).nan_to_num(nan=0.0, neginf=0.0)
@@ -100,7 +101,7 @@ def _slopes(search: Search, row: int, axes: Tensor) -> tuple[Tensor, Tensor]:
         group = index * math.isqrt(dim) // dim
         uneven = _DIFFERENCE * (1 + (index / dim).to(lead))  # so that opposite slopes do not cancel
         steps = torch.nn.functional.one_hot(group).T * uneven
-        matters = (change(evaluator(lead + steps).score) != 0)[group]
+        matters = (change(ledger(lead + steps).score) != 0)[group]
     if matters.any():
-        slope[matters] = change(evaluator(lead + _DIFFERENCE * axes[matters]).score)
+        slope[matters] = change(ledger(lead + _DIFFERENCE * axes[matters]).score)
     return slope, -lead

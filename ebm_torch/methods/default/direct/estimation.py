@@ -6,13 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ebm_torch.methods.default.leads import Leads
-from ebm_torch.methods.default.screening import screened_draws
-from ebm_torch.methods.default.search import Search
-from ebm_torch.proposals.mixture import log_prior
+from ebm_torch.methods.default.direct.leads import Leads
+from ebm_torch.methods.default.direct.screening import screened_draws
+from ebm_torch.methods.default.direct.search import Search, round_size
+from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.proposal import Law, Pooled, Proposal
 from ebm_torch.results import diagnostics
 from ebm_torch.results.importance import Batch, combine, reassess
+from ebm_torch.sampling.moves import log_prior
 
 _SURVEY_SHARE = 0.05  # of what is left
 _LEAST_SURVEY = 80  # enough to hit a given mode 19 times in 20
@@ -28,43 +29,49 @@ _FIRST_BULK_SHARE, _MOST_BULK_SHARE = 0.35, 0.7
 _SURPRISE = 20  # times the typical weight
 
 
-def sample_event(search: Search, round_size: int, target_cov: float | None) -> list[Batch]:
+def sample_event(context: Context, search: Search) -> tuple[Search, list[Batch]]:
     """Growing batches, each from a proposal that was fixed before it was drawn."""
-    evaluator = search.evaluator
+    evaluator, target_cov, (per_round, _) = (
+        context.evaluator,
+        context.target_cov,
+        round_size(context),
+    )
     if not search.found_event:
-        return []
+        return search, []
     least = min(_LEAST_SURVEY, evaluator.remaining // 4)
     survey = max(round(_SURVEY_SHARE * evaluator.remaining), least)
-    if survey := min(survey, round_size * (4 if target_cov is None else 1)):
-        search.sample(search.far_scouts(), survey)
+    if survey := min(survey, per_round * (4 if target_cov is None else 1)):
+        search = search.sampled(context, search.far_scouts(), survey)
 
-    leads = Leads(search)
+    leads = Leads(context)
     batches: list[Batch] = []
     size = 0
     while evaluator.remaining > 0:
         if search.bulk.power < 1 or len(search.archive) > 1.3 * search.bulk.fitted_to:
-            search.refit_bulk()
-        event = search.fit(search.archive.u, search.event_weight(), search.guide())
-        new_share = leads.follow(event)
+            search = search.with_bulk_refitted(context)
+        event = search.fit(context, search.archive.u, search.event_weight(), search.guide())
+        new_share = leads.follow(search, event)
         if batches:
             batches[-1] = replace(batches[-1], surprise=max(batches[-1].surprise, new_share))
         while (
             new_share > _FRUITFUL and not leads.open_share and 0 < 8 * survey < evaluator.remaining
         ):
-            search.sample(search.far_scouts(), survey)
-            new_share = leads.follow(event)
+            search = search.sampled(context, search.far_scouts(), survey)
+            new_share = leads.follow(search, event)
 
         if target_cov is None:
             size = max(2 * size, round(_FIRST_SHARE * evaluator.remaining), _LEAST_BATCH)
-        elif (size := _size_for_target(search, batches, target_cov, round_size)) == 0:
+        elif (size := _size_for_target(search, batches, target_cov, per_round)) == 0:
             break
         if evaluator.remaining < (2.5 if target_cov is None else 1.2) * size:
             size = evaluator.remaining
-        batches.append(_draw(search, size, event, leads, _bulk_share(search, batches)))
-        batches = reassess(batches, search.archive.u, search.generator)
+        search, batch = _draw(
+            context, search, size, event, leads, _bulk_share(context, search, batches)
+        )
+        batches = reassess([*batches, batch], search.archive.u, context.generator)
     if batches:
         batches[-1] = replace(batches[-1], surprise=max(batches[-1].surprise, leads.open_share))
-    return batches
+    return search, batches
 
 
 def _size_for_target(
@@ -85,11 +92,11 @@ def _size_for_target(
     return round(min(max(needed, round_size), 3 * drawn))
 
 
-def _bulk_share(search: Search, batches: list[Batch]) -> float:
+def _bulk_share(context: Context, search: Search, batches: list[Batch]) -> float:
     """The share of the next batch for the denominator of the ratio; 0 if there is no ratio."""
     log_total = search.archive.log_weight(search.bulk.power).logsumexp(0)
     probability = float((search.event_weight().logsumexp(0) - log_total).exp())
-    if not search.evaluator.problem.has_data and probability <= _COMMON:
+    if not context.problem.has_data and probability <= _COMMON:
         return 0.0
     share = _FIRST_BULK_SHARE
     if batches and batches[-1].as_ratio:
@@ -101,10 +108,12 @@ def _bulk_share(search: Search, batches: list[Batch]) -> float:
     return min(max(share, probability), _MOST_BULK_SHARE)
 
 
-def _draw(search: Search, size: int, event: Proposal, leads: Leads, bulk_share: float) -> Batch:
-    archive, generator = search.archive, search.generator
+def _draw(
+    context: Context, search: Search, size: int, event: Proposal, leads: Leads, bulk_share: float
+) -> tuple[Search, Batch]:
+    archive, generator = search.archive, context.generator
     event_weight = search.event_weight()
-    neglected, modes = leads.cover(event, float(event_weight.logsumexp(0)))
+    neglected, modes = leads.cover(search, event, float(event_weight.logsumexp(0)))
     lead_share = 0.6 * math.sqrt(neglected)
     main = size * (1 - _BIASED_SHARE - _SCOUT_SHARE - lead_share)
     for_event, for_bulk = main * (1 - bulk_share), main * bulk_share
@@ -112,7 +121,7 @@ def _draw(search: Search, size: int, event: Proposal, leads: Leads, bulk_share: 
 
     sets: list[tuple[Tensor, Tensor, Law]] = []  # points, their replicates and their law
     wanted = round(for_event * _SCREENED_SHARE)
-    if screened := screened_draws(search, event, event_weight, wanted, replicates):
+    if screened := screened_draws(context, search, event, event_weight, wanted, replicates):
         sets.append(screened)
         for_event -= wanted
     # Every replicate gets the same number of the bulk's draws: one more or fewer would be noise.
@@ -133,13 +142,13 @@ def _draw(search: Search, size: int, event: Proposal, leads: Leads, bulk_share: 
     replicate = torch.cat([labels for _, labels, _ in sets])
     law = Pooled(tuple((len(points), law) for points, _, law in sets))
 
-    start, found = len(archive), search.evaluator(u)
-    log_density = archive.add(u, found, law)
-    weight = log_prior(u) + found.log_likelihood - log_density
-    in_event = found.score >= search.evaluator.problem.level
+    start = len(archive)
+    search, log_density = search.evaluated(context, u, law)
+    weight = log_prior(u) + search.archive.log_likelihood[start:] - log_density
+    in_event = search.archive.score[start:] >= context.problem.level
     expected = Proposal.blend((1, event), (1, modes))
     surprise = _surprise(u[in_event], weight[in_event], log_density[in_event], expected, size)
-    return Batch(start, law, weight, in_event, replicate, bulk_share, surprise)
+    return search, Batch(start, law, weight, in_event, replicate, bulk_share, surprise)
 
 
 def _surprise(

@@ -1,0 +1,133 @@
+"""What the default method's loop asks of a route, and what it gives each route to work with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from types import UnionType
+from typing import Any, Protocol, TypeVar, get_args, get_origin, get_type_hints
+
+import torch
+
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.methods.base import Round
+from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.ledger import Ledger
+from ebm_torch.methods.default.options import Options
+from ebm_torch.model.problem import Problem
+from ebm_torch.potentials import BiasPotential
+from ebm_torch.references import Reference
+from ebm_torch.results.draws import Draws
+from ebm_torch.results.trace import Trace
+from ebm_torch.sampling.warp import Warp
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all routes of one run share.
+
+    Attributes:
+        evaluator: For the budget and the problem. The model is called through `ledger`.
+        family: p_ref as the user gave it, for the score.
+    """
+
+    options: Options
+    evaluator: Evaluator
+    ledger: Ledger
+    potential: BiasPotential
+    family: Reference
+    generator: torch.Generator
+    target_cov: float | None
+
+    @property
+    def problem(self) -> Problem:
+        return self.evaluator.problem
+
+    @property
+    def device(self) -> torch.device:
+        return self.generator.device
+
+    def bias(self, warp: Warp, level: float, arrived: bool) -> Bias:
+        """The run's V and p_ref, placed on this scale."""
+        problem = self.problem
+        return Bias(self.potential, self.family, problem.sign, problem.level, warp, level, arrived)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A route's answer. `extras` are further keyword arguments for `summarise`."""
+
+    probability: float
+    cov: float
+    interval: tuple[float, float]
+    warnings: list[str]
+    draws: Draws | None = None
+    log_evidence: float | None = None
+    trace: Trace | None = None
+    details: Mapping[str, float | int | str] = field(default_factory=dict)
+    extras: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Route(Protocol[State]):
+    """One way to move the chains and form the estimate. A module of these functions will do.
+
+    A route keeps nothing itself: its state is passed in and returned. It never asks for more
+    calls than `context.evaluator.remaining`, which may be none.
+    """
+
+    def start(self, context: Context) -> State:
+        """The first state, at no model call. The ledger holds what earlier routes found."""
+
+    def round(
+        self, context: Context, state: State, optimizer: torch.optim.Optimizer
+    ) -> tuple[State, Round]:
+        """Moves the chains and trains V."""
+
+    def exhausted(self, context: Context, state: State) -> bool:
+        """Whether training's share of the budget is spent."""
+
+    def successor(self, context: Context, state: State) -> str | None:
+        """The name of a route that should take over, if any. Asked after every round."""
+
+    def finish(
+        self, context: Context, state: State, history: dict[str, list[float]], stopped_by: str
+    ) -> Finding:
+        """Spends the rest of the budget on the estimate, perhaps straight after `start`."""
+
+    def save(self, context: Context, state: State) -> dict[str, Any]:
+        """The state as tensors and primitives. The ledger, V and the generator are saved apart."""
+
+    def load(self, context: Context, saved: dict[str, Any]) -> State:
+        """The state that `save` was given."""
+
+
+def pack(value: Any) -> Any:
+    """Nested dataclasses and tuples as dicts and lists, for a checkpoint."""
+    if isinstance(value, Bias):  # its other fields are the context's
+        return [pack(value.warp), value.level, value.arrived]
+    if is_dataclass(value):
+        return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
+    return [pack(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def unpack(context: Context, kind: Any, saved: Any) -> Any:
+    """What `pack` was given, rebuilt from the annotations of its type `kind`."""
+    if saved is None:
+        return None
+    if isinstance(kind, UnionType):  # dataclasses are told apart by their fields
+        options = [k for k in get_args(kind) if k is Bias or _has_fields(k, saved)]
+        return unpack(context, (options or get_args(kind))[0], saved)
+    if kind is Bias:
+        return context.bias(Warp(**saved[0]), *saved[1:])
+    if isinstance(kind, type) and is_dataclass(kind):
+        hints = get_type_hints(kind)
+        return kind(**{name: unpack(context, hints[name], item) for name, item in saved.items()})
+    if (container := get_origin(kind)) in (tuple, list):
+        kinds = [k for k in get_args(kind) if k is not Ellipsis]
+        return container(unpack(context, kinds[i % len(kinds)], x) for i, x in enumerate(saved))
+    return saved
+
+
+def _has_fields(kind: Any, saved: Any) -> bool:
+    names = {field.name for field in fields(kind)} if is_dataclass(kind) else set()
+    return isinstance(saved, dict) and set(saved) <= names
