@@ -87,6 +87,7 @@ class DefaultRun:
             context.evaluator,
             method="default",
             seed=self.seed,
+            route=self.route,
             probability=min(found.probability, 1.0),
             cov=found.cov,
             interval=found.interval,
