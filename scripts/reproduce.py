@@ -1,6 +1,9 @@
 """Run the paper's experiments again. See docs/reproduction.md."""
 
-from ebm_torch.reproduction.command import main
+import logging
+
+from reproduction.command import main
 
 if __name__ == "__main__":
+    logging.disable(logging.INFO)  # each of hundreds of Trainers would introduce itself
     main()

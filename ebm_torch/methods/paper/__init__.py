@@ -4,6 +4,6 @@ Friedli, Ginsbourger, Doucet and Linde, "An energy-based model approach to rare 
 estimation", arXiv 2310.04082.
 """
 
-from ebm_torch.methods.paper.options import Paper
+from ebm_torch.methods.paper.method import Paper
 
 __all__ = ["Paper"]

@@ -5,28 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.methods.paper.options import Options
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import LOCAL_MOVES, Evaluate, LogTilt, evaluated, standard_normal
 
-if TYPE_CHECKING:
-    from ebm_torch.methods.paper.options import Paper
-
 WARM_UP_BLOCKS, WARM_UP_MOVES = 30, 10
+WARM_UP_CALLS = WARM_UP_BLOCKS * WARM_UP_MOVES  # for each chain
 MAX_STARTS = 1000  # draws from the prior, for each chain, in search of one that the data allow
 
 
-def moves_per_round(options: Paper) -> int:
-    return options.burn_in + options.samples * options.thinning
-
-
-def first_step(options: Paper, dim: int, device: torch.device) -> tuple[float, Tensor]:
+def first_step(options: Options, dim: int, device: torch.device) -> tuple[float, Tensor]:
     """The largest step size, which is the one that adapts, and each input's share of it."""
     step = options.step
     if step is None:
@@ -39,7 +33,7 @@ def first_step(options: Paper, dim: int, device: torch.device) -> tuple[float, T
 
 
 def sample_round(
-    options: Paper,
+    options: Options,
     generator: torch.Generator,
     chains: Chains,
     evaluate: Evaluate,
@@ -49,7 +43,7 @@ def sample_round(
     """Move the chains for a round. Gives them, their kept scores (c, n) and acceptance (c,)."""
     move = LOCAL_MOVES[options.move]
     scores, accepted = [], []
-    for _ in range(moves_per_round(options)):
+    for _ in range(options.moves_per_round):
         chains, info = move(generator, chains, evaluate, log_tilt, step)
         scores.append(chains.score)
         accepted.append(info.accepted)
@@ -82,7 +76,7 @@ def first_chains(
 
 
 def warm_up(
-    options: Paper,
+    options: Options,
     generator: torch.Generator,
     chains: Chains,
     evaluate: Evaluate,

@@ -7,39 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
-
 from ebm_torch.checks import real_number, whole_number
-from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.paper.run import PaperRun
-from ebm_torch.potentials import BiasPotential
-from ebm_torch.references import Reference
 from ebm_torch.sampling.moves import LOCAL_MOVES
 
 
 @dataclass(frozen=True)
-class Paper:
-    """Options of the paper's method.
-
-    A round is `burn_in + samples * thinning` Metropolis-Hastings moves of each chain, and one
-    optimiser step follows it. The estimate comes from the last potential that was sampled.
-
-    Attributes:
-        chains: Chains moved side by side. The paper has one.
-        samples: States that each chain contributes to a round.
-        thinning: Moves from one kept state to the next.
-        burn_in: Moves discarded at the start of each round.
-        move: "random_walk" or "pcn".
-        step: The first step size in standard normal space; it then adapts toward 30 % acceptance.
-            A sequence has a value for each random input, and its last value serves all the rest.
-        learning_rate: None picks the rate at which the first gradient changes V by 4 nats.
-        momentum: β in m ← β m + (1 − β) g.
-        decay: After step n the rate is multiplied by exp(−decay · n).
-        min_learning_rate: Where that decay stops.
-        ksd_level: The run ends once the Stein test's p-value reaches this, which is 1 − α in the
-            paper. None runs until the budget is spent.
-        ksd_flip: The wild bootstrap's flip probability, a_BS in the paper.
-    """
+class Options:
+    """The fields of `Paper`, which describes them, and their checks."""
 
     name: ClassVar[str] = "paper"
 
@@ -74,6 +48,10 @@ class Paper:
             real_number("ksd_level", self.ksd_level, 0, 1)
         real_number("ksd_flip", self.ksd_flip, 0, 0.5, ends="(]")
 
+    @property
+    def moves_per_round(self) -> int:
+        return self.burn_in + self.samples * self.thinning
+
     def _checked_step(self, step: Any) -> float | tuple[float, ...]:
         high, ends = (1.0, "(]") if self.move == "pcn" else (math.inf, "()")
         if hasattr(step, "tolist"):
@@ -81,16 +59,3 @@ class Paper:
         if isinstance(step, Sequence) and not isinstance(step, str) and len(step):
             return tuple(real_number("step", value, 0, high, ends=ends) for value in step)
         return real_number("step", step, 0, high, ends=ends)
-
-    def start(
-        self,
-        evaluator: Evaluator,
-        potential: BiasPotential,
-        reference: Reference,
-        seed: int,
-        device: torch.device,
-        target_cov: float | None,
-    ) -> PaperRun:
-        if target_cov is not None:
-            raise ValueError("target_cov needs an error bar, and method='paper' has none")
-        return PaperRun(self, evaluator, potential, reference, seed, device)

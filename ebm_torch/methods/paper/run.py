@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import astuple
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,17 +14,16 @@ from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.optimisers import decay_rate
 from ebm_torch.methods.paper.chains import (
-    WARM_UP_BLOCKS,
-    WARM_UP_MOVES,
+    WARM_UP_CALLS,
     first_chains,
     first_step,
-    moves_per_round,
     sample_round,
     unbiased,
     warm_up,
 )
 from ebm_torch.methods.paper.doubts import doubts
 from ebm_torch.methods.paper.learner import Learner, Placement, place, prepare
+from ebm_torch.methods.paper.options import Options
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
 from ebm_torch.results.result import Result
@@ -34,16 +33,13 @@ from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
 
-if TYPE_CHECKING:
-    from ebm_torch.methods.paper.options import Paper
-
 
 class PaperRun:
     """One run of the paper's method."""
 
     def __init__(
         self,
-        options: Paper,
+        options: Options,
         evaluator: Evaluator,
         potential: BiasPotential,
         reference: Reference,
@@ -75,12 +71,12 @@ class PaperRun:
 
     @property
     def _round_calls(self) -> int:
-        return self.options.chains * moves_per_round(self.options)
+        return self.options.chains * self.options.moves_per_round
 
     @property
     def _warm_up_calls(self) -> int:
         needed = self.options.step is None and self.problem.has_data
-        return needed * self.options.chains * WARM_UP_BLOCKS * WARM_UP_MOVES
+        return needed * self.options.chains * WARM_UP_CALLS
 
     def _check_budget(self) -> None:
         least = self.options.chains + self._warm_up_calls + 2 * self._round_calls
@@ -129,14 +125,7 @@ class PaperRun:
 
         learner = self.learner
         table = None if learner is None else learner.tabulate()
-        self.chains, kept, accepted = sample_round(
-            self.options,
-            self.generator,
-            self.chains or self._first_chains(),
-            self.evaluator,
-            unbiased if learner is None else learner.log_tilt,
-            self.step * self.step_shares,
-        )
+        self.chains, kept, accepted = self.sample(table)
         self.states, acceptance = kept.flatten(), float(accepted.mean())
         self.step = float(adapt_step(self.step, acceptance, self.options.move))
         self.seen = min(self.seen[0], float(kept.min())), max(self.seen[1], float(kept.max()))
@@ -157,6 +146,16 @@ class PaperRun:
             reference=learner.reference,
             testable=was_biased,
         )
+
+    def sample(self, table: Tensor | None) -> tuple[Chains, Tensor, Tensor]:
+        """A round of moves under the present V, as in `sample_round`.
+
+        `table` has V on the learner's grid, for a subclass that moves the chains another way.
+        """
+        chains = self.chains or self._first_chains()
+        log_tilt = unbiased if self.learner is None else self.learner.log_tilt
+        steps = self.step * self.step_shares
+        return sample_round(self.options, self.generator, chains, self.evaluator, log_tilt, steps)
 
     def _first_chains(self) -> Chains:
         spare_calls = self.evaluator.budget - self._round_calls - self._warm_up_calls
@@ -182,6 +181,7 @@ class PaperRun:
             reference_density=learner.log_reference.exp().cpu().numpy()[ascending].copy(),
             states=(sign * self.states).cpu().numpy(),
         )
+        warnings = doubts(self.options, self.evaluator, learner, trace, self.seen, self.bulk)
         return summarise(
             self.evaluator,
             method=self.options.name,
@@ -189,7 +189,7 @@ class PaperRun:
             probability=tail_probability(*density, self.problem.level),
             cov=None,
             interval=None,
-            warnings=doubts(self, learner, trace),
+            warnings=list(warnings),
             density=density,
             trace=trace,
             potential=self.potential,

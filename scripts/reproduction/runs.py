@@ -9,10 +9,9 @@ from typing import Any
 
 from ebm_torch.api import estimate
 from ebm_torch.config import compose
-from ebm_torch.methods.paper.chains import moves_per_round
-from ebm_torch.methods.setup import make_setup
-from ebm_torch.reproduction.lockstep import Lane, run_in_lockstep
-from ebm_torch.reproduction.plan import Batch, Setting
+from ebm_torch.results.tail import tail_probability
+from reproduction.plan import Batch, Setting
+from reproduction.pooling import Lane, run_pooled
 
 _FORMAT_VERSION = 1
 _KEPT_POTENTIALS = 20
@@ -58,7 +57,7 @@ def compute(batch: Batch, runs: int) -> Records:
     if batch.group != "paper":
         return {setting: _one_by_one(setting, runs) for setting in batch.settings}
     lanes = {setting: _lanes(setting, 1 if setting.once else runs) for setting in batch.settings}
-    run_in_lockstep([lane for group in lanes.values() for lane in group])
+    run_pooled([lane for group in lanes.values() for lane in group])
     return {setting: _paper_record(setting, group) for setting, group in lanes.items()}
 
 
@@ -74,26 +73,26 @@ def _one_by_one(setting: Setting, runs: int) -> Record:
 
 def _lanes(setting: Setting, runs: int) -> list[Lane]:
     arguments = compose(setting.overrides.split())
-    method, potential, p_ref = arguments["method"], arguments["potential"], arguments["p_ref"]
-    setups = [
-        make_setup(method, potential, p_ref, arguments["optimizer"], seed, None)
-        for seed in range(runs)
-    ]
-    return [Lane(arguments["problem"], arguments["budget"], setup) for setup in setups]
+    names = ("problem", "budget", "method", "potential", "p_ref", "optimizer")
+    return [Lane(seed=seed, **{name: arguments[name] for name in names}) for seed in range(runs)]
 
 
 def _paper_record(setting: Setting, lanes: list[Lane]) -> Record:
-    learner, sign = lanes[0].learner, lanes[0].run.problem.sign
+    learner, sign = lanes[0].run.learner, lanes[0].run.problem.sign
+
+    def beyond(lane: Lane, level: float) -> float:
+        return tail_probability(learner.grid, learner.log_reference + lane.table, level)
+
+    history = lanes[0].module.history
     return {
-        "probability": [lane.history["estimate"][-1] for lane in lanes],
+        "probability": [lane.module.history["estimate"][-1] for lane in lanes],
         "at_threshold": {
-            str(threshold): [lane.probability(sign * threshold) for lane in lanes]
+            str(threshold): [beyond(lane, sign * threshold) for lane in lanes]
             for threshold in setting.thresholds
         },
-        "beyond_highest_state": [lane.probability(lane.highest) for lane in lanes],
-        "calls": [1 + lane.rounds * moves_per_round(lane.options) for lane in lanes],
-        "passed": [lane.passed for lane in lanes],
-        "history": lanes[0].history,
+        "beyond_highest_state": [beyond(lane, lane.run.seen[1]) for lane in lanes],
+        "calls": [1 + lane.run.rounds * lane.run.options.moves_per_round for lane in lanes],
+        "history": {name: history[name] for name in ("kl", "ksd", "p_value", "estimate")},
         "grid": learner.grid.tolist(),
         "reference_density": learner.log_reference.exp().tolist(),
         "potentials": [lane.table.tolist() for lane in lanes[:_KEPT_POTENTIALS]],

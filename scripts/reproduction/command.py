@@ -8,9 +8,9 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from ebm_torch.reproduction import figures, tables
-from ebm_torch.reproduction.plan import BATCHES, GROUPS
-from ebm_torch.reproduction.runs import Records, Store, compute
+from reproduction import figures, tables
+from reproduction.plan import BATCHES, GROUPS
+from reproduction.runs import Records, Store, compute
 
 TABLES_BEGIN, TABLES_END = "<!-- tables -->\n", "<!-- end of tables -->\n"
 

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from ebm_torch.problems import exact_probability
-from ebm_torch.reproduction.plan import TABLES, Row, Summary, Table
-from ebm_torch.reproduction.runs import Record, Records
+from reproduction.plan import TABLES, Row, Summary, Table
+from reproduction.runs import Record, Records
 
 
 def exact(problem: str, **arguments: float) -> float:

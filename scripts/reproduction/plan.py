@@ -183,7 +183,7 @@ TABLES = (
     ),
 )
 
-# All settings of the paper's method on one problem are one batch, because they move in lockstep.
+# All settings of the paper's method on one problem are one batch, because their moves are pooled.
 BATCHES = (
     Batch("four_branch_paper", "paper", tuple(FOUR_BRANCH.values())),
     *(

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from ebm_torch.methods.paper import Paper
 from ebm_torch.problems import four_branch
 from ebm_torch.report.axes import BLUE, GREY, ORANGE, RED
-from ebm_torch.reproduction import plan
-from ebm_torch.reproduction.runs import Records
-from ebm_torch.reproduction.tables import exact
+from reproduction import plan
+from reproduction.runs import Records
+from reproduction.tables import exact
 
 _COLOURS = (BLUE, ORANGE, RED)
 _SAMPLES = 10_000

@@ -4,9 +4,8 @@ import pytest
 
 from ebm_torch import estimate
 from ebm_torch.config import compose
-from ebm_torch.methods.paper.chains import moves_per_round
-from ebm_torch.reproduction import command, plan, runs, tables
-from ebm_torch.reproduction.plan import Batch, Setting
+from reproduction import command, plan, runs, tables
+from reproduction.plan import Batch, Setting
 
 SHORT_ROUNDS = "sampler.samples=20 sampler.thinning=2 sampler.burn_in=10"
 
@@ -25,13 +24,13 @@ SHORT_ROUNDS = "sampler.samples=20 sampler.thinning=2 sampler.burn_in=10"
 )
 def test_the_presets_hold_the_papers_settings(preset, moves, rounds, rate):
     arguments = compose([f"experiment=paper_{preset}"])
-    assert moves_per_round(arguments["method"]) == moves
+    assert arguments["method"].moves_per_round == moves
     assert arguments["budget"] == 1 + moves * rounds
     assert arguments["method"].learning_rate == rate
     assert arguments["problem"].has_data == (preset != "four_branch")
 
 
-def test_one_lane_in_lockstep_is_the_run_that_estimate_makes():
+def test_one_pooled_lane_is_the_run_that_estimate_makes():
     setting = Setting(f"experiment=paper_load_capacity {SHORT_ROUNDS} budget=301")
     record = runs.compute(Batch("one", "paper", (setting,)), 1)[setting]
     result = estimate(**compose(setting.overrides.split()))
