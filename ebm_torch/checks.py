@@ -7,6 +7,8 @@ import numbers
 
 import numpy as np
 
+MAX_SEED = 2**63 - 1
+
 
 def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
     """`value` as an int; 1e4 counts as one, True does not."""
@@ -36,8 +38,22 @@ def real_number(
     return number
 
 
+def finite_number(name: str, value: object, *, positive: bool = False) -> float:
+    try:
+        return real_number(name, value, 0 if positive else -math.inf)
+    except (TypeError, ValueError):
+        kind = "positive, finite" if positive else "finite"
+        raise ValueError(f"{name} must be a {kind} number, got {value!r}") from None
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+    return value
+
+
 def checked_seed(seed: object) -> int:
-    return whole_number("seed", seed, 0, 2**63 - 1)
+    return whole_number("seed", seed, 0, MAX_SEED)
 
 
 def derived_seed(seed: int, *purpose: int) -> int:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ebm_torch.checks import real_number, whole_number
 from ebm_torch.references import Reference
 
 _MAX_SAMPLES = 1024  # time and memory grow with the square of this
@@ -69,10 +70,8 @@ def stein_test(
     """
     if samples.ndim != 1 or len(samples) == 0:
         raise ValueError(f"samples must have shape (n,) with n > 0, got {tuple(samples.shape)}")
-    if not 0 < flip_probability <= 0.5:
-        raise ValueError(f"flip_probability must be in (0, 0.5], got {flip_probability!r}")
-    if bootstraps < 1:
-        raise ValueError(f"bootstraps must be at least 1, got {bootstraps!r}")
+    real_number("flip_probability", flip_probability, 0, 0.5, ends="(]")
+    bootstraps = whole_number("bootstraps", bootstraps, 1)
     if samples.isnan().any():
         raise ValueError("the samples for the Stein test contain NaN")
 

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Real
 from typing import Self
 
 import torch
 from scipy import special
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+
+from ebm_torch.checks import finite_number
 
 _TINY = 2.0**-53  # keeps a probability strictly between 0 and 1
 _IMPLAUSIBLE = 1e-12  # a point with less mass than this beyond it was not drawn from p_ref
@@ -29,9 +30,9 @@ class Reference:
 
     def __post_init__(self) -> None:
         if self.loc is not None:
-            _check_number("loc", self.loc)
+            finite_number("p_ref.loc", self.loc)
         if self.scale is not None:
-            _check_number("scale", self.scale, positive=True)
+            finite_number("p_ref.scale", self.scale, positive=True)
 
     def placed(self, loc: float, scale: float) -> Self:
         """A copy in which whichever of ``loc`` and ``scale`` was left open is filled in."""
@@ -144,7 +145,7 @@ class GEV(Gumbel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_number("shape", self.shape)
+        finite_number("p_ref.shape", self.shape)
 
     def _as_gumbel(self, z: Tensor) -> Tensor:
         if self.shape == 0:
@@ -177,7 +178,7 @@ class StudentT(Reference):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_number("df", self.df, positive=True)
+        finite_number("p_ref.df", self.df, positive=True)
 
     def _standard_log_prob(self, z: Tensor) -> Tensor:
         log_normaliser = 0.5 * math.log(self.df) + float(special.betaln(0.5, self.df / 2))
@@ -326,14 +327,3 @@ def make_reference(p_ref: str | Reference | Distribution | None) -> Reference:
     if p_ref not in _BY_NAME:
         raise ValueError(f"{expected}, got {p_ref!r}")
     return _BY_NAME[p_ref]()
-
-
-def _check_number(name: str, value: object, positive: bool = False) -> None:
-    lowest = 0 if positive else -math.inf
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not lowest < float(value) < math.inf
-    ):
-        kind = "positive" if positive else "finite"
-        raise ValueError(f"p_ref.{name} must be a {kind} number, got {value!r}")

@@ -7,14 +7,16 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any
 
+from ebm_torch.checks import whole_number
+
 
 @contextmanager
 def dask_executor(address: str | None = None, workers: int | None = None) -> Iterator[Executor]:
     """Run the model on the Dask scheduler at `address`, or on a cluster started on this machine."""
     if address is not None and workers is not None:
         raise ValueError("workers sizes a local cluster; a running scheduler brings its own")
-    if workers is not None and workers < 1:
-        raise ValueError(f"workers must be at least 1, not {workers}")
+    if workers is not None:
+        whole_number("workers", workers, 1)
     try:
         from distributed import Client
     except ImportError as error:

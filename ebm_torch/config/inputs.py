@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from ebm_torch import distributions
+from ebm_torch.checks import whole_number
 from ebm_torch.config.checks import ConfigError, blame, check_keys, checked, join, suggest
 from ebm_torch.config.targets import build, call
 from ebm_torch.config.user_code import find_file, locate, split_file_address
@@ -60,12 +61,9 @@ def _build_input(key: str, node: Any, folder: Path) -> Any:
 
 
 def _size(key: str, value: Any) -> int | None:
-    size = checked(key, value, int | None)
-    if size is not None:
-        if size < 1:
-            raise ConfigError(key, f"must be at least 1, found {size}")
+    if (size := checked(key, value, int | None)) is not None:
         with blame(key):
-            check_count(size)
+            check_count(whole_number("size", size, 1))
     return size
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -11,6 +10,7 @@ from typing import Any, Literal
 
 import torch
 
+from ebm_torch.checks import MAX_SEED, finite_number, whole_number
 from ebm_torch.config.checks import AUTO, ConfigError, blame, check_keys, checked
 from ebm_torch.config.problem_file import build_problem
 from ebm_torch.config.targets import (
@@ -89,12 +89,13 @@ def _plain_values(config: dict[str, Any]) -> dict[str, Any]:
     del values["progress"]
     with blame("budget"):
         check_budget(values["budget"], 1)
-    if not 0 <= values["seed"] < 2**63:
+    if not 0 <= values["seed"] <= MAX_SEED:
         raise ConfigError("seed", f"must be from 0 to 2^63 - 1, found {values['seed']}")
-    if values["target_cov"] is not None and not 0 < values["target_cov"] < math.inf:
-        raise ConfigError("target_cov", f"must be positive, found {values['target_cov']}")
-    if values["workers"] < 1:
-        raise ConfigError("workers", f"must be at least 1, found {values['workers']}")
+    with blame("workers"):
+        whole_number("workers", values["workers"], 1)
+    if values["target_cov"] is not None:
+        with blame("target_cov"):
+            finite_number("target_cov", values["target_cov"], positive=True)
     if values["workers"] > 1 and config["executor"].get("_target_") is not None:
         raise ConfigError("workers", "an executor brings its own workers and would ignore this")
 

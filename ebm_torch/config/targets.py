@@ -10,7 +10,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, get_type_hints
 
 from ebm_torch.config.checks import AUTO, ConfigError, blame, checked, join, suggest
 from ebm_torch.config.user_code import locate
@@ -81,9 +82,8 @@ def parameters(target: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
 
 def _annotation(target: Callable[..., Any], parameter: inspect.Parameter) -> Any:
     """One at a time, since `get_type_hints` gives up if any name is there for type checks only."""
-    if not isinstance(parameter.annotation, str):
-        return parameter.annotation
+    alone = SimpleNamespace(__annotations__={"value": parameter.annotation})
     try:
-        return eval(parameter.annotation, vars(inspect.getmodule(target)))
+        return get_type_hints(alone, vars(inspect.getmodule(target)))["value"]
     except (NameError, AttributeError, TypeError, SyntaxError):
         return Any

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Real
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from ebm_torch.checks import finite_number, flag
 
 Density = Callable[[Tensor], Tensor]
 
@@ -78,10 +79,8 @@ class RangedPotential(BiasPotential):
 
     def __init__(self, support: Sequence[float] | None, trend: bool | None) -> None:
         super().__init__(support)
-        if trend is not None:
-            check_flag("trend", trend)
         self._trend_was_chosen = trend is not None
-        self.trend = support is None if trend is None else trend
+        self.trend = support is None if trend is None else flag("trend", trend)
         self.low, self.high = self.support or _RANGE_BEFORE_PREPARE
 
     @property
@@ -122,15 +121,8 @@ class RangedPotential(BiasPotential):
         return f"range=({self.low:g}, {self.high:g})"
 
 
-def check_positive(name: str, value: float | None) -> None:
-    """Refuse an option that is set but is not a positive, finite number."""
-    if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
-        raise ValueError(f"{name} must be a positive, finite number, got {value!r}")
-
-
-def check_flag(name: str, value: object) -> None:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be true or false, got {value!r}")
+def positive_or_none(name: str, value: float | None) -> float | None:
+    return None if value is None else finite_number(name, value, positive=True)
 
 
 def _checked_range(bounds: Sequence[float], name: str) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from ebm_torch.potentials.base import (
     Density,
     RangedPotential,
     Weighted,
-    check_positive,
+    positive_or_none,
 )
 
 _DEFAULT_CELLS = 200
@@ -45,9 +45,8 @@ class GridPotential(RangedPotential):
         trend: bool | None = None,
     ) -> None:
         super().__init__(support, trend)
-        check_positive("spacing", spacing)
-        check_positive("bandwidth", bandwidth)
-        self.spacing, self.bandwidth = spacing, bandwidth
+        self.spacing = positive_or_none("spacing", spacing)
+        self.bandwidth = positive_or_none("bandwidth", bandwidth)
         self._build()
 
     def _build(self) -> None:

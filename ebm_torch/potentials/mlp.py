@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from numbers import Integral
 
 import torch
 from torch import Tensor, nn
 
+from ebm_torch.checks import checked_seed, whole_number
 from ebm_torch.potentials.base import UNITS_PER_RANGE, RangedPotential
 
 _MAX_WIDTH = 4096
@@ -36,19 +36,12 @@ class MLPPotential(RangedPotential):
         trend: bool | None = None,
     ) -> None:
         super().__init__(support, trend)
-        if not (
-            isinstance(hidden, Sequence)
-            and 1 <= len(hidden) <= _MAX_LAYERS
-            and all(isinstance(width, Integral) and 1 <= width <= _MAX_WIDTH for width in hidden)
-        ):
+        if not isinstance(hidden, Sequence) or not 1 <= len(hidden) <= _MAX_LAYERS:
             raise ValueError(
-                f"hidden must list 1 to {_MAX_LAYERS} layer widths from 1 to {_MAX_WIDTH}, "
-                f"such as [64], got {hidden!r}"
+                f"hidden must list 1 to {_MAX_LAYERS} layer widths, such as [64], got {hidden!r}"
             )
-        if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-            raise ValueError(f"seed must be a whole number from 0 up, got {seed!r}")
-        self.hidden: tuple[int, ...] = tuple(map(int, hidden))
-        self.seed: int = int(seed)
+        self.hidden = tuple(whole_number("hidden", width, 1, _MAX_WIDTH) for width in hidden)
+        self.seed: int = checked_seed(seed)
         self._build()
 
     def _build(self) -> None:

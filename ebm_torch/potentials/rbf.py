@@ -1,17 +1,16 @@
 """A sum of Gaussian radial basis functions."""
 
 from collections.abc import Sequence
-from numbers import Integral
 
 import torch
 from torch import Tensor, nn
 
+from ebm_torch.checks import flag, whole_number
 from ebm_torch.potentials.base import (
     MAX_EXPONENT,
     UNITS_PER_RANGE,
     RangedPotential,
-    check_flag,
-    check_positive,
+    positive_or_none,
 )
 
 _DEFAULT_CENTRES = 51
@@ -47,17 +46,10 @@ class RBFPotential(RangedPotential):
     ) -> None:
         super().__init__(support, trend)
         count = _DEFAULT_CENTRES if centres is None else centres
-        if not isinstance(count, Integral) or not 2 <= count <= _MAX_CENTRES:
-            raise ValueError(
-                f"centres must be a whole number from 2 to {_MAX_CENTRES:,}, got {centres!r}"
-            )
-        check_positive("kappa", kappa)
-        check_flag("train_centres", train_centres)
-        check_flag("train_widths", train_widths)
-        self.count: int = int(count)
-        self.kappa: float | None = kappa
-        self.train_centres: bool = train_centres
-        self.train_widths: bool = train_widths
+        self.count: int = whole_number("centres", count, 2, _MAX_CENTRES)
+        self.kappa: float | None = positive_or_none("kappa", kappa)
+        self.train_centres: bool = flag("train_centres", train_centres)
+        self.train_widths: bool = flag("train_widths", train_widths)
         self._build()
 
     def _build(self) -> None:
