@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from ebm_torch.potentials import BiasPotential
 from ebm_torch.results.result import Result
 
 _TRAINED = ("default", "paper")
-_BASELINES = {"monte_carlo": "MonteCarlo", "subset": "Subset", "bus": "Bus"}
+_BASELINES = {"monte_carlo": "MonteCarlo", "subset": "Subset", "bus": "Bus", "form": "Form"}
 
 
 def estimate(
@@ -59,8 +60,8 @@ def estimate(
         budget: The most model calls to make. A point counts once, whether its quantity, its
             likelihood or both are evaluated.
         seed: A whole number from 0 up.
-        method: "default", "paper", "monte_carlo", "subset" or "bus", or that method's options:
-            `Default(...)`, `Paper(...)`, `MonteCarlo()`, `Subset(...)` or `Bus(...)`.
+        method: "default", "paper", "monte_carlo", "subset", "bus" or "form", or that method's
+            options, such as `Default(...)`, `Paper(...)` or `Subset(...)`.
         potential: "rbf" (the default), "mlp", "grid" or a `BiasPotential`. A copy is trained, and
             it comes back as `result.potential`.
         p_ref: A family's name, a `Reference` or a torch distribution, in the quantity's units.
@@ -109,6 +110,7 @@ def estimate(
                 resume=resume,
                 settings=settings,
                 progress=advance,
+                device=device,
             ) as evaluator,
         ):
             if run_dir is None:
@@ -148,9 +150,8 @@ def _training(
 def _baseline(method: object) -> Baseline | None:
     """The baseline that `method` stands for, or None if it trains a potential."""
     if isinstance(method, str) and method in _BASELINES:
-        from ebm_torch import baselines
-
-        return getattr(baselines, _BASELINES[method])()
+        home = "ebm_torch.baselines.form" if method == "form" else "ebm_torch.baselines"
+        return getattr(import_module(home), _BASELINES[method])()
     if not isinstance(method, type):
         if isinstance(method, Baseline):
             return method

@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     """What came of one piece.
 
     Attributes:
-        table: One row a point: quantity, log-likelihood, then the residuals if there are any.
+        table: One row a point: quantity, log-likelihood, then any residuals and margins.
             None if the model did not return.
         cause: Empty if all went well, else what went wrong.
         error: The exception behind `cause`, if any.
@@ -110,19 +110,18 @@ def failed_rows(table: Tensor) -> Tensor:
 
 def find_cause(table: Tensor) -> str:
     """Say what is wrong with the first failed call in `table`, if there is one."""
-    values = table.cpu().numpy()
-    if values.max() < math.inf:  # the usual case, settled in one step
+    if table.is_cpu and table.numpy()[:, :2].max() < math.inf:  # the usual case, in one step
         return ""
-    failed = values[failed_rows(table).cpu().numpy()]
-    if len(failed) == 0:
+    if table.is_meta or not (rows := failed_rows(table)).any():  # a GPU sends one flag, no more
         return ""
+    failed = table[rows].cpu()
     if math.isnan(failed[0, 0]):
         return "the quantity is NaN"
     return f"the log-likelihood is {'NaN' if math.isnan(failed[0, 1]) else '+inf'}"
 
 
 def call_model(model: Model, x: Tensor) -> Outcome:
-    """Run the model. Values on a GPU are not looked at here, which would wait for the device."""
+    """Run the model. A system's first column only shows a NaN, until its margins are combined."""
     try:
         quantity, log_likelihood, residuals = model(x)
     except SystemExit as error:  # a script turned into a function may still end in sys.exit
@@ -133,10 +132,14 @@ def call_model(model: Model, x: Tensor) -> Outcome:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             error = ModelUnavailable(f"the model ran out of disk space: {error}")
         return Outcome(None, f"{type(error).__name__}: {error}"[:LONGEST_CAUSE], error)
+    rest = [] if residuals is None else [residuals]
+    if quantity.ndim == 2:
+        rest.append(quantity)
+        quantity = torch.zeros_like(log_likelihood).masked_fill(quantity.isnan().any(1), math.nan)
     table = torch.stack((quantity, log_likelihood), dim=1)
-    if residuals is not None:
-        table = torch.cat((table, residuals), dim=1)
-    return Outcome(table, find_cause(table) if table.is_cpu else "")
+    if rest:
+        table = torch.cat((table, *rest), dim=1)
+    return Outcome(table, find_cause(table))
 
 
 class WorkerTraceback(Exception):

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -22,38 +22,23 @@ from ebm_torch.evaluation.calls import (
     Runner,
     cut,
     failed_rows,
-    find_cause,
     rows_of,
 )
 from ebm_torch.evaluation.executors import ExecutorRunner
-from ebm_torch.evaluation.failures import Failures
+from ebm_torch.evaluation.failures import SET_UP_ADVICE, Failures
+from ebm_torch.evaluation.margins import MarginLog
 from ebm_torch.evaluation.run_folder.folder import RunFolder
+from ebm_torch.evaluation.values import Evaluations, evaluations, first_margin
 from ebm_torch.evaluation.workers import WorkerPool
 from ebm_torch.model.limits import MAX_WORKERS, check_budget
+from ebm_torch.model.outputs import ModelOutputError
+from ebm_torch.model.problem import Problem
 from ebm_torch.signals import exiting_on_sigterm
 
-if TYPE_CHECKING:
-    from ebm_torch.model.problem import Problem
+__all__ = ["Evaluations", "Evaluator"]
 
 SUSPICIOUS_FAILURES = 20  # so many before any success suggest a mistake in the model
-
-
-@dataclass(frozen=True)
-class Evaluations:
-    """The model's values at n points, on their device. There is never a NaN among them.
-
-    Attributes:
-        score: (n,) the quantity times the problem's sign. A failed call has +inf under
-            `on_failure="event"` and -inf under `"safe"`.
-        log_likelihood: (n,), zero without data and -inf where it could not be computed.
-        failed: (n,) which calls failed.
-        residuals: (n, m) whitened misfits of a Gaussian likelihood, zero where unknown.
-    """
-
-    score: Tensor
-    log_likelihood: Tensor
-    failed: Tensor
-    residuals: Tensor | None = None
+_COUNTS = ("calls", "failed_calls", "unweighted_calls", "first_failure")
 
 
 class Evaluator:
@@ -74,11 +59,14 @@ class Evaluator:
         settings: Whatever else decides which points are asked for, such as the seed, as values
             that JSON can hold. A run only resumes with the same settings.
         progress: Called with the number of calls so far, as they finish.
+        device: Where the run's tensors are.
 
     Attributes:
         calls: Points evaluated so far, including those served from the run folder.
         stages: The budgets this run has had. A method plans from the first and from `remaining`,
             so that a continued run repeats the shorter one before it spends the rest.
+        reused: Calls made before this run, which it may learn from, or None.
+        warnings: Reasons to doubt the result that only the evaluator can see.
     """
 
     def __init__(
@@ -93,17 +81,23 @@ class Evaluator:
         resume: bool = False,
         settings: dict[str, Any] | None = None,
         progress: Callable[[int], object] | None = None,
+        device: torch.device | str = "cpu",
     ) -> None:
         if resume not in (True, False) or (resume and run_dir is None):
             raise ValueError("to resume a run, pass resume=True and its folder as run_dir")
         self.problem = problem
-        self.budget = check_budget(budget, len(problem.names), problem.residual_size or 0)
+        self.budget = _check_budget(problem, budget, problem.least_margins)
         self.on_failure = on_failure
         self.stages: tuple[int, ...] = (self.budget,)
         self.calls = 0
+        self.reused: Any = None
+        self.warnings: list[str] = []
+        self._device = torch.device(device)
         self._progress = progress
         self._failures = Failures(on_failure, problem.names)
-        self._width = 2 + (problem.residual_size or 0)
+        self._margins = 0  # a system's are counted when the model first returns
+        self._margin_log = MarginLog()
+        self._has_worked = False
         # If a piece of several points raises, they have to be tried again one by one. A run that
         # must go on would pay that at every failure, so by default it takes a point at a time.
         self._piece_size = problem.batch_size or (None if on_failure == "raise" else 1)
@@ -117,12 +111,15 @@ class Evaluator:
                     problem,
                     budget=self.budget,
                     on_failure=on_failure,
-                    outputs=self._width,
+                    outputs=first_margin(problem),
+                    device=self._device,
                     settings=settings or {},
                     resume=resume,
                 )
                 self._cleanup.callback(self._folder.close)
                 self.stages = self._folder.stages
+                self._margins = self._folder.margins
+                _check_budget(problem, budget, self._margins)
                 self._failures.kept_in = self._folder.path
             self._cleanup.callback(self._runner.close)
             if self._folder is not None:
@@ -141,7 +138,7 @@ class Evaluator:
 
     @property
     def failed_calls(self) -> int:
-        return self._failures.settle().count
+        return self._failures.count
 
     @failed_calls.setter
     def failed_calls(self, count: int) -> None:
@@ -150,7 +147,7 @@ class Evaluator:
     @property
     def unweighted_calls(self) -> int:
         """Failed calls with no likelihood, whose posterior weight is unknown and taken as zero."""
-        return self._failures.settle().unweighted
+        return self._failures.unweighted
 
     @unweighted_calls.setter
     def unweighted_calls(self, count: int) -> None:
@@ -159,7 +156,7 @@ class Evaluator:
     @property
     def first_failure(self) -> str | None:
         """The cause of the first failed call."""
-        return self._failures.settle().first_cause
+        return self._failures.first_cause
 
     @first_failure.setter
     def first_failure(self, cause: str | None) -> None:
@@ -177,22 +174,48 @@ class Evaluator:
         x = self.problem.to_physical(u)
         batch = _Batch(self.calls, x, x.new_empty((self._width, count)).T)
         self._evaluate(batch, u)
-        table = batch.table
-        if table.is_cpu and batch.first_failure is None:
-            failed = torch.zeros(count, dtype=torch.bool, device=table.device)
-            score, log_likelihood = table[:, 0], table[:, 1]
-            residuals = table[:, 2:].contiguous() if self._width > 2 else None
-            return Evaluations(
-                score if self.problem.sign > 0 else -score, log_likelihood, failed, residuals
-            )
-        self._failures.add(x, table, batch.first_failure[1] if batch.first_failure else "")
-        if batch.first < SUSPICIOUS_FAILURES <= self.calls == self._failures.count:
-            warnings.warn(
-                f"all of the first {self.calls} model calls failed ({self.first_failure}); the run "
-                f"goes on because on_failure={self.on_failure!r}",
-                stacklevel=2,
-            )
-        return self._with_failures(table)
+        if batch.first_failure is not None:
+            self._failures.add(batch.table, batch.first_failure[1])
+            if batch.first < SUSPICIOUS_FAILURES <= self.calls == self._failures.count:
+                warnings.warn(
+                    f"all of the first {self.calls} model calls failed ({self.first_failure}). "
+                    f"{SET_UP_ADVICE} The run goes on because on_failure={self.on_failure!r}",
+                    stacklevel=2,
+                )
+        policy = self.on_failure if batch.first_failure else None
+        found = evaluations(self.problem, batch.table, policy)
+        if found.margins is not None:
+            rows = (found.score >= self.problem.level) & ~found.failed
+            self._margin_log.add(u[rows], found.margins[rows] >= 0)
+        return found
+
+    def margins_met(self, u: Tensor) -> Tensor | None:
+        """Mark (n, m) the margins met at points in the event that this run has evaluated.
+
+        Any other point, and a failed call, has none. Without a system this is None.
+        """
+        if self.problem.system is None:
+            return None
+        return self._margin_log.find(u, self._margins or self.problem.least_margins)
+
+    def state_dict(self) -> dict[str, Any]:
+        """What a checkpoint must hold, as tensors and primitives."""
+        state = {name: getattr(self, name) for name in _COUNTS}
+        if self._margins:
+            state["margins"] = {"count": self._margins, **self._margin_log.state_dict()}
+        return state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in _COUNTS:
+            setattr(self, name, state[name])
+        self._has_worked = self.calls > self.failed_calls
+        if "margins" in state:
+            self._margins = state["margins"]["count"]
+            self._margin_log.load_state_dict(state["margins"])
+
+    @property
+    def _width(self) -> int:
+        return first_margin(self.problem) + self._margins
 
     def __enter__(self) -> Evaluator:
         self._cleanup.enter_context(exiting_on_sigterm())
@@ -212,6 +235,7 @@ class Evaluator:
         missing = None
         if self._folder and (served := self._folder.serve(batch.first, u, batch.x, batch.table)):
             missing, batch.first_failure = served.missing, served.first_failure
+            self._has_worked |= served.has_success
             self._count(len(missing) - int(missing.sum()))
         pieces = cut(len(batch.x), self._piece_size, missing)
         unresolved = self._run(batch, pieces, self._count)
@@ -232,16 +256,11 @@ class Evaluator:
         unresolved = []
         with closing(self._runner.run(batch.x, pieces, stopping)) as finished:
             for piece, outcome in finished:
-                rows, values = rows_of(piece), outcome.table
-                if values is None and len(rows) == 1 and not outcome.is_fatal:
-                    values = batch.x.new_full((1, self._width), math.nan)
-                    values[0, 1] = math.nan if self.problem.has_data else 0.0
-                if values is not None:
-                    if self._folder is not None:
-                        cause = outcome.cause or ("" if values.is_cpu else find_cause(values))
-                        self._folder.record(batch.first, piece, batch.x[piece], values, cause)
-                    batch.table[piece] = values.to(batch.x.device)
-                if outcome.cause and (stopping or values is None):
+                rows = rows_of(piece)
+                known = outcome.table is not None or (len(rows) == 1 and not outcome.is_fatal)
+                if known:
+                    self._keep(batch, piece, outcome)
+                if outcome.cause and (stopping or not known):
                     unresolved.append((piece, outcome))
                 elif outcome.cause:
                     batch.note_failure(rows[0], outcome.cause)
@@ -252,6 +271,34 @@ class Evaluator:
             if isinstance(outcome.error, FATAL_ERRORS):
                 raise outcome.error
         return unresolved
+
+    def _keep(self, batch: _Batch, piece: Piece, outcome: Outcome) -> None:
+        """Put a finished piece in the batch's table and in the run folder."""
+        values, known = outcome.table, self._margins
+        if values is None:
+            values = batch.x.new_full((1, self._width), math.nan)
+            values[0, 1] = math.nan if self.problem.has_data else 0.0
+        elif self.problem.system is not None:
+            quantity = values[:, first_margin(self.problem) :]
+            self._check_margins(quantity.shape[1])
+            values[:, 0] = self.problem.sign * self.problem.score(quantity)
+        if self._folder is not None:
+            self._folder.record(batch.first, piece, batch.x[piece], values, outcome.cause)
+        if self._margins != known:
+            _check_budget(self.problem, self.budget, self._margins)
+            batch.table = torch.nn.functional.pad(batch.table, (0, self._margins), value=math.nan)
+        batch.table[piece] = values.to(batch.x.device)
+        self._has_worked = self._has_worked or not (outcome.cause and failed_rows(values).all())
+
+    def _check_margins(self, margins: int) -> None:
+        if self._margins not in (0, margins):
+            raise ModelOutputError(
+                f"quantity returned {margins} margins for a point, and {self._margins} before: it "
+                "must return a row for each point, always with the same columns"
+            )
+        if misfit := self.problem.margins_misfit(margins):
+            raise ModelOutputError(f"quantity returned {margins:,} columns: {misfit}")
+        self._margins = margins
 
     def _count(self, calls: int) -> None:
         self.calls += calls
@@ -266,18 +313,8 @@ class Evaluator:
         elif len(rows) > 1 and (alone := self._run(batch, [[row] for row in rows])):
             piece, outcome = alone[0]
             rows = list(rows_of(piece))
-        raise self._failures.error(batch.x[rows], outcome.cause) from outcome.error
-
-    def _with_failures(self, table: Tensor) -> Evaluations:
-        failed = failed_rows(table)
-        unweighted = ~(table[:, 1] < math.inf)
-        failed_score = math.inf if self.on_failure == "event" else -math.inf
-        return Evaluations(
-            score=(self.problem.sign * table[:, 0]).masked_fill(failed, failed_score),
-            log_likelihood=table[:, 1].masked_fill(unweighted, -math.inf),
-            failed=failed,
-            residuals=table[:, 2:].masked_fill(unweighted[:, None], 0) if self._width > 2 else None,
-        )
+        error = self._failures.error(batch.x[rows], outcome.cause, self._has_worked)
+        raise error from outcome.error
 
 
 @dataclass
@@ -292,6 +329,10 @@ class _Batch:
     def note_failure(self, row: int, cause: str) -> None:
         if self.first_failure is None or row < self.first_failure[0]:
             self.first_failure = row, cause
+
+
+def _check_budget(problem: Problem, budget: int, margins: int) -> int:
+    return check_budget(budget, len(problem.names), problem.residual_size or 0, margins)
 
 
 def _choose_runner(problem: Problem, workers: int, executor: Any) -> Runner:

@@ -9,15 +9,18 @@ from pathlib import Path
 from torch import Tensor
 
 from ebm_torch.errors import ModelFailure
-from ebm_torch.evaluation.calls import failed_rows, find_cause
+from ebm_torch.evaluation.calls import failed_rows
 
 POLICIES = ("raise", "event", "safe")
-UNCHECKED_BATCHES = 32  # on a GPU, failures are looked for this often rather than in every move
 MOST_INPUTS_SHOWN = 30
+SET_UP_ADVICE = (
+    "No call has succeeded yet, so the likely cause is the model's set-up, not this input: check "
+    "its paths, files and order of inputs, and try it at one ordinary point."
+)
 
 
 class Failures:
-    """The failed calls of one run. The counts are up to date after `settle`.
+    """The failed calls of one run.
 
     Attributes:
         count: Calls that failed.
@@ -32,31 +35,15 @@ class Failures:
         self.count = self.unweighted = 0
         self.first_cause: str | None = None
         self.kept_in: Path | None = None
-        self._policy, self._names = policy, names
-        self._unchecked: list[tuple[Tensor, Tensor, str]] = []
+        self._names = names
 
-    def add(self, x: Tensor, table: Tensor, first_cause: str) -> None:
-        """Take note of a batch that has failures, or whose values on a GPU nobody has looked at."""
-        self._unchecked.append((x, table, first_cause))
-        if first_cause or len(self._unchecked) >= UNCHECKED_BATCHES:
-            self.settle()
+    def add(self, table: Tensor, first_cause: str) -> None:
+        """Count the failed calls of a batch."""
+        self.count += int(failed_rows(table).sum())
+        self.unweighted += int((~(table[:, 1] < math.inf)).sum())
+        self.first_cause = self.first_cause or first_cause
 
-    def settle(self) -> Failures:
-        """Count the failed calls not looked at yet. On a GPU this waits for the device."""
-        while self._unchecked:
-            x, table, cause = self._unchecked.pop(0)
-            rows = failed_rows(table).nonzero()[:, 0]
-            if len(rows) == 0:
-                continue
-            cause = cause or find_cause(table)
-            if self._policy == "raise":
-                raise self.error(x[rows[:1]], cause)
-            self.count += len(rows)
-            self.unweighted += int((~(table[:, 1] < math.inf)).sum())
-            self.first_cause = self.first_cause or cause
-        return self
-
-    def error(self, x: Tensor, cause: str) -> ModelFailure:
+    def error(self, x: Tensor, cause: str, ever_worked: bool) -> ModelFailure:
         """The error that stops a run at the inputs `x`."""
         inputs = [dict(zip(self._names, row, strict=True)) for row in x.tolist()]
         if len(inputs) > 1:
@@ -67,6 +54,8 @@ class Failures:
                 shown[MOST_INPUTS_SHOWN:] = ["... (see .inputs)"]
             where = ", ".join(shown)
         advice = 'To count such points in or out of the event, set on_failure="event" or "safe".'
+        if not ever_worked:
+            advice = SET_UP_ADVICE
         if self.kept_in is not None:
             advice += f" The calls so far are kept in {self.kept_in}, and the run can resume."
         return ModelFailure(f"the model failed at {where}: {cause}\n{advice}", inputs)

@@ -13,7 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from ebm_torch.model.data.likelihood import GaussianLikelihood
-from ebm_torch.model.outputs import ModelOutputError, Outputs, as_numbers, as_rows
+from ebm_torch.model.outputs import (
+    ModelOutputError,
+    Outputs,
+    as_margins,
+    as_numbers,
+    as_rows,
+    refuse_booleans,
+)
 
 MAX_RESIDUALS = 512  # more than this a point are not worth storing
 _MIXED_PRECISION = re.compile(
@@ -96,6 +103,7 @@ class Model:
         gaussian: GaussianLikelihood | None,
         backend: str,
         vectorized: bool,
+        has_margins: bool = False,
     ) -> None:
         adapted = {role: _adapt(function, backend) for role, function in functions.items()}
         self.vectorized = vectorized
@@ -106,6 +114,7 @@ class Model:
         self._simulator = adapted.get("simulator")
         self._data = adapted.get("log_likelihood" if gaussian is None else "forward")
         self._gaussian = gaussian
+        self._has_margins = has_margins
 
     def __call__(self, x: Tensor) -> Outputs:
         with torch.no_grad():
@@ -114,13 +123,14 @@ class Model:
             else:
                 quantities, rows = zip(*(self._run(point, 1, x.device) for point in x), strict=True)
                 quantity, data = torch.cat(quantities), torch.cat(rows)
+        quantity = quantity if self._has_margins else quantity[:, 0]
         if self._gaussian is None:
-            return Outputs(quantity[:, 0], data[:, 0], None)
+            return Outputs(quantity, data[:, 0], None)
         log_likelihood, residuals = self._gaussian.compare(data)
-        return Outputs(quantity[:, 0], log_likelihood, residuals if self.residual_size else None)
+        return Outputs(quantity, log_likelihood, residuals if self.residual_size else None)
 
     def _run(self, x: Tensor, n: int, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The quantity (n, 1), and the log-likelihood (n, 1) or the predicted data (n, m)."""
+        """The quantity, and the log-likelihood or the predicted data, a row for each point."""
 
         def rows(value: Any, width: int, source: str) -> Tensor:
             return as_rows(as_numbers(value, source, device), n, width, source, self.vectorized)
@@ -128,13 +138,19 @@ class Model:
         state = x if self._simulator is None else self._simulator(x)
         if state is None:
             raise ModelOutputError("simulator returned None; is a return statement missing?")
-        quantity = rows(self._quantity(state), 1, "quantity")
+        if self._has_margins:
+            quantity = as_margins(as_numbers(self._quantity(state), "quantity", device), n)
+        else:
+            quantity = rows(self._quantity(state), 1, "quantity")
         if self._gaussian is not None:
             predicted = state if self._data is None else self._data(state)
             return quantity, rows(predicted, len(self._gaussian.observations), "the forward model")
         if self._data is not None:
-            return quantity, rows(self._data(state), 1, "log_likelihood")
-        return quantity, torch.zeros_like(quantity)
+            returned = self._data(state)
+            log_likelihood = rows(returned, 1, "log_likelihood")
+            refuse_booleans(returned)
+            return quantity, log_likelihood
+        return quantity, quantity.new_zeros(n, 1)
 
 
 def _adapt(function: Callable[..., Any], backend: str) -> Callable[[Any], Any]:

@@ -2,14 +2,15 @@
 
 from ebm_torch.checks import whole_number
 
-MIN_BUDGET = 100
+MIN_BUDGET = 30
 MAX_BUDGET = 10_000_000
 MAX_INPUTS = 10_000
+MAX_MARGINS = 5_000
 MAX_VALUES = 250_000_000  # budget × values a call; one float64 copy of that many is 2 GB
 MAX_WORKERS = 1024
 
 
-def check_budget(budget: object, inputs: int, residuals: int = 0) -> int:
+def check_budget(budget: object, inputs: int, residuals: int = 0, margins: int = 0) -> int:
     """Return the budget as an int, or say why it cannot be used with this many inputs."""
     calls = whole_number("budget", budget, 1)
     if calls < MIN_BUDGET:
@@ -19,9 +20,10 @@ def check_budget(budget: object, inputs: int, residuals: int = 0) -> int:
         )
     if calls > MAX_BUDGET:
         raise ValueError(f"budget={calls:,} is above the limit of {MAX_BUDGET:,} model calls")
-    values = inputs + residuals
+    values = inputs + residuals + margins
     if calls * values > MAX_VALUES:
-        kept = f"{inputs:,} inputs" + (f" and {residuals:,} observations" if residuals else "")
+        sizes = {"inputs": inputs, "observations": residuals, "margins": margins}
+        kept = " and ".join(f"{size:,} {name}" for name, size in sizes.items() if size)
         raise ValueError(
             f"budget={calls:,} with {kept} is above the limit of {MAX_VALUES:,} values kept in "
             f"memory: use at most {MAX_VALUES // values:,} calls"

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import numbers
 import pickle
 from collections.abc import Callable
@@ -11,10 +12,11 @@ from typing import Any
 import cloudpickle
 from torch import Tensor, nn
 
-from ebm_torch.model.arrays import finite_number
+from ebm_torch.model.arrays import finite_array, finite_number
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.functions import Model
 from ebm_torch.model.inputs.prior import Inputs
+from ebm_torch.model.system import System
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,8 +30,9 @@ class Problem:
         inputs: A list, or a dict by name, of SciPy or torch distributions and constants. Each
             takes a column of x, in order; a multivariate normal, or a distribution with a vector
             of parameters, takes several.
-        quantity: A function or `nn.Module`, (n, d) in physical units -> (n,).
-        threshold: Where the event begins, in the quantity's units.
+        quantity: A function or `nn.Module`, (n, d) in physical units -> (n,), or (n, m) margins
+            with `system`.
+        threshold: Where the event begins, in the quantity's units; with `system`, one number or m.
         event: ">=" or "<=". Both include equality.
         log_likelihood: A function (n, d) -> (n,), up to a constant, or a `GaussianLikelihood`.
         backend: What the functions receive: "torch" tensors or "numpy" arrays.
@@ -42,17 +45,22 @@ class Problem:
             in place of x.
         batch_size: The most points that a vectorized model is given at once. By default a run cuts
             each of its batches into up to 16 pieces, to share among workers and save as they end.
+        system: Which margins must reach their threshold for the event: "any", "all", at least a
+            whole number k, or all those of one cut set in a list such as [[0, 1], [2]].
+        name: A label for figures. It is no part of the question.
 
     Example:
         >>> from scipy import stats
         >>> inputs = {"resistance": stats.norm(10, 1), "load": stats.gumbel_r(2, 0.5)}
         >>> Problem(inputs, lambda x: x[:, 0] - x[:, 1], threshold=0, event="<=").names
         ('resistance', 'load')
+        >>> Problem([stats.norm()] * 3, lambda x: x, threshold=[3, 3, 4], system=2)
+        Problem(quantity(x0, x1, x2) >= 3 thresholds, system=2)
     """
 
     inputs: Any
     quantity: Callable[..., Any]
-    threshold: float
+    threshold: Any
     event: str = ">="
     log_likelihood: Callable[..., Any] | GaussianLikelihood | None = None
     backend: str = "torch"
@@ -62,8 +70,11 @@ class Problem:
     correlation_kind: str = "copula"
     simulator: Callable[..., Any] | None = None
     batch_size: int | None = None
+    system: Any = None
+    name: str | None = None
     model: Model = field(init=False)
-    _prior: Inputs = field(init=False)
+    prior: Inputs = field(init=False)
+    _system: System | None = field(init=False)
 
     def __post_init__(self) -> None:
         if self.event not in (">=", "<="):
@@ -76,10 +87,13 @@ class Problem:
             isinstance(self.batch_size, numbers.Integral) and self.batch_size >= 1
         ):
             raise ValueError(f"batch_size must be a whole number from 1, got {self.batch_size!r}")
+        if not isinstance(self.name, str | None):
+            raise TypeError(f"name must be text, got {self.name!r:.80}")
         functions = self._functions()
         for role, function in functions.items():
             _check_function(function, role)
-        threshold = finite_number(self.threshold, "threshold")
+        system = None if self.system is None else System(self.system)
+        threshold = _checked_threshold(self.threshold, system)
         prior = Inputs(self.inputs, self.correlation, self.correlation_kind)
 
         # An external model takes a point at a time, and may refer to the inputs by name.
@@ -90,24 +104,25 @@ class Problem:
         vars(self).update(
             threshold=threshold,
             batch_size=1 if serial or not self.vectorized else self.batch_size,
-            model=Model(functions, self._gaussian, self.backend, self.vectorized),
-            _prior=prior,
+            model=Model(functions, self._gaussian, self.backend, self.vectorized, bool(system)),
+            _system=system,
+            prior=prior,
         )
 
     @property
     def names(self) -> tuple[str, ...]:
         """The name of each column of x."""
-        return self._prior.names
+        return self.prior.names
 
     @property
     def random_names(self) -> tuple[str, ...]:
         """The name of each standard normal coordinate: `names` without the constants."""
-        return self._prior.random_names
+        return self.prior.random_names
 
     @property
     def dim(self) -> int:
         """The number of standard normal coordinates."""
-        return len(self._prior.random_names)
+        return len(self.prior.random_names)
 
     @property
     def sign(self) -> int:
@@ -116,8 +131,35 @@ class Problem:
 
     @property
     def level(self) -> float:
-        """The threshold times `sign`."""
-        return self.sign * self.threshold
+        """The threshold times `sign`; zero if each margin has its own."""
+        return self.sign * (0.0 if isinstance(self.threshold, tuple) else self.threshold)
+
+    @property
+    def least_margins(self) -> int:
+        """The fewest columns that a system's quantity can have; zero without `system`."""
+        if self._system is None:
+            return 0
+        return len(self.threshold) if isinstance(self.threshold, tuple) else self._system.least
+
+    def margins_misfit(self, margins: int) -> str | None:
+        """Say why a system's quantity cannot have this many columns."""
+        if isinstance(self.threshold, tuple) and margins != len(self.threshold):
+            return f"threshold has {len(self.threshold)} values, not {margins}"
+        return self._system.misfit(margins) if self._system else "the problem has no system="
+
+    def excess(self, quantity: Tensor) -> Tensor:
+        """sign × (quantity − threshold), which is >= 0 where a margin is met."""
+        return self.sign * (quantity - quantity.new_tensor(self.threshold))
+
+    def combine(self, excess: Tensor) -> Tensor:
+        """The system's excess (n,) from those of its margins (n, m). It is differentiable."""
+        return self._system.combine(excess) if self._system else excess.squeeze(1)
+
+    def score(self, quantity: Tensor) -> Tensor:
+        """One number (n,) for each row of a system's quantity, which is >= `level` in the event."""
+        several = isinstance(self.threshold, tuple)
+        score = self.combine(self.excess(quantity) if several else self.sign * quantity)
+        return score.masked_fill(quantity.isnan().any(1), math.nan)
 
     @property
     def has_data(self) -> bool:
@@ -135,21 +177,29 @@ class Problem:
 
     def to_physical(self, u: Tensor) -> Tensor:
         """Map independent standard normal points (n, dim) to the inputs (n, len(names))."""
-        return self._prior.to_physical(u)
+        return self.prior.to_physical(u)
+
+    def to_standard(self, x: Tensor) -> Tensor:
+        """The inverse of `to_physical`. A row outside the inputs' support becomes NaN."""
+        return self.prior.to_standard(x)
 
     def to_normal_scores(self, u: Tensor) -> Tensor:
         """The correlated standard normal variable behind each random input, (n, dim)."""
-        return self._prior.to_normal_scores(u)
+        return self.prior.to_normal_scores(u)
 
     def describe(self) -> dict[str, Any]:
         """The problem apart from its functions' code, as plain values that JSON can hold.
 
         Run folders store this and compare it on resuming, so its form must not change.
         """
-        description = {**self._prior.describe(), "threshold": self.threshold, "event": self.event}
+        description = {**self.prior.describe(), "threshold": self.threshold, "event": self.event}
         description["functions"] = list(self._functions())
         if self._gaussian:
             description |= self._gaussian.describe()
+        if self._system:
+            description["system"] = self._system.rule
+        if isinstance(self.threshold, tuple):
+            description["threshold"] = list(self.threshold)
         return description
 
     def _functions(self) -> dict[str, Any]:
@@ -165,7 +215,10 @@ class Problem:
     def __repr__(self) -> str:
         names = self.names if len(self.names) <= 6 else (*self.names[:3], "...", self.names[-1])
         data = " | data" if self.has_data else ""
-        return f"Problem(quantity({', '.join(names)}) {self.event} {self.threshold:g}{data})"
+        several = isinstance(self.threshold, tuple)
+        limit = f"{len(self.threshold)} thresholds" if several else f"{self.threshold:g}"
+        system = f", system={self._system.rule!r:.40}" if self._system else ""
+        return f"Problem(quantity({', '.join(names)}) {self.event} {limit}{data}{system})"
 
     # Plain pickle refuses lambdas and notebook functions, so the state goes through cloudpickle.
     def __getstate__(self) -> bytes:
@@ -178,6 +231,22 @@ class Problem:
         twin = memo[id(self)] = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
+
+
+def _checked_threshold(threshold: Any, system: System | None) -> float | tuple[float, ...]:
+    if isinstance(threshold, str | bytes) or not hasattr(threshold, "__len__"):
+        return finite_number(threshold, "threshold")
+    values = finite_array(threshold, "threshold")
+    if values.size == 1:
+        return values.item()
+    if system is None or values.ndim > 1:
+        raise TypeError(
+            "threshold must be a number, or with system= a list of one for each margin, "
+            f"got {threshold!r:.80}"
+        )
+    if misfit := system.misfit(len(values)):
+        raise ValueError(f"threshold has {len(values):,} values: {misfit}")
+    return tuple(values.tolist())
 
 
 def _takes_one_point(function: Any) -> bool:

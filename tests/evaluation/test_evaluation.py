@@ -57,7 +57,7 @@ def test_batch_size_is_what_the_model_gets():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"budget": 99}, "too small.*at least 100"),
+        ({"budget": 29}, "too small.*at least 30"),
         ({"budget": 10**7 + 1}, "above the limit of 10,000,000"),
         ({"budget": 10**400}, "above the limit"),
         ({"budget": 100.5}, "whole number"),

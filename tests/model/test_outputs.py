@@ -55,3 +55,22 @@ def test_a_reused_buffer_is_copied():
 def test_anything_else_is_refused(function, message):
     with pytest.raises(ModelOutputError, match=message):
         quantity_of(function)
+
+
+@pytest.mark.parametrize(
+    ("holds", "options"),
+    [
+        (lambda x: x[:, 0] > 0, {}),
+        (lambda x: x[:, :1] > 0, {"backend": "numpy"}),
+        (lambda x: [bool(row[0] > 0) for row in x], {}),
+        (lambda x: x[0] > 0, {"vectorized": False}),
+        (lambda x: x[0] > 0, {"vectorized": False, "backend": "numpy"}),
+        (lambda x: float(x[0]) > 0, {"vectorized": False}),
+    ],
+)
+def test_booleans_are_a_quantity_but_no_log_likelihood(holds, options):
+    problem = Problem([stats.norm()] * 2, holds, 1, **options)
+    assert torch.equal(problem.model(X).quantity, (X[:, 0] > 0).double())
+    problem = Problem([stats.norm()] * 2, holds, 1, log_likelihood=holds, **options)
+    with pytest.raises(ModelOutputError, match=r"np\.where\(holds, 0\.0, -np\.inf\)"):
+        problem.model(X)

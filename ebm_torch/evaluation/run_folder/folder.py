@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,9 +34,8 @@ from ebm_torch.evaluation.run_folder.manifest import (
     first_change,
 )
 from ebm_torch.evaluation.run_folder.replay import Replay, Served
-
-if TYPE_CHECKING:
-    from ebm_torch.model.problem import Problem
+from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.problem import Problem
 
 LOCK = "run.lock"
 MODEL_ROLES = ("simulator", "quantity", "log_likelihood")
@@ -60,11 +59,13 @@ class RunFolder:
         budget: int,
         on_failure: str,
         outputs: int,
+        device: torch.device,
         settings: dict[str, Any],
         resume: bool,
     ) -> None:
         self.path = Path(path).expanduser().absolute()
         self._functions = {role: getattr(problem, role) for role in MODEL_ROLES}
+        self._device = device
         self._replay: Replay | None = None
         self._writer: JournalWriter | None = None
         self._model_changes: list[str] = []
@@ -85,6 +86,8 @@ class RunFolder:
             model_state=[],
             torch_threads=torch.get_num_threads(),
             environment=environment(),
+            device=device.type,
+            data=_data(problem),
         )
         with ExitStack() as self._cleanup:
             if resume:
@@ -96,6 +99,11 @@ class RunFolder:
     @property
     def stages(self) -> tuple[int, ...]:
         return tuple(self._manifest.stages)
+
+    @property
+    def margins(self) -> int:
+        """How many margins the stored calls have."""
+        return self._replay.journal.margins if self._replay else 0
 
     @property
     def _retries_failed(self) -> bool:
@@ -132,7 +140,7 @@ class RunFolder:
                 assert self._replay is not None
                 self._manifest.save(self.path)
                 writer = self._open_writer(self._replay.journal.size)
-            writer.append(rows, cause)
+            writer.append(rows, cause, table.shape[1] - self._manifest.outputs)
 
     def check_model(self, runner: Runner) -> None:
         """If the model was edited, repeat a few stored calls and refuse it if they differ."""
@@ -142,7 +150,7 @@ class RunFolder:
         if len(witnesses) == 0:
             return
         changes = ", ".join(self._model_changes[:3])
-        if mismatch := self._replay.repeat(witnesses, runner):
+        if mismatch := self._replay.repeat(witnesses, runner, self._device):
             raise RunFolderError(
                 f"{self.path} holds a run with a different model (changed: {changes}): {mismatch}"
             )
@@ -200,10 +208,12 @@ class RunFolder:
                 f"{self.path} holds a run whose failed calls were counted with "
                 f"on_failure={old.on_failure!r}, so it cannot go on with {new.on_failure!r}"
             )
-        self._replay = Replay(journal, len(old.names), problem.to_physical)
+        self._replay = Replay(journal, problem)
         self._model_changes = differences(old.model, new.model, old.model_state)
         self._setting_change = first_change(old.settings, new.settings)
-        self._environment_change = first_change(old.environment, new.environment)
+        self._environment_change = first_change(old.environment, new.environment) or first_change(
+            old.device or new.device, new.device, "device"
+        )
         self._has_result = (
             old.finished and old.stages[-1] == new.stages[0] and (self.path / RESULT_FILE).exists()
         )
@@ -278,3 +288,10 @@ class RunFolder:
         except OSError as error:
             message = f"cannot write to the run folder {self.path}: {error.strerror}. {advice}"
             raise OSError(error.errno or errno.EIO, message) from error
+
+
+def _data(problem: Problem) -> dict[str, Any] | None:
+    data = problem.log_likelihood
+    if not (isinstance(data, GaussianLikelihood) and problem.residual_size):
+        return None
+    return {"observations": data.observations.tolist(), "noise": data.noise.tolist()}

@@ -19,7 +19,7 @@ import torch
 from ebm_torch.errors import RunFolderError
 from ebm_torch.evaluation.run_folder.journal import JournalReader
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST, JOURNAL, RESULT_FILE = "run.json", "calls.bin", "result.npz"
 
 
@@ -40,6 +40,11 @@ class Manifest:
     model_state: list[str]  # parts of `model` that change as it runs, such as counters and caches
     torch_threads: int
     environment: dict[str, str]
+    # Version 1 has none of these.
+    device: str | None = None
+    data: dict[str, Any] | None = None  # observations and noise, to turn residuals into predictions
+    reused: int = 0  # how many earlier calls the run was given
+    restart: int = 0  # the journal's size when the method last had to start afresh
 
     def save(self, folder: Path) -> None:
         fields = asdict(self)
@@ -62,10 +67,10 @@ class Manifest:
             version = fields.pop("format_version")
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise RunFolderError(f"{path} is damaged or is not from ebm_torch: {error}") from None
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise RunFolderError(
-                f"{path} has format version {version}, and this ebm_torch reads {FORMAT_VERSION}: "
-                "if a newer release wrote it, upgrade"
+                f"{path} has format version {version}, and this ebm_torch reads up to "
+                f"{FORMAT_VERSION}: if a newer release wrote it, upgrade"
             )
         if fields.pop("checksum", None) != _checksum(fields):
             raise RunFolderError(f"{path} is damaged or was edited: its checksum does not match")

@@ -9,7 +9,6 @@ costs new calls but is never given a wrong value.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import closing
 from typing import NamedTuple
 
@@ -19,6 +18,8 @@ from torch import Tensor
 
 from ebm_torch.evaluation.calls import FATAL_ERRORS, Outcome, Runner, cut, failed_rows, rows_of
 from ebm_torch.evaluation.run_folder.journal import JournalReader
+from ebm_torch.evaluation.values import first_margin
+from ebm_torch.model.problem import Problem
 
 # Another processor rounds differently. Points this close, in standard normal units, are the same.
 SAME_POINT = 1e-8
@@ -31,22 +32,22 @@ class Served(NamedTuple):
         missing: Marks the rows that are still to be evaluated.
         first_failure: The first row that was served as a failed call, and its cause.
         strayed_at: The first call number that is stored, but only for other points.
+        has_success: Whether a call that was served had succeeded.
     """
 
     missing: np.ndarray
     first_failure: tuple[int, str] | None = None
     strayed_at: int | None = None
+    has_success: bool = False
 
 
 class Replay:
-    """Looks calls up in a journal whose rows start with `inputs` physical inputs."""
+    """Looks a problem's calls up in a journal."""
 
-    def __init__(
-        self, journal: JournalReader, inputs: int, to_physical: Callable[[Tensor], Tensor]
-    ) -> None:
+    def __init__(self, journal: JournalReader, problem: Problem) -> None:
         self.journal = journal
-        self._inputs = inputs
-        self._to_physical = to_physical
+        self._problem = problem
+        self._inputs = len(problem.names)
 
     def serve(self, first: int, u: Tensor, x: Tensor, table: Tensor, retry_failed: bool) -> Served:
         """Fill `table` for the stored calls in a batch that starts at call number `first`."""
@@ -68,9 +69,9 @@ class Replay:
         failed = chosen[failed_rows(outputs).numpy()]
         if retry_failed or len(failed) == 0:
             missing[rows[failed]] = True
-            return Served(missing, None, strayed_at)
+            return Served(missing, None, strayed_at, len(failed) < len(chosen))
         failure = int(rows[failed[0]]), self.journal.cause(entries[failed[0]])
-        return Served(missing, failure, strayed_at)
+        return Served(missing, failure, strayed_at, len(failed) < len(chosen))
 
     def witnesses(self, retry_failed: bool) -> np.ndarray:
         """Entries to check a model by: the lowest, middle and highest quantity, and a failure."""
@@ -84,15 +85,20 @@ class Replay:
         newest = np.diff(self.journal.numbers, append=-1) != 0
         return np.concatenate([chosen, np.flatnonzero(failed & newest)[:1]])
 
-    def repeat(self, entries: np.ndarray, runner: Runner) -> str | None:
+    def repeat(self, entries: np.ndarray, runner: Runner, device: torch.device) -> str | None:
         """Make stored calls again, and say if one comes out differently."""
         outputs = self._outputs()
-        x = torch.from_numpy(self.journal.read(entries, slice(self._inputs)))
+        x = torch.from_numpy(self.journal.read(entries, slice(self._inputs))).to(device)
         with closing(runner.run(x, cut(len(x), 1), stop_at_failure=False)) as finished:
             for piece, outcome in finished:
                 if isinstance(outcome.error, FATAL_ERRORS):
                     raise outcome.error
-                entry = entries[rows_of(piece)[0]]
+                entry, table, problem = entries[rows_of(piece)[0]], outcome.table, self._problem
+                if table is not None and self.journal.margins:
+                    quantity = table[:, first_margin(problem) :]
+                    if quantity.shape[1] != self.journal.margins:
+                        return f"it had {self.journal.margins} margins, not {quantity.shape[1]}"
+                    table[:, 0] = problem.sign * problem.score(quantity)
                 if mismatch := _mismatch(outcome, outputs, entry):
                     return f"at call {self.journal.numbers[entry]}, {mismatch}"
         return None
@@ -109,7 +115,7 @@ class Replay:
         # No tolerance in physical units suits 1e9 + x, a tail at 1e-30 and whole numbers alike, so
         # see how far a tiny step moves each input. Under a correlation one step alone might cancel.
         steps = SAME_POINT * torch.arange(u.shape[1], dtype=u.dtype, device=u.device).cos()
-        moved = [(self._to_physical(u + step) - x).abs() for step in (SAME_POINT, steps)]
+        moved = [(self._problem.to_physical(u + step) - x).abs() for step in (SAME_POINT, steps)]
         allowed = torch.maximum(*moved).cpu().numpy()[rows] + 2 * np.spacing(np.abs(stored))
         return (distance <= allowed).all(axis=1)
 

@@ -20,7 +20,7 @@ class StoredCalls:
     Attributes:
         names: One name for each column of `x`.
         x: (calls, columns) inputs in physical units.
-        quantity: (calls,), NaN where the model gave none.
+        quantity: (calls,), or (calls, margins) for a system; NaN where the model gave none.
         log_likelihood: (calls,), zero without data.
         failures: The cause of each failed call, by row.
     """
@@ -47,4 +47,7 @@ def read_calls(run_dir: str | os.PathLike[str]) -> StoredCalls:
     failed = np.flatnonzero(failed_rows(torch.from_numpy(values[:, -2:])).numpy())
     failures = {row: journal.cause(row) for row in failed.tolist()}
     names = tuple(manifest.names)
-    return StoredCalls(names, values[:, :-2], values[:, -2], values[:, -1], failures)
+    quantity = values[:, -2]
+    if journal.margins:
+        quantity = journal.read(slice(None), slice(-journal.margins, None))
+    return StoredCalls(names, values[:, :-2], quantity, values[:, -1], failures)
