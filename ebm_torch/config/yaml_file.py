@@ -8,25 +8,32 @@ from typing import Any, ClassVar
 
 import yaml
 
+from ebm_torch.config.yaml_limits import TOO_DEEP, check_expansion, check_nesting, fault
 from ebm_torch.model.data.csv_text import decode
 
 MAX_FILE_BYTES = 1_000_000
 _TAG = "tag:yaml.org,2002:"
+# libyaml's parser is there in every wheel of PyYAML, and is over ten times as fast.
+_SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
-class _Loader(yaml.SafeLoader):
+class _Loader(_SafeLoader):
     """Reads values as YAML 1.2 does, and refuses a repeated key.
 
     PyYAML follows YAML 1.1, where 1e-3 is text, 010 is eight and `no` is false.
     """
 
-    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        check_expansion(node)
+        return super().construct_document(node)
 
     def construct_scalar(self, node: Any) -> Any:
         value = super().construct_scalar(node)
         if "\ufffd" in str(value):
             problem = f"{value} has a character in an unknown encoding; save the file as UTF-8"
-            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+            raise fault(problem, node)
         return value
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
@@ -35,9 +42,7 @@ class _Loader(yaml.SafeLoader):
             if not isinstance(key, yaml.ScalarNode) or key.tag == _TAG + "merge":
                 continue
             if key.value in names:
-                raise yaml.MarkedYAMLError(
-                    problem=f"{key.value} is given twice", problem_mark=key.start_mark
-                )
+                raise fault(f"{key.value} is given twice", key)
             names.add(key.value)
             key.tag = _TAG + "str"
             if key.value == "command" and isinstance(value, yaml.SequenceNode):
@@ -72,14 +77,17 @@ def read_yaml(path: Path) -> Any:
     except ValueError as error:
         raise ValueError(f"{path} is not a text file: {error}") from error
     try:
+        check_nesting(yaml.parse(text, _Loader))
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         number = mark.line if mark else 0
         line = [*text.splitlines(), ""][number]
-        raise ValueError(f"{path}, line {number + 1}: {_hint(line) or error.problem}") from error
+        raise ValueError(
+            f"{path}, line {number + 1}: {_hint(line, error) or error.problem}"
+        ) from error
     except yaml.reader.ReaderError as error:
-        number = text.count("\n", 0, error.position)
+        number = text.count("\n", 0, text.find(chr(error.character)))
         raise ValueError(f"{path}, line {number + 1}: {error.reason}") from error
 
 
@@ -90,7 +98,11 @@ def _unicode(data: bytes) -> str:
     return decode(data)
 
 
-def _hint(line: str) -> str | None:
+def _hint(line: str, error: yaml.MarkedYAMLError) -> str | None:
+    if type(error) is yaml.MarkedYAMLError:  # one of ours, which knows its cause
+        return None
+    if "nesting" in str(error.problem):  # libyaml looks ahead, and may reach its own limit first
+        return TOO_DEEP
     if re.search(r":\s*>=", line):
         return 'put ">=" in quotes, since YAML gives > a meaning of its own'
     if "\t" in line:

@@ -188,6 +188,7 @@ def test_a_code_page_is_not_guessed(load):
     [
         ("", "problem", "must hold the keys"),
         (BASIC + "threshold: 4", "problem", "line 7: threshold is given twice"),
+        (BASIC + "# é\nevent: \x07", "problem", "line 8"),
         (BASIC + "event: >=", "problem", "in quotes"),
         (BASIC.replace("  a", "\ta"), "problem", "tab"),
         (BASIC + "event: !!python/object/apply:os.getcwd []", "problem", "line 7"),
@@ -215,6 +216,42 @@ def test_mistakes_are_traced_to_their_key(load, text, key, hint):
     with pytest.raises(ConfigError) as caught:
         load(text)
     assert caught.value.key == key and hint in caught.value.cause
+
+
+def tower(first, step):
+    """Ten lines, each of which names the one before it ten times."""
+    lines = [f"l{n}: " + step.replace("N", str(n)).replace("M", str(n - 1)) for n in range(1, 11)]
+    return "_target_: builtins.dict\n" + "\n".join([f"l0: {first}", *lines])
+
+
+@pytest.mark.parametrize(
+    "text, limit",
+    [
+        (tower("&l0 [1]", "&lN [" + "*lM, " * 10 + "]"), "100,000 values"),
+        (tower("&l0 {a: 1}", "&lN {<<: [" + "*lM, " * 10 + "]}"), "100,000 values"),
+        (tower("x", "${problem.lM}" * 10), "100,000 values"),
+        (tower("[1]", "[" + "'${..lM}', " * 10 + "]"), "100,000 values"),
+        (f"a: &a {'x' * 100_000}\nb: [{'*a, ' * 1000}]", "100,000 values"),
+        ("inputs: &a [*a]", "32 levels"),
+        ("inputs: " + "[" * 3000 + "]" * 3000, "32 levels"),
+        ("inputs: " + "{a: " * 200_000, "32 levels"),
+        ("inputs:\n  " + "- " * 3000 + "1", "32 levels"),
+        ("threshold: " + "${" * 3000 + "a" + "}" * 3000, "32 levels"),
+        ("#" * 1_000_001, "1 MB"),
+    ],
+    ids=lambda value: value if len(value) < 15 else "file",
+)
+def test_a_file_beyond_a_limit_is_refused_within_a_second(load, text, limit):
+    start = time.process_time()
+    with pytest.raises(ConfigError, match=f"limit of {limit}"):
+        load(text)
+    assert time.process_time() - start < 1
+
+
+def test_aliases_and_merges_within_the_limits_are_followed(load):
+    entries = "&x {distribution: normal, mean: 5, std: 1}\n  y: *x\n  z: {<<: *x, mean: 7}"
+    problem = load(with_input(entries))
+    assert problem.to_physical(torch.zeros(1, 3, dtype=torch.float64)).tolist() == [[5, 5, 7]]
 
 
 def test_a_column_with_decimal_commas_is_not_taken_for_a_matrix(load, folder):
