@@ -67,6 +67,12 @@ def stein_test(
 
     Args:
         flip_probability: 0.5 for independent samples; lower for successive states of one chain.
+
+    Example:
+        >>> from ebm_torch.references import Normal
+        >>> samples, generator = Normal(0, 1).nodes(100), torch.Generator().manual_seed(0)
+        >>> [stein_test(samples, Normal(loc, 1), generator).p_value for loc in (0, 1)]
+        [1.0, 0.0]
     """
     if samples.ndim != 1 or len(samples) == 0:
         raise ValueError(f"samples must have shape (n,) with n > 0, got {tuple(samples.shape)}")

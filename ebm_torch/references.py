@@ -108,7 +108,12 @@ class Reference:
 
 @dataclass(frozen=True)
 class Normal(Reference):
-    """Mean ``loc`` and standard deviation ``scale``."""
+    """Mean ``loc`` and standard deviation ``scale``.
+
+    Example:
+        >>> Normal(scale=2).placed(loc=5, scale=7)  # a run fills in only what was left open
+        Normal(loc=5.0, scale=2)
+    """
 
     def _standard_log_prob(self, z: Tensor) -> Tensor:
         return -0.5 * (z.square() + math.log(2 * math.pi))
@@ -122,7 +127,12 @@ class Normal(Reference):
 
 @dataclass(frozen=True)
 class Gumbel(Reference):
-    """The distribution function is exp(−exp(−z)), with z = (x − loc) / scale."""
+    """The distribution function is exp(−exp(−z)), with z = (x − loc) / scale.
+
+    Example:
+        >>> round(Gumbel(loc=2, scale=3).quantile(torch.tensor(0.5)).item(), 2)
+        3.1
+    """
 
     def _standard_log_prob(self, z: Tensor) -> Tensor:
         return -z - torch.exp(-z)
@@ -139,6 +149,10 @@ class GEV(Gumbel):
     """The distribution function is exp(−(1 + ξz)^(−1/ξ)), with z = (x − loc) / scale.
 
     ``shape`` is ξ: positive for a heavy tail and zero for the Gumbel. SciPy's ``c`` is −ξ.
+
+    Example:
+        >>> GEV(loc=2, scale=2, shape=0.5).support
+        (-2.0, inf)
     """
 
     shape: float = 0.33
@@ -172,7 +186,12 @@ class GEV(Gumbel):
 
 @dataclass(frozen=True)
 class StudentT(Reference):
-    """Student's t with ``df`` degrees of freedom, shifted by ``loc`` and stretched by ``scale``."""
+    """Student's t with ``df`` degrees of freedom, shifted by ``loc`` and stretched by ``scale``.
+
+    Example:
+        >>> round(StudentT(loc=0, scale=1, df=1).quantile(torch.tensor(0.75)).item(), 2)
+        1.0
+    """
 
     df: float = 5.0
 
@@ -196,7 +215,12 @@ class StudentT(Reference):
 
 @dataclass(frozen=True)
 class Uniform(Reference):
-    """Uniform from ``loc − scale`` to ``loc + scale``."""
+    """Uniform from ``loc − scale`` to ``loc + scale``.
+
+    Example:
+        >>> Uniform(loc=3, scale=2).support
+        (1.0, 5.0)
+    """
 
     def _standard_support(self) -> tuple[float, float]:
         return -1.0, 1.0

@@ -1,5 +1,7 @@
-"""The README and the manual: their code runs, their links lead somewhere, and the API is listed."""
+"""The manual and the docstrings: their code runs, links lead somewhere, and the API is whole."""
 
+import doctest
+import importlib
 import inspect
 import re
 import shutil
@@ -76,3 +78,15 @@ def test_the_readme_lists_every_page():
 def test_the_api_page_has_every_public_name_and_argument():
     listed = set(re.findall(r"`(\w+)", prose(ROOT / "docs" / "api.md")))
     assert listed >= {*ebm_torch.__all__, *inspect.signature(ebm_torch.estimate).parameters}
+
+
+@pytest.mark.parametrize(
+    "path",
+    [p for p in sorted(ROOT.glob("ebm_torch/**/*.py")) if ">>> " in p.read_text("utf-8")],
+    ids=lambda path: path.relative_to(ROOT).as_posix(),
+)
+def test_the_examples_in_docstrings_hold(path, scratch):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    outcome = doctest.testmod(importlib.import_module(name), verbose=False, optionflags=flags)
+    assert outcome.attempted and not outcome.failed

@@ -26,7 +26,13 @@ _DESCRIPTIONS: dict[Any, str] = {
 
 
 class ConfigError(ValueError):
-    """A mistake in the configuration."""
+    """A mistake in the configuration.
+
+    Example:
+        >>> error = ConfigError("problem.threshold", "expected a number")
+        >>> error.key, str(error)
+        ('problem.threshold', 'problem.threshold: expected a number')
+    """
 
     def __init__(self, key: str, cause: str) -> None:
         super().__init__(key, cause)

@@ -31,7 +31,20 @@ _RUN_KEYS = ("budget", "seed", "workers", "on_failure", "target_cov", "method")
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
-    """Build the problem that a YAML file states. This imports the Python files that it names."""
+    """Build the problem that a YAML file states. This imports the Python files that it names.
+
+    Example:
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     path = Path(folder, "problem.yaml")
+        ...     _ = path.write_text(
+        ...         "inputs: {load: {distribution: gumbel, mean: 10, std: 1.5}}\\n"
+        ...         "quantity: torch.square\\n"
+        ...         "threshold: 400"
+        ...     )
+        ...     load_problem(path).names
+        ('load',)
+    """
     with blame("problem"):
         config: Any = OmegaConf.to_container(
             OmegaConf.create({"problem": read_problem(path)}), resolve=True, throw_on_missing=True

@@ -28,19 +28,22 @@ class Weighted(NamedTuple):
 class BiasPotential(nn.Module):
     """A trainable function V of one variable. Sampling is tilted by exp(−V).
 
-    A subclass needs only ``forward``, from (n,) to (n,), and should start at V = 0::
-
-        class Quadratic(BiasPotential):
-            def __init__(self):
-                super().__init__()
-                self.weights = nn.Parameter(torch.zeros(2, dtype=torch.float64))
-
-            def forward(self, x):
-                return self.weights[0] * x + self.weights[1] * x**2
+    A subclass needs only ``forward``, from (n,) to (n,), and should start at V = 0.
 
     Args:
         support: (low, high) in the quantity's own units; V then receives the quantity itself.
             With None the method chooses V's argument and tells its range to ``prepare``.
+
+    Example:
+        >>> class Quadratic(BiasPotential):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.weights = nn.Parameter(torch.zeros(2, dtype=torch.float64))
+        ...
+        ...     def forward(self, x):
+        ...         return self.weights[0] * x + self.weights[1] * x**2
+        >>> Quadratic()(torch.tensor([1.0, 2.0])).tolist()
+        [0.0, 0.0]
     """
 
     support: tuple[float, float] | None = None

@@ -33,6 +33,10 @@ class GridPotential(RangedPotential):
             no less than the spacing.
         trend: Add a linear term with a trainable slope, which carries V beyond the points seen
             so far. By default only the default method uses it, and only without a support.
+
+    Example:
+        >>> GridPotential(support=(0, 2), spacing=0.5).nodes.tolist()
+        [0.0, 0.5, 1.0, 1.5, 2.0]
     """
 
     nodes: Tensor

@@ -26,6 +26,10 @@ class MLPPotential(RangedPotential):
         seed: Seeds the hidden weights; torch's global generator is not used.
         trend: Add a linear term with a trainable slope, which carries V beyond the points seen
             so far. By default only the default method uses it, and only without a support.
+
+    Example:
+        >>> MLPPotential(hidden=[32, 32])(torch.tensor([-1.0, 4.0])).tolist()
+        [0.0, 0.0]
     """
 
     def __init__(

@@ -30,6 +30,12 @@ class RBFPotential(RangedPotential):
         train_widths: Train each κⱼ as well, on a log scale so that it stays positive.
         trend: Add a linear term with a trainable slope, which carries V beyond the points seen
             so far. By default only the default method uses it, and only without a support.
+
+    Example:
+        >>> potential = RBFPotential(support=(0, 2), centres=3, kappa=1)
+        >>> _ = nn.init.ones_(potential.weights)
+        >>> round(potential(torch.tensor([1.0])).item(), 4)  # 1 + 2 exp(−1)
+        1.7358
     """
 
     positions: Tensor
