@@ -2,41 +2,56 @@
 
 from __future__ import annotations
 
-import codecs
 import copy
 import hashlib
-import math
 import os
-import re
 import shlex
 import shutil
 import signal
 import subprocess
 import tempfile
+import time
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ebm_torch.checks import real_number, whole_number
 from ebm_torch.errors import ModelUnavailable
-from ebm_torch.signals import describe_exit, wait_if_killed
-from ebm_torch.simulators.external import ExternalModel
-from ebm_torch.simulators.placeholders import check_argument, check_template, fill
+from ebm_torch.model.outputs import ModelOutputError
+from ebm_torch.signals import SIGNAL_STATUS, describe_exit
+from ebm_torch.simulators.external import FIRST_PAUSE, ExternalModel, Outage
+from ebm_torch.simulators.placeholders import BRACES, INPUT_FILE, Placeholders
+from ebm_torch.simulators.program_output import (
+    MAX_OUTPUT_BYTES,
+    CommandError,
+    compile_patterns,
+    last_lines,
+    numbers,
+    pick,
+    read_end,
+)
 
 PathLike = str | os.PathLike[str]
 
-INPUT_FILE, STDOUT_FILE, STDERR_FILE = "input.txt", "stdout.txt", "stderr.txt"
-ALL_INPUTS = "{inputs}"
-MAX_OUTPUT_BYTES = 2**26
+STDOUT_FILE, STDERR_FILE = "stdout.txt", "stderr.txt"
 NEARLY_FULL_BYTES = 2**20
-_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
+# What a user, a scheduler or a shutdown sends. No input makes a program raise these itself.
+OUTAGE_SIGNALS = ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2")
 
 
-class CommandError(RuntimeError):
-    """A command failed for one input: it timed out, exited with an error or gave no numbers."""
+class _Killed(Exception):
+    """SIGKILL, which is an outage if a scheduler sent it, and a failure if memory ran out."""
+
+
+class Filled(NamedTuple):
+    """What a program is given for one point."""
+
+    args: list[str]
+    files: dict[str, str]  # the text of input.txt and of each template, by file name
 
 
 class Command(ExternalModel):
@@ -50,17 +65,25 @@ class Command(ExternalModel):
         args: The program and its arguments. Those that name a file in `folder` get its full path.
         timeout: Seconds after which the program and its children are killed and the call fails.
         output: Read all numbers in this file of the scratch folder, not the last line printed.
+        pattern: A regular expression, or a list. The outputs are the groups of each one's last
+            match in what the program printed, or in `output`.
         parse: Read the outputs with this function of the scratch folder, for any other format.
         size: How many outputs there must be. A call that gives another number fails.
         files: Files and folders to copy into the scratch folder.
         templates: Text files to copy there with their placeholders filled in.
+        delimiters: What opens and closes a placeholder, for a program that uses braces itself.
         env: Environment variables to add.
         folder: What relative paths are relative to. The default is the current folder.
         scratch: Where scratch folders are made. The default is the system's temporary folder.
-        keep_failed: Keep the scratch folder of a failed call, and name it in the error.
+        keep_failed: Keep the scratch folder of every failed call, and name it in the error.
+            Without this, one is kept as long as no call has worked.
+        retries: How often a call that a signal such as SIGTERM ended is repeated, after 0.5, 1,
+            2, ... seconds, before the run stops with `ModelUnavailable`.
 
     Example:
-        >>> beam = Command(["./solver", "--load", "{load}", "mesh.msh"], timeout=600)
+        >>> solver = Command(["echo", "peak = {load:.1f} kN"], pattern=r"peak = (\\S+)")
+        >>> solver.with_names(["load"])([12.34]).tolist()
+        [12.3]
     """
 
     def __init__(
@@ -69,34 +92,41 @@ class Command(ExternalModel):
         *,
         timeout: float | None = None,
         output: str | None = None,
+        pattern: str | Sequence[str] | None = None,
         parse: Callable[[Path], Any] | None = None,
         size: int | None = None,
         files: Sequence[PathLike] = (),
         templates: Sequence[PathLike] = (),
+        delimiters: Sequence[str] = BRACES,
         env: Mapping[str, object] | None = None,
         folder: PathLike | None = None,
         scratch: PathLike | None = None,
         keep_failed: bool = False,
+        retries: int = 3,
     ) -> None:
-        if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout < math.inf):
-            raise ValueError(f"timeout must be a positive number of seconds, got {timeout!r}")
         if parse is not None and not callable(parse):
             raise TypeError(f"parse must be a function of the scratch folder, got {parse!r}")
-        if output is not None and parse is not None:
-            raise ValueError("give either output or parse, not both")
+        if parse is not None and (output is not None or pattern is not None):
+            raise ValueError(f"give either {'output' if output else 'pattern'} or parse, not both")
         if output is not None and (Path(output).is_absolute() or ".." in Path(output).parts):
             raise ValueError(f"output must be inside the call's scratch folder, got {output!r}")
         base = Path(folder or ".").expanduser().absolute()
-        self.timeout = timeout
+        self.timeout = None if timeout is None else real_number("timeout", timeout)
         self.output = output
         self.parse = parse
-        self.size = size
+        self.size = None if size is None else whole_number("size", size, 1)
         self.files = _existing(files, base)
         self.templates = _existing(templates, base)
         self.env = {name: str(value) for name, value in (env or {}).items()}
         self.scratch = None if scratch is None else base / Path(scratch).expanduser()
         self.keep_failed = keep_failed
+        self.retries = whole_number("retries", retries, 0)
         self.names: tuple[str, ...] = ()
+        self._patterns = compile_patterns(pattern)
+        self._placeholders = Placeholders(delimiters)
+        self._has_worked = False
+        # Copies in workers share this name, so that they leave one folder between them.
+        self._kept_name = f"ebm_failed_{uuid.uuid4().hex[:12]}"
 
         words = _split(args)
         copied = {path.name for path in (*self.files, *self.templates)}
@@ -108,70 +138,101 @@ class Command(ExternalModel):
 
     def with_names(self, names: Sequence[str]) -> Command:
         """Return a copy that knows the inputs' names. `Problem` calls this."""
-        for word in self.args:
-            if word != ALL_INPUTS:
-                check_argument(word, names)
-        for path in self.templates:
-            check_template(_read_template(path), names, str(path))
+        templates = {str(path): _read_template(path) for path in self.templates}
+        self._placeholders.check(self.args, templates, names)
         named = copy.copy(self)
         named.names = tuple(names)
         return named
+
+    def filled(self, point: Sequence[float]) -> Filled:
+        """The arguments and files for one point, without running anything.
+
+        Example:
+            >>> Command("solver --load={load}").with_names(["load"]).filled([2.5])
+            Filled(args=['solver', '--load=2.5'], files={'input.txt': '2.5\\n'})
+        """
+        point = [float(value) for value in point]
+        values = dict(zip(self.names, point, strict=False))
+        fill, args = self._placeholders.fill, list[str]()
+        for word in self.args:
+            args += (
+                map(repr, point) if word == self._placeholders.all_inputs else [fill(word, values)]
+            )
+        files = {path.name: fill(_read_template(path), values) for path in self.templates}
+        return Filled(args, {INPUT_FILE: "".join(f"{value!r}\n" for value in point), **files})
 
     def identity(self) -> dict[str, object]:
         # Without their folders, so that a project can be moved. The contents of its files count.
         words = [Path(word).name if os.path.isfile(word) else word for word in self.args]
         reader = self.parse or self.output
-        return {"args": words, "contents": self._contents, "env": self.env, "output": reader}
+        found = {"args": words, "contents": self._contents, "env": self.env, "output": reader}
+        # Only when they are set, so that folders from before these options still match.
+        if self._patterns:
+            found["pattern"] = [pattern.pattern for pattern in self._patterns]
+        if self._placeholders.delimiters != BRACES:
+            found["delimiters"] = self._placeholders.delimiters
+        return dict(found)
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self.args)!r})"
 
     def evaluate(self, point: list[float]) -> Any:
+        with suppress(_Killed):
+            return self._attempt(point, last=False)
+        time.sleep(FIRST_PAUSE)
+        return self._attempt(point, last=True)  # killed twice at one point is that point's fault
+
+    def _attempt(self, point: list[float], last: bool) -> np.ndarray:
         try:
-            folder = self._prepare(point)
+            filled = self.filled(point)
+            folder = self._prepare(filled.files)
         except (OSError, ValueError) as error:
             raise ModelUnavailable(
                 f"cannot set up a scratch folder for {self!r}: {error}"
             ) from error
         keep = False
         try:
-            self._run(folder, point)
-            return self._read(folder)
+            self._run(folder, filled.args, last)
+            values = self._read(folder)
         except Exception as error:
             if shutil.disk_usage(folder).free < NEARLY_FULL_BYTES:
                 raise ModelUnavailable(f"the disk that holds {folder.parent} is full") from error
-            if self.keep_failed and not isinstance(error, ModelUnavailable):
-                keep = True
-                raise CommandError(f"{error} (its files are in {folder})") from error
+            if isinstance(error, ModelUnavailable | _Killed):
+                raise
+            kind = ModelOutputError if isinstance(error, ModelOutputError) else CommandError
+            cause = str(error) if isinstance(error, kind) else f"{type(error).__name__}: {error}"
+            if keep := self.keep_failed:
+                raise kind(f"{cause} (its files are in {folder})") from error
+            if not self._has_worked:
+                kept = folder.with_name(self._kept_name)
+                shutil.rmtree(kept, ignore_errors=True)
+                with suppress(OSError):  # another worker has just put its own there
+                    folder.rename(kept)
+                raise kind(f"{cause} (a failed call's files are in {kept})") from error
             raise
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
+        self._has_worked = True
+        return values
 
-    def _prepare(self, point: list[float]) -> Path:
+    def _prepare(self, files: Mapping[str, str]) -> Path:
         if self.scratch is not None:
             self.scratch.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="ebm_call_", dir=self.scratch))
         try:
-            (folder / INPUT_FILE).write_text("".join(f"{value!r}\n" for value in point))
+            (folder / INPUT_FILE).write_text(files[INPUT_FILE], errors="surrogateescape")
             for path in self.files:
                 (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
             for path in self.templates:
-                text = self._fill(_read_template(path), point)
-                (folder / path.name).write_bytes(text.encode(errors="surrogateescape"))
+                (folder / path.name).write_bytes(files[path.name].encode(errors="surrogateescape"))
                 shutil.copymode(path, folder / path.name)
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
         return folder
 
-    def _fill(self, text: str, point: list[float]) -> str:
-        return fill(text, dict(zip(self.names, point, strict=False)))
-
-    def _run(self, folder: Path, point: list[float]) -> None:
-        args: list[str] = []
-        for word in self.args:
-            args += map(repr, point) if word == ALL_INPUTS else [self._fill(word, point)]
+    def _run(self, folder: Path, args: list[str], last: bool) -> None:
         try:
             with (folder / STDOUT_FILE).open("wb") as out, (folder / STDERR_FILE).open("wb") as err:
                 process = subprocess.Popen(
@@ -191,25 +252,29 @@ class Command(ExternalModel):
             raise CommandError(f"the command timed out after {self.timeout:g} s") from None
         finally:
             _kill(process)
-        if code != 0:
-            wait_if_killed(code)
-            said = _last_lines(folder / STDERR_FILE) or _last_lines(folder / STDOUT_FILE)
-            ending = f", saying: {' | '.join(said[-3:])[-500:]}" if said else ""
-            raise CommandError(f"the command {describe_exit(code)}{ending}")
+        if code == 0:
+            return
+        said = last_lines(folder / STDERR_FILE, 3) or last_lines(folder / STDOUT_FILE, 3)
+        ending = f", saying: {' | '.join(said)[-500:]}" if said else ""
+        message = f"the command {describe_exit(code)}{ending}"
+        if _ended_by(code, *OUTAGE_SIGNALS):
+            raise Outage(f"{message}. That signal comes from outside, so no input is to blame")
+        raise (_Killed if not last and _ended_by(code, "SIGKILL") else CommandError)(message)
 
     def _read(self, folder: Path) -> np.ndarray:
+        path = folder / (self.output or STDOUT_FILE)
         if self.parse is not None:
             values = np.asarray(self.parse(folder))
+        elif not path.is_file():
+            raise CommandError(f"the command did not write {self.output}")
+        elif self._patterns:
+            values = pick(self._patterns, read_end(path), self.output or "what the command printed")
         elif self.output is None:
-            lines = _last_lines(folder / STDOUT_FILE)
-            values = _numbers("".join(lines[-1:]), "the last line that the command printed")
+            values = numbers("".join(last_lines(path, 1)), "the last line that the command printed")
+        elif path.stat().st_size > MAX_OUTPUT_BYTES:
+            raise CommandError(f"{self.output} is larger than {MAX_OUTPUT_BYTES >> 20} MB")
         else:
-            path = folder / self.output
-            if not path.is_file():
-                raise CommandError(f"the command did not write {self.output}")
-            if path.stat().st_size > MAX_OUTPUT_BYTES:
-                raise CommandError(f"{self.output} is larger than {MAX_OUTPUT_BYTES >> 20} MB")
-            values = _numbers(_decode(path.read_bytes()), self.output)
+            values = numbers(read_end(path), self.output)
         if self.size is not None and values.size != self.size:
             raise CommandError(f"the command gave {values.size} outputs, not {self.size}")
         return values
@@ -261,25 +326,7 @@ def _kill(process: subprocess.Popen[bytes]) -> None:
     process.wait()
 
 
-def _last_lines(path: Path) -> list[str]:
-    """The whole lines, if not blank, at the end of a log of any length."""
-    with path.open("rb") as file:
-        skipped = file.seek(max(0, path.stat().st_size - MAX_OUTPUT_BYTES))
-        lines = file.read().rstrip().rsplit(b"\n", 4)[1 if skipped else 0 :]
-    return [line.decode("utf-8-sig", errors="replace").strip() for line in lines if line.strip()]
-
-
-def _decode(content: bytes) -> str:
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # from PowerShell
-    return content.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-
-
-def _numbers(text: str, source: str) -> np.ndarray:
-    # Commas do not separate: "1,5" could as well be one number with a decimal comma.
-    try:
-        values = np.array([float(word) for word in _FORTRAN_EXPONENT.sub("e", text).split()])
-    except ValueError:
-        values = np.empty(0)
-    if values.size == 0:
-        raise CommandError(f"{source} is not numbers separated by spaces: {text[:200]!r}")
-    return values
+def _ended_by(code: int, *names: str) -> bool:
+    """Whether one of these signals ended the program, or a child of it if it is a shell script."""
+    sent = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    return -code in sent or code - SIGNAL_STATUS in sent

@@ -9,34 +9,54 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
+from ebm_torch.checks import real_number, whole_number
 from ebm_torch.errors import ModelUnavailable
-from ebm_torch.simulators.external import ExternalModel
+from ebm_torch.simulators.external import ExternalModel, Outage
+
+# With these a server says that its model raised an error or refused the point. Any other status,
+# such as 502, 503 or 504, comes from a gateway or from a server that is not ready.
+MODEL_STATUSES = (400, 422, 500)
+ABSENT_MODEL = ("ModelNotFound", "UnsupportedFeature")
 
 
 class UMBridgeModel(ExternalModel):
     """Calls a model that a UM-Bridge server offers. It connects at the first call.
 
     A point is divided, in order, among the model's input vectors, and its output vectors are
-    joined into one. An error that the server reports is a failed call. A server that cannot be
-    reached stops the run, as that says nothing about the point.
+    joined into one. An error in the server's model is a failed call. An outage says nothing about
+    the point, so the request is repeated, and in the end the run stops with `ModelUnavailable`.
 
     Args:
         url: Such as "http://localhost:4242".
         name: Which of the server's models to call.
         config: Passed to the model with every call.
+        timeout: Seconds without an answer that count as an outage. The default is no limit.
+        retries: How often a request is repeated, after 0.5, 1, 2, ... and at most 60 seconds.
+
+    Example:
+        >>> UMBridgeModel("http://localhost:4242", config={"level": 2}, timeout=3600)
+        UMBridgeModel('http://localhost:4242', 'forward')
     """
 
     def __init__(
-        self, url: str, name: str = "forward", config: Mapping[str, Any] | None = None
+        self,
+        url: str,
+        name: str = "forward",
+        config: Mapping[str, Any] | None = None,
+        *,
+        timeout: float | None = None,
+        retries: int = 5,
     ) -> None:
-        if find_spec("umbridge") is None:
-            raise ImportError("UMBridgeModel needs the umbridge package: pip install umbridge")
+        if find_spec("requests") is None:
+            raise ImportError("UMBridgeModel needs an extra: pip install 'ebm_torch[umbridge]'")
         if not str(url).startswith(("http://", "https://")):
             raise ValueError(f"url must start with http:// or https://, got {url!r}")
         self.url = url.rstrip("/")
         self.name = name
         self.config = json.loads(json.dumps(dict(config or {})))
-        self._connection: list[Any] = []  # the client and its input sizes, once connected
+        self.timeout = None if timeout is None else real_number("timeout", timeout)
+        self.retries = whole_number("retries", retries, 0)
+        self._sizes: list[int] | None = None  # of the input vectors, once connected
 
     def __repr__(self) -> str:
         return f"UMBridgeModel({self.url!r}, {self.name!r})"
@@ -45,7 +65,7 @@ class UMBridgeModel(ExternalModel):
         return {"url": self.url, "name": self.name, "config": self.config}
 
     def evaluate(self, point: list[float]) -> list[float]:
-        client, sizes = self._connect()
+        sizes = self._sizes = self._sizes or self._connect()
         if sum(sizes) != len(point):
             raise ModelUnavailable(
                 f"{self!r} takes {sum(sizes)} inputs, but the problem has {len(point)}"
@@ -53,33 +73,50 @@ class UMBridgeModel(ExternalModel):
         values = iter(point)
         vectors = [list(itertools.islice(values, size)) for size in sizes]
         try:
-            outputs = client(vectors, self.config)
-        except ValueError as error:  # the answer was not JSON
-            outputs = _read_leniently(getattr(error, "doc", str(error)))
+            outputs = self._ask("Evaluate", "output", input=vectors, config=self.config)
         except OSError as error:
-            raise ModelUnavailable(f"lost the UM-Bridge server at {self.url}: {error}") from error
+            raise Outage(f"lost the UM-Bridge server at {self.url}: {error}") from error
         # A C++ server writes NaN as null.
         return [float("nan" if value is None else value) for vector in outputs for value in vector]
 
-    def _connect(self) -> list[Any]:
-        if not self._connection:
-            import umbridge
+    def _connect(self) -> list[int]:
+        try:
+            if self.name not in (offered := self._ask("Info", "models")):
+                raise ConnectionError(f"that name is not supported; the server has {offered}")
+            evaluates = self._ask("ModelInfo", "support").get("Evaluate")
+            sizes = self._ask("InputSizes", "inputSizes", config=self.config)
+        except (OSError, RuntimeError) as error:
+            raise Outage(f"cannot connect to {self!r}: {error}") from error
+        if not evaluates:
+            raise ModelUnavailable(f"{self!r} does not support evaluation")
+        return sizes
 
-            try:
-                client = umbridge.HTTPModel(self.url, self.name)
-                sizes = client.get_input_sizes(self.config)
-            except Exception as error:
-                raise ModelUnavailable(f"cannot connect to {self!r}: {error}") from error
-            if not client.supports_evaluate():
-                raise ModelUnavailable(f"{self!r} does not support evaluation")
-            self._connection = [client, sizes]
-        return self._connection
+    def _ask(self, route: str, key: str, **fields: Any) -> Any:
+        """One entry of the server's answer. An outage is an OSError, the model's a RuntimeError."""
+        # umbridge's own client has no time limit and hides the status.
+        import requests
+
+        method, body = ("GET", None) if route == "Info" else ("POST", {"name": self.name, **fields})
+        response = requests.request(method, f"{self.url}/{route}", json=body, timeout=self.timeout)
+        status, text = response.status_code, response.content.decode(errors="replace")
+        answer = _read_leniently(text)
+        if status == 200 and key in answer and "error" not in answer:
+            return answer[key]
+        from_model = status in MODEL_STATUSES or (status == 200 and "error" in answer)
+        error = answer.get("error")
+        absent = isinstance(error, dict) and error.get("type") in ABSENT_MODEL
+        said = " ".join(text.split()).removeprefix(f"{status} ")
+        kind = RuntimeError if from_model and not absent else ConnectionError
+        raise kind(f"the server answered: {status} {said:.300}")
 
 
-def _read_leniently(answer: str) -> list[list[float]]:
-    """The Python server writes inf and nan as Python prints them, which its client cannot read."""
-    repaired = re.sub(r"\bnan\b", "NaN", re.sub(r"\binf\b", "Infinity", answer))
-    try:
-        return json.loads(repaired)["output"]
-    except (ValueError, KeyError, TypeError):
-        raise RuntimeError(f"the server answered: {' '.join(answer.split())[:200]}") from None
+def _read_leniently(text: str) -> dict[str, Any]:
+    """The Python server writes inf and nan as Python prints them, which is not JSON."""
+    repaired = re.sub(r"\bnan\b", "NaN", re.sub(r"\binf\b", "Infinity", text))
+    for candidate in (text, repaired):
+        try:
+            answer = json.loads(candidate)
+        except ValueError:
+            continue
+        return answer if isinstance(answer, dict) else {}
+    return {}

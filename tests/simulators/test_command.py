@@ -1,7 +1,9 @@
 """External programs. They are shell scripts here only because those start in a millisecond."""
 
 import shutil
+import tempfile
 import time
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,8 +12,11 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import Command, GaussianLikelihood, ModelUnavailable, Problem, estimate
+from ebm_torch import Command, GaussianLikelihood, ModelFailure, ModelUnavailable, Problem, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.model.outputs import ModelOutputError
+from ebm_torch.simulators import command as command_module
+from ebm_torch.simulators import external
 from ebm_torch.simulators.command import CommandError
 
 NAMES = ("load", "span")
@@ -21,6 +26,13 @@ POINT = np.array([1 / 3, -2e-20])
 
 def shell(script, *args, **options):
     return Command(["sh", "-c", script, "solver", *args], **options).with_names(NAMES)
+
+
+@pytest.fixture(autouse=True)
+def short_pauses_and_no_litter(monkeypatch, tmp_path):
+    monkeypatch.setattr(external, "FIRST_PAUSE", 0.001)
+    monkeypatch.setattr(command_module, "FIRST_PAUSE", 0.001)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
 
 
 @pytest.fixture
@@ -106,6 +118,8 @@ def test_a_time_limit_ends_the_program_and_its_children(project):
     [
         ("echo 1; echo singular matrix >&2; exit 2", {}, "status 2, saying: singular matrix"),
         ("echo 1; kill -ALRM $$", {}, "ended by signal 14"),
+        ("kill -KILL $$", {}, "ended by signal 9"),
+        ("echo diverged", {"pattern": "peak (.*)"}, "nothing matches.*diverged"),
         ("true", {}, "not numbers"),
         ("echo 1; echo done", {}, "not numbers separated by spaces: 'done'"),
         ("echo 1,5", {}, "not numbers"),
@@ -126,10 +140,10 @@ def test_output_as_fortran_and_windows_write_it(project, encoding):
 
 
 def test_a_template_keeps_its_encoding_and_its_other_braces(project):
-    (project / "deck").write_bytes("Länge {\r\n  {load:.1f} {unit} }\r\n".encode("cp1252"))
+    (project / "deck").write_bytes("Länge {\r\n  {load:.1f} {unit} {span} }\r\n".encode("cp1252"))
     copy = project / "filled"
     shell('cp deck "$1"; echo 0', copy, templates=["deck"], folder=project)(POINT)
-    assert copy.read_bytes() == "Länge {\r\n  0.3 {unit} }\r\n".encode("cp1252")
+    assert copy.read_bytes() == "Länge {\r\n  0.3 {unit} -2e-20 }\r\n".encode("cp1252")
 
 
 def test_a_failed_calls_files_can_be_kept(project):
@@ -161,16 +175,110 @@ def test_a_template_that_would_not_be_filled_in_is_pointed_out(project):
     deck.write_text("{load}", "utf-16")
     with pytest.raises(ValueError, match="not UTF-16"):
         shell("true", templates=[deck])
-    deck.write_text("{load} { Span }")
+    deck.write_text("{load} {span} { Span }")
     with pytest.warns(UserWarning, match="did you mean {span}"):
         shell("true", templates=[deck])
+
+
+@pytest.mark.parametrize("typo", ["{Span}", "{ span }", "{sapn:.3f}", "{span/2}", "{2*SPAN + 1}"])
+def test_an_input_that_is_only_nearly_named_is_refused(project, typo):
+    (project / "deck").write_text("{load} " + typo)
+    with pytest.raises(ValueError, match=r"'span' has no placeholder.*Did you mean {span}"):
+        shell("true", templates=[project / "deck"])
+    with pytest.raises(ValueError, match="'span' has no placeholder"):
+        shell("true", "{load}", f"-D {typo}")
+
+
+def test_an_input_without_a_placeholder_is_warned_of():
+    with pytest.warns(UserWarning, match="none for span. Unless the program reads input.txt"):
+        command = shell("echo $1 $(tail -1 input.txt)", "{load}")
+    assert np.array_equal(command(POINT), POINT)
+
+
+def test_a_programs_own_braces_are_no_mistake(project):
+    (project / "deck").write_text(".param load={load} span={span}\nC1 a b {span/2}")
+    with warnings.catch_warnings(action="error"):
+        shell("true", templates=[project / "deck"])
+        summed = Command(["awk", "{ load += 1 } END { print load }", "input.txt"]).with_names(NAMES)
+    assert summed(POINT).tolist() == [2]
+
+
+@pytest.mark.parametrize(("start", "end"), [("<<", ">>"), ("@", "@"), ("${", "}"), ("{{", "}}")])
+def test_delimiters_can_be_chosen(project, start, end):
+    (project / "deck").write_text(f"me@home {{load}} {start}load:.1f{end}{start}span{end}")
+    options = {"templates": [project / "deck"], "delimiters": [start, end]}
+    args, files = shell("true", f"{start}inputs{end}", **options).filled([0.5, 2])
+    assert args[-2:] == ["0.5", "2.0"]
+    assert files == {"input.txt": "0.5\n2.0\n", "deck": "me@home {load} 0.52.0"}
+    with pytest.raises(ValueError, match="each written as"):
+        shell("true", "{load}", **options)
+    (project / "deck").write_text(f"{start}load{end} {{span}}")
+    with pytest.raises(ValueError, match="'span' has no placeholder"):
+        shell("true", **options)
+
+
+LOG = "step 1: peak = 9\r\nstep 2: peak = -1.5D-03 at 2.5.\r\nrow 4,5\r\nmodes 1 2 3\r\ndone\r\n"
+
+
+@pytest.mark.parametrize(
+    ("pattern", "values"),
+    [
+        (r"peak = (\S+)", [-1.5e-3]),
+        (r"peak = (\S+) at (\d\.\d)", [-1.5e-3, 2.5]),
+        ([r"^modes (.*)$", r"(?<=step )\d", r"row (\d),(\d)"], [1, 2, 3, 2, 4, 5]),
+    ],
+)
+def test_outputs_are_picked_from_the_last_match_in_a_log(pattern, values):
+    assert shell('printf %s "$1"', LOG, pattern=pattern)(POINT).tolist() == values
+    assert shell('printf %s "$1" > f', LOG, pattern=pattern, output="f")(POINT).tolist() == values
+
+
+@pytest.mark.parametrize("pattern", [r"= ([-\d.]+)", r"= \D*(\S+)", r"at .*(\d)", r"row (\d+)"])
+def test_a_pattern_that_cuts_a_number_stops_the_run(pattern):
+    problem = Problem(INPUTS, shell('printf %s "$1"', LOG, pattern=pattern), 0)
+    with pytest.raises(ModelOutputError, match="only part of the number"):
+        Evaluator(problem, 100, on_failure="event")(torch.zeros(1, 2))
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_one_scratch_folder_is_kept_if_the_first_calls_fail(project, workers):
+    problem = Problem(INPUTS, shell("echo clue > log; exit 1", scratch=project), 0)
+    with pytest.raises(ModelFailure) as caught:
+        estimate(problem, 100, method="monte_carlo", workers=workers)
+    (kept,) = project.iterdir()
+    assert str(kept) in str(caught.value) and (kept / "log").read_text() == "clue\n"
+
+
+def test_no_scratch_folder_is_kept_once_a_call_has_worked(project):
+    command = shell("echo $1; exit $2", "{load}", "{span:d}", scratch=project)
+    with pytest.raises(CommandError):
+        command(np.array([[1.0, 0], [1, 1]]))
+    assert not any(project.iterdir())
+
+
+@pytest.mark.parametrize("name", ["TERM", "USR2", "USR1", "HUP", "KILL"])
+@pytest.mark.parametrize("kill", ["kill -{} $$", "sh -c 'kill -{} $$' || exit"])
+def test_a_call_that_a_signal_ends_is_repeated(project, name, kill):
+    script = f'[ -e "$1" ] || (touch "$1"; false) || {kill.format(name)}; echo 7'
+    assert shell(script, project / "seen")(POINT).tolist() == [7]
+
+
+@pytest.mark.parametrize("name", ["TERM", "USR2"])
+def test_lasting_signals_stop_the_run_and_blame_no_input(project, name):
+    command = shell(f'echo >> "$1"; kill -{name} $$', project / "tries", retries=2)
+    evaluator = Evaluator(Problem(INPUTS, command, 0), 100, on_failure="event")
+    with pytest.raises(ModelUnavailable, match="comes from outside"):
+        evaluator(torch.zeros(1, 2))
+    assert evaluator.failed_calls == 0 and (project / "tries").read_text() == "\n" * 3
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"args": []}, "empty"),
-        ({"timeout": 0}, "positive number"),
+        ({"timeout": 0}, "timeout must"),
+        ({"pattern": "peak = ("}, "regular expressions"),
+        ({"delimiters": "<<>>"}, "two pieces of text"),
         ({"output": "../outside.txt"}, "inside the call's scratch folder"),
         ({"output": "out", "parse": Path.read_text}, "not both"),
         ({"parse": "out"}, "must be a function"),

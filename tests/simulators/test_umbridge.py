@@ -1,10 +1,14 @@
 """A real UM-Bridge server, on loopback."""
 
+import json
 import math
 import multiprocessing
 import os
 import socket
+import threading
+import time
 from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import torch
@@ -12,6 +16,7 @@ from scipy import stats
 
 from ebm_torch import ModelFailure, ModelUnavailable, Problem, UMBridgeModel, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.simulators import external
 
 umbridge = pytest.importorskip("umbridge")
 
@@ -66,6 +71,47 @@ def url():
         yield url
 
 
+@pytest.fixture(autouse=True)
+def short_pauses(monkeypatch):
+    monkeypatch.setattr(external, "FIRST_PAUSE", 0.001)
+
+
+class Flaky(BaseHTTPRequestHandler):
+    """Answers with the sum of the inputs, once the server's list of mishaps is used up."""
+
+    def do_GET(self):
+        self.answer(200, json.dumps({"protocolVersion": 1.0, "models": ["forward"]}))
+
+    def do_POST(self):
+        request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if self.path != "/Evaluate":
+            self.answer(200, json.dumps({"support": {"Evaluate": True}, "inputSizes": [3]}))
+        elif not self.server.mishaps:
+            self.answer(200, json.dumps({"output": [[sum(request["input"][0])]]}))
+        elif (mishap := self.server.mishaps.pop()) == "hang":
+            time.sleep(1)
+        elif mishap != "drop":
+            self.answer(*mishap)
+
+    def answer(self, status, text):
+        self.send_response(status)
+        self.end_headers()
+        self.wfile.write(text.encode())
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def flaky(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with ThreadingHTTPServer(("127.0.0.1", 0), Flaky) as server:
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield server
+        server.shutdown()
+
+
 def points(*first_inputs):
     return torch.tensor([[a, 0.5, 0.25] for a in first_inputs], dtype=torch.float64)
 
@@ -113,3 +159,38 @@ def test_a_server_that_is_not_up_is_named(url):
 def test_a_url_needs_its_scheme():
     with pytest.raises(ValueError, match="must start with http"):
         UMBridgeModel("127.0.0.1:4242")
+
+
+@pytest.mark.parametrize(
+    "mishap",
+    [
+        *((status, "<html>try later</html>") for status in (502, 503, 504, 429, 404, 200)),
+        (400, '{"error": {"type": "ModelNotFound", "message": "not yet"}}'),
+        "drop",
+    ],
+    ids=str,
+)
+def test_an_outage_is_waited_out_or_stops_the_run(flaky, mishap):
+    problem = Problem(INPUTS, UMBridgeModel(flaky.url, retries=2), 3.0)
+    evaluator = Evaluator(problem, 100, on_failure="event")
+    flaky.mishaps = [mishap] * 2
+    assert evaluator(points(1)).score.tolist() == [1.75]
+    flaky.mishaps = [mishap] * 100
+    with pytest.raises(ModelUnavailable, match="lost the UM-Bridge server"):
+        evaluator(points(2))
+    assert evaluator.failed_calls == 0
+
+
+def test_a_request_that_passes_its_time_limit_is_an_outage(flaky):
+    flaky.mishaps = ["hang"]
+    with pytest.raises(ModelUnavailable, match="timed out"):
+        UMBridgeModel(flaky.url, timeout=0.3, retries=0)(points(1))
+
+
+def test_the_pauses_double_up_to_a_limit(flaky, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(external, "FIRST_PAUSE", 10)
+    monkeypatch.setattr(time, "sleep", pauses.append)
+    flaky.mishaps = [(503, "")] * 5
+    assert UMBridgeModel(flaky.url)(points(1)).tolist() == [[1.75]]
+    assert pauses == [10, 20, 40, 60, 60]
