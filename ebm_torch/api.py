@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -15,8 +16,9 @@ from typing import Any
 import torch
 
 from ebm_torch.checks import checked_seed, whole_number
-from ebm_torch.errors import AlreadyFinished
+from ebm_torch.errors import AlreadyFinished, RunFolderError, Strayed
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.evaluation.reuse.readers import names_any
 from ebm_torch.evaluation.run_folder.manifest import RESULT_FILE
 from ebm_torch.methods.base import Baseline, Method
 from ebm_torch.methods.optimisers import OptimizerFactory
@@ -48,6 +50,7 @@ def estimate(
     on_failure: str = "raise",
     run_dir: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    reuse: Any = None,
     progress: bool = False,
 ) -> Result:
     """Estimate the probability of the problem's event, given its data if it has any.
@@ -78,6 +81,16 @@ def estimate(
         run_dir: A folder that gets every finished model call, and the result.
         resume: Go on with the run in `run_dir`, or continue it with a larger budget.
         progress: Show a progress bar on standard error.
+        reuse: Earlier calls of the same model for the default method to learn from: a run folder,
+            a CSV file, arrays `(x, quantity)`, or a list of these. They cost no budget, apart from
+            a few that are repeated as a check.
+
+    Example:
+        >>> from scipy import stats
+        >>> problem = Problem([stats.norm()] * 2, lambda x: x.sum(1), threshold=1.0)
+        >>> result = estimate(problem, budget=20_000, method="monte_carlo")
+        >>> round(result.probability, 1), result.calls
+        (0.2, 20000)
     """
     check_problem(problem)
     budget, seed = whole_number("budget", budget, 1), checked_seed(seed)
@@ -97,6 +110,13 @@ def estimate(
             choices: dict[str, Any] = {"method": method, "potential": potential, "p_ref": p_ref}
             choices |= {"optimizer": optimizer, "target_cov": target_cov}
             settings, run = _training(problem, budget, seed, choices, device, callbacks, logger)
+        if settings["method"] == "default":
+            run = partial(_with_reused, run)
+        elif names_any(reuse):
+            raise ValueError(
+                f"method={settings['method']!r} cannot learn from earlier calls, so it has no use "
+                "for reuse: only the default method can"
+            )
 
         with (
             _progress_bar(budget, progress) as advance,
@@ -111,6 +131,7 @@ def estimate(
                 settings=settings,
                 progress=advance,
                 device=device,
+                reuse=reuse,
             ) as evaluator,
         ):
             if run_dir is None:
@@ -119,13 +140,30 @@ def estimate(
             return _run_and_save(run, evaluator, folder / RESULT_FILE)
 
 
+def _with_reused(run: Callable[[Evaluator], Result], evaluator: Evaluator) -> Result:
+    evaluator.load_reused()
+    return run(evaluator)
+
+
 def _run_and_save(run: Callable[[Evaluator], Result], evaluator: Evaluator, path: Path) -> Result:
     try:
         result = run(evaluator)
     except AlreadyFinished:
         return Result.load(path)
-    result.save(path)
-    return result
+    except Strayed as strayed:
+        evaluator.restart(strayed)
+    except ValueError as refusal:
+        if evaluator.calls or not evaluator.spent_before:
+            raise
+        raise RunFolderError(
+            f"the {evaluator.spent_before:,} calls in {path.parent} leave {evaluator.budget:,} of "
+            f"the budget, and nothing is lost if the run is resumed with a larger one: {refusal}"
+        ) from refusal
+    else:
+        result = replace(result, calls=evaluator.spent_before + result.calls)
+        result.save(path)
+        return result
+    return _run_and_save(run, evaluator, path)
 
 
 def _training(
@@ -142,9 +180,13 @@ def _training(
         from ebm_torch.training import RareEventModule, fit
 
     fit.check_trainer_arguments(callbacks, logger)
-    module = RareEventModule(problem, budget, seed, **choices)
-    run = partial(fit.fit, module, device=device, callbacks=callbacks, logger=logger)
-    return module._setup.describe(), run
+    unused = [RareEventModule(problem, budget, seed, **choices)]
+
+    def run(evaluator: Evaluator) -> Result:  # a module trains once, and a run may restart
+        module = unused.pop() if unused else RareEventModule(problem, budget, seed, **choices)
+        return fit.fit(module, evaluator, device, callbacks, logger)
+
+    return unused[0]._setup.describe(), run
 
 
 def _baseline(method: object) -> Baseline | None:

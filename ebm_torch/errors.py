@@ -30,5 +30,9 @@ class RunFolderError(ValueError):
     """A run folder is missing, damaged, in use, or holds a different run."""
 
 
+class Strayed(Exception):
+    """Ends the replay of a run that asks for other points than those stored."""
+
+
 class AlreadyFinished(Exception):
     """Ends the replay of a finished run that cannot be followed here. Its stored result stands."""

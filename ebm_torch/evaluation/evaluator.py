@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.checks import whole_number
+from ebm_torch.errors import RunFolderError, Strayed
 from ebm_torch.evaluation.calls import (
     FATAL_ERRORS,
     InProcess,
@@ -27,6 +28,8 @@ from ebm_torch.evaluation.calls import (
 from ebm_torch.evaluation.executors import ExecutorRunner
 from ebm_torch.evaluation.failures import SET_UP_ADVICE, Failures
 from ebm_torch.evaluation.margins import MarginLog
+from ebm_torch.evaluation.reuse.readers import names_any, read_sources
+from ebm_torch.evaluation.reuse.vetting import Reused, joined, vetted
 from ebm_torch.evaluation.run_folder.folder import RunFolder
 from ebm_torch.evaluation.values import Evaluations, evaluations, first_margin
 from ebm_torch.evaluation.workers import WorkerPool
@@ -60,12 +63,13 @@ class Evaluator:
             that JSON can hold. A run only resumes with the same settings.
         progress: Called with the number of calls so far, as they finish.
         device: Where the run's tensors are.
+        reuse: Earlier calls, as for `estimate`. A resumed run has its own copy of them.
 
     Attributes:
         calls: Points evaluated so far, including those served from the run folder.
         stages: The budgets this run has had. A method plans from the first and from `remaining`,
             so that a continued run repeats the shorter one before it spends the rest.
-        reused: Calls made before this run, which it may learn from, or None.
+        reused: Calls made before this run, which it may learn from; see `load_reused`.
         warnings: Reasons to doubt the result that only the evaluator can see.
     """
 
@@ -82,6 +86,7 @@ class Evaluator:
         settings: dict[str, Any] | None = None,
         progress: Callable[[int], object] | None = None,
         device: torch.device | str = "cpu",
+        reuse: Any = None,
     ) -> None:
         if resume not in (True, False) or (resume and run_dir is None):
             raise ValueError("to resume a run, pass resume=True and its folder as run_dir")
@@ -90,7 +95,7 @@ class Evaluator:
         self.on_failure = on_failure
         self.stages: tuple[int, ...] = (self.budget,)
         self.calls = 0
-        self.reused: Any = None
+        self.reused: Reused | None = None
         self.warnings: list[str] = []
         self._device = torch.device(device)
         self._progress = progress
@@ -102,6 +107,7 @@ class Evaluator:
         # must go on would pay that at every failure, so by default it takes a point at a time.
         self._piece_size = problem.batch_size or (None if on_failure == "raise" else 1)
         self._folder: RunFolder | None = None
+        self._sources = [] if resume else read_sources(problem, reuse, run_dir)
 
         with ExitStack() as self._cleanup:
             self._runner = _choose_runner(problem, workers, executor)
@@ -115,16 +121,49 @@ class Evaluator:
                     device=self._device,
                     settings=settings or {},
                     resume=resume,
+                    sources=self._sources,
                 )
                 self._cleanup.callback(self._folder.close)
-                self.stages = self._folder.stages
-                self._margins = self._folder.margins
-                _check_budget(problem, budget, self._margins)
-                self._failures.kept_in = self._folder.path
+                self._take_up(self._folder)
+                if resume and names_any(reuse) and not self._sources:
+                    raise RunFolderError(
+                        f"{self._folder.path} holds a run that began without reuse: resume it "
+                        "without, or start a new run that reuses this folder too"
+                    )
             self._cleanup.callback(self._runner.close)
             if self._folder is not None:
-                self._folder.check_model(self._runner)
+                self._folder.check_model(self._call_uncounted)
             self._cleanup = self._cleanup.pop_all()
+
+    @property
+    def spent_before(self) -> int:
+        """The stored calls that a restart set aside. `calls` and `budget` leave them out."""
+        return self._folder.spent if self._folder else 0
+
+    def load_reused(self) -> None:
+        """Set `reused`, after a few counted calls that check what `reuse` gave."""
+        sources = self._sources
+        if sources:
+            sources, doubts = vetted(self.problem, sources, self.stages[0], self._host_table)
+            self.warnings += doubts
+        own = self._folder.set_aside() if self._folder else []
+        self.reused = joined(self.problem, [*sources, *own], self._device)
+
+    def restart(self, strayed: Strayed) -> None:
+        """Be ready for a method that starts afresh, with what the stored calls leave to spend."""
+        assert self._folder is not None
+        self._folder.restart(strayed)
+        self.calls, self.reused, self.warnings = 0, None, []
+        self._failures = Failures(self.on_failure, self.problem.names)
+        self._margin_log = MarginLog()
+        self._take_up(self._folder)
+
+    def _take_up(self, folder: RunFolder) -> None:
+        _check_budget(self.problem, self.budget, folder.margins)
+        self.stages, self.budget = folder.stages, folder.stages[-1]
+        self._margins, self._sources = folder.margins, folder.sources
+        self._failures.kept_in = folder.path
+        self._has_worked = folder.spent > 0
 
     @property
     def stage_budget(self) -> int:
@@ -164,13 +203,34 @@ class Evaluator:
 
     def __call__(self, u: Tensor) -> Evaluations:
         """Evaluate the points `u`, of shape (n, problem.dim)."""
+        u = u.detach()
+        batch = self._counted(u)
+        policy = self.on_failure if batch.first_failure else None
+        found = evaluations(self.problem, batch.table, policy)
+        if found.margins is not None:
+            rows = (found.score >= self.problem.level) & ~found.failed
+            self._margin_log.add(u[rows], found.margins[rows] >= 0)
+        return found
+
+    def _host_table(self, u: Tensor) -> Tensor:
+        return self._counted(u.to(self._device)).table.cpu()
+
+    def _call_uncounted(self, x: Tensor) -> Outcome:
+        x = x.to(self._device)
+        ((_, outcome),) = self._runner.run(x, [slice(0, 1)], stop_at_failure=False)
+        if isinstance(outcome.error, FATAL_ERRORS):
+            raise outcome.error
+        if outcome.table is not None:
+            self._combine_margins(outcome.table)
+        return outcome
+
+    def _counted(self, u: Tensor) -> _Batch:
         count = u.shape[0]
         if self.calls + count > self.budget:
             raise RuntimeError(
                 f"{count} more model calls would exceed the budget of {self.budget}, "
                 f"of which {self.calls} are spent"
             )
-        u = u.detach()
         x = self.problem.to_physical(u)
         batch = _Batch(self.calls, x, x.new_empty((self._width, count)).T)
         self._evaluate(batch, u)
@@ -182,12 +242,7 @@ class Evaluator:
                     f"{SET_UP_ADVICE} The run goes on because on_failure={self.on_failure!r}",
                     stacklevel=2,
                 )
-        policy = self.on_failure if batch.first_failure else None
-        found = evaluations(self.problem, batch.table, policy)
-        if found.margins is not None:
-            rows = (found.score >= self.problem.level) & ~found.failed
-            self._margin_log.add(u[rows], found.margins[rows] >= 0)
-        return found
+        return batch
 
     def margins_met(self, u: Tensor) -> Tensor | None:
         """Mark (n, m) the margins met at points in the event that this run has evaluated.
@@ -278,10 +333,8 @@ class Evaluator:
         if values is None:
             values = batch.x.new_full((1, self._width), math.nan)
             values[0, 1] = math.nan if self.problem.has_data else 0.0
-        elif self.problem.system is not None:
-            quantity = values[:, first_margin(self.problem) :]
-            self._check_margins(quantity.shape[1])
-            values[:, 0] = self.problem.sign * self.problem.score(quantity)
+        else:
+            self._combine_margins(values)
         if self._folder is not None:
             self._folder.record(batch.first, piece, batch.x[piece], values, outcome.cause)
         if self._margins != known:
@@ -290,7 +343,12 @@ class Evaluator:
         batch.table[piece] = values.to(batch.x.device)
         self._has_worked = self._has_worked or not (outcome.cause and failed_rows(values).all())
 
-    def _check_margins(self, margins: int) -> None:
+    def _combine_margins(self, table: Tensor) -> None:
+        """Check a system's margins, and put what they make together in the first column."""
+        if self.problem.system is None:
+            return
+        quantity = table[:, first_margin(self.problem) :]
+        margins = quantity.shape[1]
         if self._margins not in (0, margins):
             raise ModelOutputError(
                 f"quantity returned {margins} margins for a point, and {self._margins} before: it "
@@ -299,11 +357,12 @@ class Evaluator:
         if misfit := self.problem.margins_misfit(margins):
             raise ModelOutputError(f"quantity returned {margins:,} columns: {misfit}")
         self._margins = margins
+        table[:, 0] = self.problem.sign * self.problem.score(quantity)
 
     def _count(self, calls: int) -> None:
         self.calls += calls
         if self._progress is not None:
-            self._progress(self.calls)
+            self._progress(self.spent_before + self.calls)
 
     def _stop(self, batch: _Batch, piece: Piece, outcome: Outcome) -> NoReturn:
         """Raise a ModelFailure with the input to blame for a piece's failure."""

@@ -11,6 +11,9 @@ from torch import Tensor
 from ebm_torch.evaluation.calls import failed_rows
 from ebm_torch.model.problem import Problem
 
+# Of two differences between normal draws, one exceeds the other this much once in 1,600 times.
+_NOISE_RATIO = 1000
+
 
 @dataclass(frozen=True)
 class Evaluations:
@@ -31,6 +34,13 @@ class Evaluations:
     failed: Tensor
     residuals: Tensor | None = None
     margins: Tensor | None = None
+
+
+def is_noise(stored: float, repeated: float, again: float) -> bool:
+    """Whether the model differs from itself enough to explain its difference from a stored call."""
+    if math.isnan(repeated) != math.isnan(again):
+        return True
+    return _NOISE_RATIO * abs(again - repeated) > abs(repeated - stored)
 
 
 def first_margin(problem: Problem) -> int:

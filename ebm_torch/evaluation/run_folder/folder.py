@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +15,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ebm_torch.errors import AlreadyFinished, RunFolderError
-from ebm_torch.evaluation.calls import Piece, Runner, rows_of
+from ebm_torch.errors import AlreadyFinished, RunFolderError, Strayed
+from ebm_torch.evaluation.calls import Outcome, Piece, rows_of
+from ebm_torch.evaluation.reuse.readers import from_journal
+from ebm_torch.evaluation.reuse.snapshot import load_sources, save_sources
+from ebm_torch.evaluation.reuse.source import Source
 from ebm_torch.evaluation.run_folder.fingerprint import differences, fingerprint
 from ebm_torch.evaluation.run_folder.journal import (
     FILE_HEADER_SIZE,
     RUN_ID_SIZE,
+    JournalReader,
     JournalWriter,
     is_unused,
 )
@@ -34,7 +38,9 @@ from ebm_torch.evaluation.run_folder.manifest import (
     first_change,
 )
 from ebm_torch.evaluation.run_folder.replay import Replay, Served
+from ebm_torch.evaluation.run_folder.witnesses import Mismatch, repeat_calls
 from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.limits import MIN_BUDGET
 from ebm_torch.model.problem import Problem
 
 LOCK = "run.lock"
@@ -49,6 +55,13 @@ class RunFolder:
 
     Nothing on disk changes before the first new call is recorded, so a resumption that is refused
     leaves the folder as it was.
+
+    If a resumed run strays from the stored points, `restart` sets those calls aside as spent. To
+    its method the run is then a new one with the rest of the budget, whose calls count from zero.
+
+    Attributes:
+        spent: The calls that were set aside.
+        sources: What the run was given to reuse when it began.
     """
 
     def __init__(
@@ -62,16 +75,19 @@ class RunFolder:
         device: torch.device,
         settings: dict[str, Any],
         resume: bool,
+        sources: Sequence[Source] = (),
     ) -> None:
         self.path = Path(path).expanduser().absolute()
         self._functions = {role: getattr(problem, role) for role in MODEL_ROLES}
-        self._device = device
+        self.spent, self.sources = 0, list(sources)
+        self._problem = problem
+        self._journal: JournalReader | None = None
         self._replay: Replay | None = None
         self._writer: JournalWriter | None = None
         self._model_changes: list[str] = []
         self._setting_change: str | None = None
         self._environment_change: str | None = None
-        self._has_result = self._has_strayed = False
+        self._has_result = False
         self._manifest = Manifest(
             run_id=os.urandom(RUN_ID_SIZE).hex(),
             problem=as_json(problem.describe()),
@@ -88,22 +104,23 @@ class RunFolder:
             environment=environment(),
             device=device.type,
             data=_data(problem),
+            reused=len(sources),
         )
         with ExitStack() as self._cleanup:
             if resume:
-                self._reopen(problem)
+                self._reopen()
             else:
                 self._create()
             self._cleanup = self._cleanup.pop_all()
 
     @property
     def stages(self) -> tuple[int, ...]:
-        return tuple(self._manifest.stages)
+        return tuple(stage - self.spent for stage in self._manifest.stages)
 
     @property
     def margins(self) -> int:
         """How many margins the stored calls have."""
-        return self._replay.journal.margins if self._replay else 0
+        return self._journal.margins if self._journal else 0
 
     @property
     def _retries_failed(self) -> bool:
@@ -115,23 +132,61 @@ class RunFolder:
 
         Raises:
             AlreadyFinished: If the folder holds this run's result, and replaying might not give it.
+            Strayed: If the batch has another point in the place of a stored one.
         """
         if self._replay is None:
             return None
         if self._has_result and self._environment_change:
             raise self._already_finished(self._setting_change)
-        served = self._replay.serve(first, u, x, table, self._retries_failed)
+        served = self._replay.serve(self.spent + first, u, x, table, self._retries_failed)
         if self._has_result and served.missing.any():
             raise self._already_finished("this run asks for other points")
-        if served.strayed_at is not None and not self._has_strayed:
-            self._has_strayed = True
-            self._warn_of_straying(served.strayed_at, self._replay.journal.numbers)
+        if served.strayed_at is not None:
+            cause = (
+                self._setting_change
+                or self._environment_change
+                or "the potential, optimiser, callbacks or hardware must have changed"
+            )
+            raise Strayed(
+                f"from call {served.strayed_at} on, this run asks for other points than those in "
+                f"{self.path} ({cause})"
+            )
         return served
+
+    def restart(self, strayed: Strayed) -> None:
+        """Set all stored calls aside, or refuse if they leave too little of the budget."""
+        if self._writer is not None:
+            self._writer.sync()
+            self._writer.close()
+            self._writer = None
+        journal, budget = self._manifest.open_journal(self.path), self._manifest.stages[-1]
+        stored = len(journal.numbers)
+        if budget - stored < MIN_BUDGET:
+            raise RunFolderError(
+                f"{strayed}. Its {stored:,} stored calls leave too little of budget={budget} to go "
+                f"on: resume it with a budget of at least {stored + MIN_BUDGET}, and better more, "
+                "or as and where it began. Nothing is lost."
+            ) from None
+        warnings.warn(
+            f"{strayed}. The {stored:,} stored calls count against the budget, and the method "
+            f"starts afresh with the other {budget - stored:,}; the default method learns from the "
+            "stored ones.",
+            stacklevel=2,
+        )
+        self._manifest = replace(self._manifest, restart=journal.size, stages=[budget])
+        self._follow(journal)
+
+    def set_aside(self) -> list[Source]:
+        """The calls made before the last restart."""
+        if self._journal is None or not self.spent:
+            return []
+        before, _ = self._journal.split(self._manifest.restart)
+        return [from_journal(self._problem, str(self.path), self._manifest, before)]
 
     def record(self, first: int, piece: Piece, x: Tensor, table: Tensor, cause: str) -> None:
         """Put a finished piece on disk. `x` and `table` hold its rows alone."""
         rows = np.empty((len(x), 1 + x.shape[1] + table.shape[1]))
-        rows[:, 0] = first + np.asarray(rows_of(piece))
+        rows[:, 0] = self.spent + first + np.asarray(rows_of(piece))
         rows[:, 1 : 1 + x.shape[1]] = x.cpu().numpy()
         rows[:, 1 + x.shape[1] :] = table.cpu().numpy()
         with self._explaining_disk_errors("The calls so far are kept, and the run can resume"):
@@ -142,31 +197,30 @@ class RunFolder:
                 writer = self._open_writer(self._replay.journal.size)
             writer.append(rows, cause, table.shape[1] - self._manifest.outputs)
 
-    def check_model(self, runner: Runner) -> None:
+    def check_model(self, call: Callable[[Tensor], Outcome]) -> None:
         """If the model was edited, repeat a few stored calls and refuse it if they differ."""
-        if self._replay is None or not self._model_changes:
+        if self._journal is None or not self._model_changes:
             return
-        witnesses = self._replay.witnesses(self._retries_failed)
-        if len(witnesses) == 0:
-            return
-        changes = ", ".join(self._model_changes[:3])
-        if mismatch := self._replay.repeat(witnesses, runner, self._device):
+        changes, inputs = ", ".join(self._model_changes[:3]), len(self._manifest.names)
+        try:
+            finding = repeat_calls(self._journal, inputs, not self._retries_failed, call)
+        except Mismatch as mismatch:
             raise RunFolderError(
                 f"{self.path} holds a run with a different model (changed: {changes}): {mismatch}"
+            ) from None
+        if finding:
+            warnings.warn(
+                f"the model has changed since the run in {self.path} was stored ({changes}). "
+                f"{finding} the run goes on; start a new one if the change affects its values.",
+                stacklevel=2,
             )
-        warnings.warn(
-            f"the model has changed since the run in {self.path} was stored ({changes}). It "
-            f"reproduced the {len(witnesses)} calls that were repeated to check it, so the run "
-            "goes on; start a new one if the change affects other inputs.",
-            stacklevel=2,
-        )
 
     def close(self, finished: bool = False) -> None:
         """Release the folder. `finished` says that the run has ended and stored its result."""
         # The calls are safe without this last note, and on a full disk it would hide the error.
         with self._cleanup, suppress(OSError):
             writer, self._writer = self._writer, None
-            replay, self._replay = self._replay, None
+            replay, self._replay, self._journal = self._replay, None, None
             if writer is not None:
                 writer.sync()
                 size = writer.size
@@ -194,9 +248,11 @@ class RunFolder:
                     "choose another folder"
                 )
             self._open_writer(0)
+            if self.sources:
+                save_sources(self.path, self.sources)
             self._manifest.save(self.path)
 
-    def _reopen(self, problem: Problem) -> None:
+    def _reopen(self) -> None:
         Manifest.load(self.path)  # leave no lock file in a folder that is not a run's
         with self._explaining_disk_errors("A copy of it in another place can be resumed"):
             self._lock()
@@ -208,7 +264,7 @@ class RunFolder:
                 f"{self.path} holds a run whose failed calls were counted with "
                 f"on_failure={old.on_failure!r}, so it cannot go on with {new.on_failure!r}"
             )
-        self._replay = Replay(journal, problem)
+        self.sources = load_sources(self.path, old.reused) if old.reused else []
         self._model_changes = differences(old.model, new.model, old.model_state)
         self._setting_change = first_change(old.settings, new.settings)
         self._environment_change = first_change(old.environment, new.environment) or first_change(
@@ -224,10 +280,18 @@ class RunFolder:
             journal_size=old.journal_size,
             model_state=old.model_state,
             torch_threads=old.torch_threads,
+            reused=old.reused,
+            restart=old.restart,
         )
+        self._follow(journal)
         if old.torch_threads != new.torch_threads:  # sums are rounded differently with each count
             self._cleanup.callback(torch.set_num_threads, new.torch_threads)
             torch.set_num_threads(old.torch_threads)
+
+    def _follow(self, journal: JournalReader) -> None:
+        before, after = journal.split(self._manifest.restart)
+        self._journal, self.spent = journal, len(before.numbers)
+        self._replay = Replay(after, self._problem)
 
     def _check_same_run(self, old: Manifest, new: Manifest) -> None:
         settings = [old.settings, new.settings]
@@ -266,20 +330,6 @@ class RunFolder:
         if difference is not None:
             warnings.warn(f"{message}, although {difference}", stacklevel=2)
         return AlreadyFinished(message)
-
-    def _warn_of_straying(self, call: int, stored: np.ndarray) -> None:
-        cause = (
-            self._setting_change
-            or self._environment_change
-            or "the potential, optimiser, callbacks or hardware must have changed"
-        )
-        warnings.warn(
-            f"from call {call} on, this run asks for other points than those in {self.path} "
-            f"({cause}). It goes on with new model calls, up to its whole budget, and its estimate "
-            f"is as valid as any. The {(stored >= call).sum():,} stored calls from there on are "
-            "kept: to have them used, stop this run and resume it as and where it began.",
-            stacklevel=2,
-        )
 
     @contextmanager
     def _explaining_disk_errors(self, advice: str) -> Iterator[None]:

@@ -1,12 +1,13 @@
 """The append-only file that holds every finished model call. docs/simulators.md gives its format.
 
 Records are in the order they finished. A call number occurs again when a failed call was retried
-or a resumed run asked for another point, and no record ever replaces another.
+or the method had to start afresh, and no record ever replaces another.
 """
 
 from __future__ import annotations
 
 import bisect
+import copy
 import mmap
 import os
 import struct
@@ -76,6 +77,13 @@ class JournalReader:
     @property
     def has_failures(self) -> bool:
         return bool(self._causes)
+
+    def split(self, size: int) -> tuple[JournalReader, JournalReader]:
+        """The entries in the first `size` bytes, and the others."""
+        before, after, early = copy.copy(self), copy.copy(self), self._starts < size // 8
+        for part, rows in ((before, early), (after, ~early if early.any() else slice(None))):
+            part._starts, part.numbers = self._starts[rows], self.numbers[rows]
+        return before, after
 
     def entries(self, first: int, stop: int) -> np.ndarray:
         """Return the entries whose call numbers are in a range."""

@@ -43,7 +43,7 @@ class Manifest:
     # Version 1 has none of these.
     device: str | None = None
     data: dict[str, Any] | None = None  # observations and noise, to turn residuals into predictions
-    reused: int = 0  # how many earlier calls the run was given
+    reused: int = 0  # how many sources of earlier calls are in reused.npz
     restart: int = 0  # the journal's size when the method last had to start afresh
 
     def save(self, folder: Path) -> None:

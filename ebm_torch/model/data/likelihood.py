@@ -22,6 +22,10 @@ class GaussianLikelihood:
             would receive as the prediction itself.
         observations: The m measured values.
         noise: One standard deviation, m standard deviations, or an (m, m) covariance matrix.
+
+    Example:
+        >>> GaussianLikelihood(lambda x: x[:, :2], observations=[1.2, 0.7], noise=0.1)
+        GaussianLikelihood(2 observations)
     """
 
     def __init__(self, forward: Callable[..., Any] | None, observations: Any, noise: Any) -> None:
@@ -49,6 +53,15 @@ class GaussianLikelihood:
             impossible = misfit.abs().sum(1).isinf()
             squares = residuals.square().sum(1).masked_fill(impossible, math.inf)
         return self._log_peak - 0.5 * squares, residuals.nan_to_num(0.0, 0.0, 0.0)
+
+    def predictions(self, residuals: Tensor) -> Tensor:
+        """The predictions (n, m) that have these whitened residuals."""
+        root = self._root
+        return self._observed + (residuals * root if root.ndim == 1 else residuals @ root.T)
+
+    def log_density(self, residuals: Tensor) -> Tensor:
+        """The log-likelihood (n,) of whitened residuals (n, m)."""
+        return self._log_peak - 0.5 * residuals.square().sum(1)
 
     def describe(self) -> dict[str, str]:
         """Fingerprints of the data."""

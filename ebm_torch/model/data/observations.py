@@ -4,6 +4,8 @@ import itertools
 import math
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +48,14 @@ def read_observations(
         encoding: The file's encoding, if it is not found by itself.
         delimiter: What separates the cells, if it is not found by itself; " " for runs of blanks.
         decimal: The decimal mark, "." or ",", if the file leaves it in doubt.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "wells.csv")
+        ...     _ = path.write_text("Well;Head\\nA;12,5\\nB;11,75\\n")
+        ...     read_observations(path, "head").tolist()
+        [12.5, 11.75]
     """
     if isinstance(column, np.integer):
         column = int(column)
@@ -55,27 +65,45 @@ def read_observations(
         raise ValueError(f"delimiter must be one character, got {delimiter!r}")
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", got {decimal!r}')
-    with Path(path).expanduser().open("rb") as file:
-        data = file.read(MAX_FILE_BYTES + 1)
-    try:
-        if len(data) > MAX_FILE_BYTES:
-            raise ValueError(f"the file is larger than the limit of {MAX_FILE_BYTES // 10**6} MB")
-        text = decode(data, encoding, column if isinstance(column, str) else "")
-        if delimiter is None:
-            delimiter = find_delimiter(text)
-            if delimiter == "," and _commas_are_decimal(text, decimal):
-                delimiter = ""
-        rows = list(split(text, delimiter))
+    with naming_the_file(path):
+        name = column if isinstance(column, str) else ""
+        rows, delimiter = read_rows(path, name, encoding, delimiter, decimal)
         header: Row | None
         if isinstance(column, str):
-            header, body, index = _table_by_name(rows, column)
+            header, body, index = table_by_name(rows, column)
         else:
             header, body, index = _table_by_position(rows, column)
-        _check_rows(header, body, index)
-        decimal = decimal or _find_decimal(body, index, delimiter)
-        return np.array([_value(row, index, decimal) for row in body])
+        check_rows(header, body, index)
+        decimal = decimal or find_decimal(body, index, delimiter)
+        return np.array([value_in(row, index, decimal) for row in body])
+
+
+@contextmanager
+def naming_the_file(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def read_rows(
+    path: str | os.PathLike[str],
+    name: str,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> tuple[list[Row], str]:
+    """The rows and the delimiter of a file in which a column `name` is sought."""
+    with Path(path).expanduser().open("rb") as file:
+        data = file.read(MAX_FILE_BYTES + 1)
+    if len(data) > MAX_FILE_BYTES:
+        raise ValueError(f"the file is larger than the limit of {MAX_FILE_BYTES // 10**6} MB")
+    text = decode(data, encoding, name)
+    if delimiter is None:
+        delimiter = find_delimiter(text)
+        if delimiter == "," and _commas_are_decimal(text, decimal):
+            delimiter = ""
+    return list(split(text, delimiter)), delimiter
 
 
 def _is_comment(row: Row) -> bool:
@@ -100,7 +128,7 @@ def _commas_are_decimal(text: str, decimal: str | None) -> bool:
     return False
 
 
-def _table_by_name(rows: list[Row], name: str) -> tuple[Row, list[Row], int]:
+def table_by_name(rows: list[Row], name: str) -> tuple[Row, list[Row], int]:
     """The header that holds `name`, the rows below it, and the column's position."""
     wanted = folded(name)
     matches = []
@@ -150,7 +178,7 @@ def _table_by_position(rows: list[Row], column: int | None) -> tuple[Row | None,
         raise ValueError("the file is empty")
     first = next((i for i, row in enumerate(rows) if any(map(is_number, row.cells))), None)
     if first is None:
-        raise _not_a_number(rows[min(1, len(rows) - 1)], column or 0)
+        raise not_a_number(rows[min(1, len(rows) - 1)], column or 0)
     header, body = rows[first - 1] if first else None, rows[first:]
     top = header or body[0]
     width = max(_width(top), _width(body[0]))
@@ -163,7 +191,7 @@ def _table_by_position(rows: list[Row], column: int | None) -> tuple[Row | None,
     if index >= width:
         raise ValueError(f"there is no column {index}: line {top.line} has {width}, counted from 0")
     if header is not None and _NOT_A_NAME.fullmatch(folded(header.cell(index))):
-        raise _not_a_number(header, index)
+        raise not_a_number(header, index)
     above = rows[first - 2] if first > 1 and any(rows[first - 2].cells) else None
     follows_a_row = above and above.line == top.line - 1 and _width(above) >= width
     if header and (follows_a_row or any(map(is_number, header.cell(index).split()))):
@@ -190,7 +218,7 @@ def _width(row: Row) -> int:
     return max((i for i, cell in enumerate(row.cells) if cell), default=0) + 1
 
 
-def _check_rows(header: Row | None, body: list[Row], index: int) -> None:
+def check_rows(header: Row | None, body: list[Row], index: int) -> None:
     """Refuse rows whose cells may have slipped sideways, and rows that are not measurements."""
     top = header or body[0]
     if not body:
@@ -200,7 +228,7 @@ def _check_rows(header: Row | None, body: list[Row], index: int) -> None:
     hashed = sum(row.cells[0].startswith("#") for row in body)
     for row in body:
         if not is_number(row.cell(index)):
-            raise _not_a_number(row, index)
+            raise not_a_number(row, index)
         if _width(row) > width or len(row.cells) <= max(numeric):
             raise ValueError(
                 f"line {row.line} has {len(row.cells)} cells but line {top.line} has {width}; "
@@ -225,7 +253,7 @@ def _holds_a_row(cell: str, width: int) -> bool:
     return len(pieces) >= width and any(is_number(piece.strip()) for piece in pieces)
 
 
-def _find_decimal(body: list[Row], index: int, delimiter: str) -> str:
+def find_decimal(body: list[Row], index: int, delimiter: str) -> str:
     """The decimal mark. Only numbers like 1,234 or 1.234 can be read with both."""
     doubtful: list[Row] = []
     certain: dict[str, Row] = {}
@@ -272,7 +300,7 @@ def _find_decimal(body: list[Row], index: int, delimiter: str) -> str:
     )
 
 
-def _value(row: Row, index: int, decimal: str) -> float:
+def value_in(row: Row, index: int, decimal: str) -> float:
     value = number(row.cells[index], decimal)
     if value is None:
         raise ValueError(
@@ -283,7 +311,7 @@ def _value(row: Row, index: int, decimal: str) -> float:
     return value
 
 
-def _not_a_number(row: Row, index: int) -> ValueError:
+def not_a_number(row: Row, index: int) -> ValueError:
     cell = row.cell(index)
     if not cell:
         content = ", ".join(map(repr, row.cells))

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import pickle
 import shutil
+import warnings
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,7 @@ from ebm_torch import (
     estimate,
     read_calls,
 )
+from ebm_torch.errors import Strayed
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.run_folder import folder as run_folder
 from ebm_torch.evaluation.run_folder import manifest
@@ -368,26 +370,70 @@ def test_a_finished_run_is_not_paid_for_again_when_it_strays(run, bench, folder)
     assert bench.spent() == result.calls
 
 
-def test_an_unfinished_run_goes_on_in_a_later_release_and_loses_no_call(
-    run, bench, folder, other_draws
+@pytest.mark.parametrize("method", ["monte_carlo", "subset", "default"])
+def test_an_unfinished_run_goes_on_in_a_later_release_within_its_budget(
+    run, bench, folder, tmp_path, other_draws, method
 ):
-    unbroken = run(run_dir=None)
-    bench.interrupt(run, after=100)
-    stored = read_calls(folder)
+    run = partial(run, method=method, budget=600)
+    bench.interrupt(run, after=200)
+    stored, twin = read_calls(folder), shutil.copytree(folder, tmp_path / "twin")
 
     other_draws(True)
-    fresh = run(run_dir=None)
-    with pytest.warns(UserWarning, match=rf"from call 0 on.*now 9\.0.* {len(stored)} stored calls"):
-        assert run(resume=True) == fresh != unbroken
+    strayed = partial(pytest.warns, UserWarning, match=rf"now 9\.0.* {len(stored)} stored calls")
+    with strayed():
+        result = run(resume=True)
     both = read_calls(folder)
-    assert len(both) == len(stored) + 400 and set(stored.quantity) <= set(both.quantity)
+    assert len(stored) < bench.spent() == len(both) == result.calls <= 600
+    assert set(stored.quantity) <= set(both.quantity)
 
-    other_draws(False)  # back in the old release, the old calls are of use again
-    (folder / "result.npz").unlink()
-    bench.spent()
-    with pytest.warns(UserWarning, match=f"from call {len(stored)} on"):
-        assert run(resume=True) == unbroken
-    assert bench.spent() == 400 - len(stored)
+    with strayed():
+        bench.interrupt(partial(run, resume=True, run_dir=twin), after=100)
+    assert run(resume=True, run_dir=twin) == result == run(resume=True)
+    assert bench.spent() == result.calls - len(stored)
+    assert run(resume=True, budget=900).calls == result.calls + bench.spent() > 600
+
+
+def test_the_calls_set_aside_are_offered_to_the_method(folder, normal):
+    u = normal(50, 2)
+    with Evaluator(WITH_DATA, 100, run_dir=folder) as evaluator:
+        found = evaluator(u)
+    with Evaluator(WITH_DATA, 100, run_dir=folder, resume=True) as evaluator:
+        with pytest.raises(Strayed) as caught:
+            evaluator(-u)
+        with pytest.warns(UserWarning, match="count against the budget"):
+            evaluator.restart(caught.value)
+        evaluator.load_reused()
+        assert (evaluator.calls, evaluator.remaining, evaluator.stages) == (0, 50, (50,))
+        torch.testing.assert_close(evaluator.reused.u, u)
+        assert torch.equal(evaluator.reused.values.residuals, found.residuals)
+
+
+@pytest.mark.parametrize(("method", "left"), [("monte_carlo", 10), ("subset", 60)])
+def test_a_remainder_too_small_to_use_asks_for_more_and_loses_nothing(
+    run, bench, folder, other_draws, method, left
+):
+    run = partial(run, problem=dataclasses.replace(PROBLEM, batch_size=1), method=method)
+    bench.interrupt(run, after=400 - left)
+    before = contents(folder)
+    other_draws(True)
+    warnings.filterwarnings("ignore", "from call")
+    with pytest.raises(RunFolderError, match=rf"{400 - left} .*calls.* resum"):
+        run(resume=True)
+    assert contents(folder) == before
+    assert 400 < run(resume=True, budget=600).calls == bench.spent() <= 600
+
+
+def test_a_model_with_its_own_randomness_resumes_with_the_values_that_it_gave(run, bench, folder):
+    noisy = dataclasses.replace(PROBLEM, quantity=lambda x: x.sum(1) + torch.randn(len(x)))
+    bench.interrupt(partial(run, problem=noisy), after=100)
+    stored = read_calls(folder)
+    tidied = dataclasses.replace(PROBLEM, quantity=lambda x: torch.randn(len(x)) + x.sum(1))
+    with pytest.warns(UserWarning, match="values are random"):
+        result = run(problem=tidied, resume=True)
+    quantity = read_calls(folder).quantity
+    assert 400 < bench.spent() <= 404 and len(quantity) == 400
+    np.testing.assert_array_equal(quantity[: len(stored)], stored.quantity)
+    assert result.probability == pytest.approx((quantity >= 3).mean())
 
 
 @pytest.mark.parametrize(
@@ -399,9 +445,9 @@ def test_an_unfinished_run_goes_on_in_a_later_release_and_loses_no_call(
         ([stats.norm(), stats.gumbel_r()], {("x0", "x1"): -(0.5**0.5)}),
     ],
 )
-@pytest.mark.parametrize(("shift", "new_calls"), [(1e-12, 0), (0.05, 200)])
+@pytest.mark.parametrize(("shift", "served"), [(1e-12, True), (0.05, False)])
 def test_points_that_differ_by_rounding_are_served_and_others_are_not(
-    folder, bench, recwarn, inputs, correlation, shift, new_calls
+    folder, bench, inputs, correlation, shift, served
 ):
     problem = Problem(inputs, lambda x: x[:, 0], 0, correlation=correlation)
     generator = torch.Generator().manual_seed(0)
@@ -412,6 +458,10 @@ def test_points_that_differ_by_rounding_are_served_and_others_are_not(
     bench.spent()
     u += shift * (0.5 + torch.rand(u.shape, dtype=torch.float64, generator=generator))
     with Evaluator(problem, 200, run_dir=folder, resume=True) as evaluator:
-        score = torch.cat([evaluator(part).score for part in u.split([1, 199])])
-    assert bench.spent() == new_calls and len(recwarn) == bool(new_calls)
-    torch.testing.assert_close(score, problem.to_physical(u)[:, 0], rtol=1e-10, atol=1e-10)
+        if served:
+            score = torch.cat([evaluator(part).score for part in u.split([1, 199])])
+            torch.testing.assert_close(score, problem.to_physical(u)[:, 0], rtol=1e-10, atol=1e-10)
+        else:
+            with pytest.raises(Strayed, match="from call 0 on"):
+                evaluator(u[:1])
+    assert bench.spent() == 0

@@ -1,10 +1,14 @@
-"""Run folders of format version 1, which every later release must open.
+"""Run folders of format versions 1 and 2, which every later release must open.
 
 tests/fixtures/run_v1 holds two synthetic runs of `PROBLEM` with the default method, budget=200 and
 on_failure="event": one finished, and one killed while it was writing a record. They stand for
 users' folders, so never write them again. Nothing here depends on which points a method draws.
+
+tests/fixtures/run_v2 holds an unfinished run of `SYSTEM` with budget=100 and on_failure="safe",
+driven by hand. It was given 5 calls to reuse, restarted after 8 of its own, and then made 12 more.
 """
 
+import dataclasses
 import json
 import shutil
 import warnings
@@ -17,6 +21,7 @@ from scipy import stats
 
 from ebm_torch import GaussianLikelihood, Problem, Result, estimate, read_calls
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.evaluation.reuse.snapshot import load_sources
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "run_v1"
 KILLED_AT = 120
@@ -32,6 +37,23 @@ PROBLEM = Problem(
     threshold=2.5,
     log_likelihood=GaussianLikelihood(None, [0.5, 0.0], 2.0),
     backend="numpy",
+)
+
+
+def members(x):
+    if x[0] > 2:
+        raise ArithmeticError("no convergence")
+    return [x[0], x[1], x.sum()]
+
+
+SYSTEM = Problem(
+    PROBLEM.inputs,
+    members,
+    threshold=[2, 2, 3],
+    log_likelihood=PROBLEM.log_likelihood,
+    backend="numpy",
+    vectorized=False,
+    system=[[0, 1], [2]],
 )
 
 
@@ -84,10 +106,9 @@ def test_the_finished_run_gives_its_result_and_stays_as_it_is(tmp_path):
         assert (folder / stored.name).read_bytes() == stored.read_bytes()
 
 
-def test_the_killed_run_ends_as_a_new_one_would_and_keeps_its_calls(tmp_path):
+def test_the_killed_run_ends_within_its_budget_and_keeps_its_calls(tmp_path):
     folder = copy_of("killed", tmp_path)
-    result, new = resume(folder), estimate(PROBLEM, 200, on_failure="event")
-    assert result.probability == pytest.approx(new.probability, rel=1e-6)
+    assert KILLED_AT < resume(folder).calls == len(read_calls(folder)) <= 200
     assert set(read_calls(FIXTURES / "killed").x[:, 0]) <= set(read_calls(folder).x[:, 0])
 
 
@@ -95,3 +116,22 @@ def test_the_finished_run_can_be_continued(tmp_path):
     folder = copy_of("finished", tmp_path)
     assert 200 < resume(folder, 400).calls <= 400
     assert set(read_calls(FIXTURES / "finished").x[:, 0]) <= set(read_calls(folder).x[:, 0])
+
+
+def test_a_version_2_folder_opens_whole(tmp_path):
+    folder = shutil.copytree(FIXTURES.with_name("run_v2"), tmp_path / "run")
+    calls = read_calls(folder)
+    assert (len(calls), calls.failures) == (20, {0: "ArithmeticError: no convergence"})
+    np.testing.assert_array_equal(calls.quantity[1:], [members(x) for x in calls.x[1:]])
+    with Evaluator(SYSTEM, 100, on_failure="safe", run_dir=folder, resume=True) as evaluator:
+        assert (evaluator.spent_before, evaluator.budget) == (8, 92)
+        found = evaluator(torch.from_numpy(calls.x[8:]))
+    assert len(read_calls(folder)) == 20
+    np.testing.assert_array_equal(found.margins, calls.quantity[8:] - [2, 2, 3])
+    (given,) = load_sources(folder, 1)
+    np.testing.assert_allclose(given.table[:, 4:], [members(x) for x in given.u.numpy()], atol=1e-9)
+
+    data = GaussianLikelihood(None, [1.0, -1.0], 0.5)
+    evaluator = Evaluator(dataclasses.replace(SYSTEM, log_likelihood=data), 100, reuse=folder)
+    evaluator.load_reused()
+    np.testing.assert_allclose(evaluator.reused.values.residuals, 2 * (calls.x[1:] - [1, -1]))

@@ -1,0 +1,42 @@
+"""reused.npz, a run's own copy of what it was given, so that it resumes without the originals."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ebm_torch.errors import RunFolderError
+from ebm_torch.evaluation.reuse.source import Source
+
+SNAPSHOT = "reused.npz"
+
+
+def save_sources(folder: Path, sources: Sequence[Source]) -> None:
+    arrays = {
+        f"{name}_{index}": np.asarray(value)
+        for index, source in enumerate(sources)
+        for name, value in vars(source).items()
+    }
+    with (folder / SNAPSHOT).open("wb") as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def load_sources(folder: Path, count: int) -> list[Source]:
+    try:
+        with np.load(folder / SNAPSHOT) as file:
+            stored = [[file[f"{one.name}_{i}"] for one in fields(Source)] for i in range(count)]
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise RunFolderError(f"{folder / SNAPSHOT} is missing or damaged: {error}") from None
+    return [Source(*map(_restored, arrays)) for arrays in stored]
+
+
+def _restored(array: np.ndarray) -> torch.Tensor | str | float | bool:
+    return torch.from_numpy(array) if array.ndim else array.item()

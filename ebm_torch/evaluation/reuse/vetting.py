@@ -1,0 +1,163 @@
+"""Repeating a few earlier calls, so that those of another model cannot mislead a run."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ebm_torch.evaluation.reuse.source import Source
+from ebm_torch.evaluation.values import Evaluations, evaluations, first_margin, is_noise
+from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.problem import Problem
+
+_CHECKS = 3  # for a source; fewer if many sources would take more than this share of the budget:
+_CHECK_SHARE = 0.05
+_FARTHEST = 8.0  # standard deviations; a model need not work beyond, if the inputs have changed
+
+
+@dataclass(frozen=True)
+class Reused:
+    """Earlier calls at distinct points, none of which failed. They follow no known distribution.
+
+    Attributes:
+        u: (n, dim) the points, on the run's device.
+        values: What today's problem makes of them.
+        has_likelihood: (n,) False where the log-likelihood and residuals are unknown, and zero.
+    """
+
+    u: Tensor
+    values: Evaluations
+    has_likelihood: Tensor
+
+
+def joined(problem: Problem, sources: Sequence[Source], device: torch.device) -> Reused | None:
+    sources = [source for source in sources if len(source.u)]
+    if not sources:
+        return None
+    u, table = (torch.cat([getattr(one, name) for one in sources]) for name in ("u", "table"))
+    known = ~table[:, 1].isnan()
+    order = (~known).byte().argsort(stable=True)  # of two calls at a point, keep the fuller
+    rows = order[np.unique(u[order].numpy(), axis=0, return_index=True)[1]].sort().values
+    table[~known, 1 : first_margin(problem)] = 0
+    values = evaluations(problem, table[rows].to(device))
+    return Reused(u[rows].to(device), values, known[rows].to(device))
+
+
+def vetted(
+    problem: Problem, sources: Sequence[Source], budget: int, call: Callable[[Tensor], Tensor]
+) -> tuple[list[Source], list[str]]:
+    """The sources without what the model contradicts, and warnings for the result.
+
+    Args:
+        call: Makes counted calls, and gives their table.
+
+    Raises:
+        ValueError: If a source's quantity is not this model's.
+    """
+    if 3 * len(sources) > budget:
+        raise ValueError(
+            f"reuse names {len(sources)} sources, and checking them would take much of the budget "
+            f"of {budget} calls: join them into one, or raise it"
+        )
+    each = max(1, min(_CHECKS, max(4, int(_CHECK_SHARE * budget)) // len(sources)))
+    chosen = [_witnesses(source)[:each] for source in sources]
+    u = torch.cat([source.u[rows] for source, rows in zip(sources, chosen, strict=True)])
+    tables = call(u).split(list(map(len, chosen)))
+    checked = [_check(problem, *one, call) for one in zip(sources, chosen, tables, strict=True)]
+    return [source for source, _ in checked], [doubt for _, doubt in checked if doubt]
+
+
+def _witnesses(source: Source) -> list[int]:
+    """Rows with the highest, the lowest and the middle quantity; with data, the best fit too."""
+    distance = source.u.abs().amax(1)
+    near = (distance <= max(_FARTHEST, float(distance.min()))).nonzero()[:, 0]
+    quantity, fit = source.table[near, 0], source.table[near, 1].nan_to_num(-math.inf)
+    order = near[quantity.argsort(stable=True)].tolist()
+    middle = int(near[fit.argmax()]) if fit.max() > fit.min() else order[len(order) // 2]
+    return list(dict.fromkeys([order[-1], order[0], middle]))
+
+
+def _check(
+    problem: Problem, source: Source, rows: list[int], now: Tensor, call: Callable[[Tensor], Tensor]
+) -> tuple[Source, str | None]:
+    split, label = first_margin(problem), source.label
+    if now[:, 0].isnan().all() and now.shape[1] == split:  # no margins to compare
+        now = now[:, :1].expand(-1, source.table.shape[1])
+    if now.shape[1] != source.table.shape[1]:
+        margins = f"{source.table.shape[1] - split} margins, not {now.shape[1] - split}"
+        raise ValueError(f"reuse: the calls in {label} are from another model, with {margins}")
+    if source.shifted:
+        source = _realigned(problem, source, rows, now)
+    then = source.table[rows]
+    agrees = (now == then) | ((now - then).abs() <= _tolerance(source, rows))
+    agrees[then[:, 1].isnan(), 1:split] = True
+    if problem.residual_size:
+        agrees[:, 1] = True  # it follows from the residuals
+
+    quantity = slice(1) if problem.system is None else slice(split, None)
+    for columns in (quantity, slice(1, split)):
+        if agrees[:, columns].all():
+            continue
+        row, column = (~agrees[:, columns]).nonzero()[0].tolist()
+        again = call(source.u[[rows[row]]])[0, columns]
+        old, new = float(then[row, columns][column]), float(now[row, columns][column])
+        if len(again) and is_noise(old, new, float(again[column])):
+            warnings.warn(
+                f"the model gives other values each time at the same point, so it could not be "
+                f"checked that the calls in {label} are from this model. They are reused.",
+                stacklevel=2,
+            )
+            break
+        if columns is quantity:
+            x = problem.to_physical(source.u[[rows[row]]])[0].tolist()
+            where = ", ".join(map("{}={:.6g}".format, problem.names, x))
+            raise ValueError(
+                f"reuse: the calls in {label} are from another model, or in other units: at "
+                f"{where:.300} the quantity was {old:.8g} and is now {new:.8g}"
+            )
+        return _without_likelihood(problem, source)
+    return source, None
+
+
+def _tolerance(source: Source, rows: list[int]) -> Tensor:
+    """Rounding matters more where an output is steep, as it is far from its middle."""
+    table = source.table.numpy()
+    finite = np.where(np.isfinite(table), table, np.nan)
+    finite[:, np.isnan(finite).all(0)] = 0
+    low, middle, high = np.nanquantile(finite, [0.25, 0.5, 0.75], axis=0)
+    scale = high - low + np.abs(finite[rows] - middle)
+    scale[:, 1] = 1 + np.nanmax(finite[:, 1]) - finite[rows, 1]
+    tolerance = source.slack * scale + 1e-6 * np.abs(finite[rows])  # single precision
+    return torch.from_numpy(tolerance) + source.step / 2
+
+
+def _realigned(problem: Problem, source: Source, rows: list[int], now: Tensor) -> Source:
+    """One call shows by how much new observations have moved all residuals."""
+    assert isinstance(problem.log_likelihood, GaussianLikelihood)
+    table, residuals = source.table.clone(), slice(2, first_margin(problem))
+    table[:, residuals] += now[-1, residuals] - table[rows[-1], residuals]
+    table[:, 1] = problem.log_likelihood.log_density(table[:, residuals])
+    return replace(source, table=table, shifted=False)
+
+
+def _without_likelihood(problem: Problem, source: Source) -> tuple[Source, str | None]:
+    table = source.table.clone()
+    table[:, 1] = math.nan
+    outcome = "so only their quantity was reused"
+    doubt = None
+    if isinstance(problem.log_likelihood, GaussianLikelihood):
+        doubt = (
+            f"The calls in {source.label} are from another forward model, {outcome}. If the "
+            "forward model was not meant to change, find out why it has."
+        )
+    else:  # such a function holds its observations, which may well be new
+        warnings.warn(
+            f"the calls in {source.label} have another log-likelihood, {outcome}", stacklevel=2
+        )
+    return replace(source, table=table), doubt
