@@ -18,7 +18,13 @@ MEASUREMENTS = [1.25950010150878, 1.3917860487223637, 1.07852023013794]
 
 
 def contamination(threshold: float = 20.0) -> Problem:
-    """Nine normal cells, three measured; the quantity is the sum of their squares."""
+    """Nine normal cells, three measured; the quantity is the sum of their squares.
+
+    Example:
+        >>> problem = contamination()
+        >>> problem.dim, problem.residual_size
+        (9, 3)
+    """
     return Problem(
         {"cell": stats.norm(np.full(CELLS, PRIOR_MEAN), PRIOR_STD)},
         _sum_of_squares,

@@ -12,7 +12,12 @@ ROOT_2 = math.sqrt(2)
 
 
 def four_branch(threshold: float = 2.0) -> Problem:
-    """Two standard normal inputs; the quantity is minus the least of four safety margins."""
+    """Two standard normal inputs; the quantity is minus the least of four safety margins.
+
+    Example:
+        >>> four_branch(threshold=0)
+        Problem(quantity(x1, x2) >= 0)
+    """
     return Problem(
         {"x1": stats.norm(), "x2": stats.norm()}, _overload, threshold, batch_size=100_000
     )

@@ -1,15 +1,15 @@
 """A Gumbel load on a capacity that is the product of measured lognormal components."""
 
 import math
-import numbers
 
 import numpy as np
 from scipy import stats
 from torch import Tensor
 
+from ebm_torch.checks import whole_number
 from ebm_torch.distributions import gumbel
 from ebm_torch.model.data.likelihood import GaussianLikelihood
-from ebm_torch.model.inputs.entries import check_count
+from ebm_torch.model.limits import MAX_INPUTS
 from ebm_torch.model.problem import Problem
 
 LOAD_MEAN, LOAD_STD = 2.0, 1.0
@@ -22,8 +22,13 @@ LOG_MEAN = math.log(CAPACITY_MEAN) - LOG_VARIANCE / 2
 
 
 def load_capacity(components: int = 10, threshold: float = 0.0) -> Problem:
-    """The quantity is load minus capacity. The capacity's prior is the same for any count."""
-    _check_components(components)
+    """The quantity is load minus capacity. The capacity's prior is the same for any count.
+
+    Example:
+        >>> load_capacity(components=2).names
+        ('load', 'component[0]', 'component[1]')
+    """
+    components = whole_number("components", components, 1, MAX_INPUTS - 1)
     medians = np.full(components, math.exp(LOG_MEAN / components))
     observations = np.full(components, math.log(MEASURED_CAPACITY) / components)
     return Problem(
@@ -38,12 +43,6 @@ def load_capacity(components: int = 10, threshold: float = 0.0) -> Problem:
     )
 
 
-def _check_components(components: int) -> None:
-    if not isinstance(components, numbers.Integral) or components < 1:
-        raise ValueError(f"components must be a whole number, 1 or more; got {components!r}")
-    check_count(components + 1)
-
-
 def _excess_load(x: Tensor) -> Tensor:
     return x[:, 0] - x[:, 1:].prod(1)
 
@@ -54,7 +53,7 @@ def _log_components(x: Tensor) -> Tensor:
 
 def probability(components: int = 10, threshold: float = 0.0) -> float:
     """The capacity's posterior is lognormal; average the load's tail over it."""
-    _check_components(components)
+    components = whole_number("components", components, 1, MAX_INPUTS - 1)
     noise_variance = components * NOISE**2
     gain = LOG_VARIANCE / (LOG_VARIANCE + noise_variance)
     log_mean = LOG_MEAN + gain * (math.log(MEASURED_CAPACITY) - LOG_MEAN)

@@ -64,7 +64,7 @@ def test_the_capacity_has_the_same_prior_for_any_number_of_components(components
 
 @pytest.mark.parametrize("components", [0, 2.5, "10", 10**9])
 def test_a_bad_number_of_components_is_refused(components):
-    with pytest.raises(ValueError, match=r"components must be|too many"):
+    with pytest.raises((ValueError, TypeError), match="components must be"):
         problems.load_capacity(components)
 
 
