@@ -15,13 +15,20 @@ SCIPY_NAMES = {
 
 
 @pytest.mark.parametrize(("mean", "cov"), [(30, 0.1), (2e-9, 0.002), (2.1e11, 3)])
-@pytest.mark.parametrize("family", distributions.__all__)
+@pytest.mark.parametrize("family", SCIPY_NAMES)
 def test_the_moments_are_those_asked_for(family, mean, cov):
     build = getattr(distributions, family)
     for frozen in build(mean, cov=cov), build(mean, cov * mean):
         assert frozen.dist.name == SCIPY_NAMES[family]
         assert frozen.mean() / mean == pytest.approx(1)
         assert frozen.std() / mean == pytest.approx(cov)
+
+
+@pytest.mark.parametrize("family", SCIPY_NAMES)
+def test_the_moments_may_be_arrays(family):
+    frozen = getattr(distributions, family)([[3.0], [4.0]], [0.5, 1.0, 2.0])
+    assert frozen.mean().ravel() == pytest.approx([3, 3, 3, 4, 4, 4])
+    assert frozen.std().ravel() == pytest.approx([0.5, 1, 2] * 2)
 
 
 def test_a_cov_is_taken_of_the_size_of_a_negative_mean():

@@ -132,7 +132,7 @@ def test_bad_arguments_are_refused(change, error, message):
         ([stats.norm(), math.nan], ValueError, r"inputs\[1\].*finite"),
         ([stats.norm(), "3"], TypeError, "expected a number"),
         ([td.Dirichlet(torch.ones(3))], TypeError, "only the normal"),
-        ([stats.dirichlet([1, 1])], TypeError, "expected a number"),
+        ([stats.wishart(3, 1)], TypeError, "expected a number"),
         ([], ValueError, "at least one distribution"),
         ([1.0, 2.0], ValueError, "at least one distribution"),
         ({stats.norm()}, TypeError, "a list or a dict"),

@@ -1,5 +1,6 @@
-"""Reading one entry of `inputs`: a constant, or a SciPy or torch distribution."""
+"""Reading one entry of `inputs`: a constant, or a SciPy, torch or OpenTURNS distribution."""
 
+import inspect
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +11,13 @@ from scipy import stats
 from torch import Tensor
 from torch import distributions as td
 
+from ebm_torch.checks import real_number
 from ebm_torch.model.arrays import digest, finite_array, finite_number, symmetric
-from ebm_torch.model.inputs import torch_distributions
+from ebm_torch.model.inputs import openturns_distributions, torch_distributions
 from ebm_torch.model.inputs.correlation import check_correlated_count, symmetric_root
 from ebm_torch.model.inputs.discrete import Lattice, SummedTail, Table
+from ebm_torch.model.inputs.joint import Dirichlet, Joint, StudentT
+from ebm_torch.model.inputs.kernel_density import KernelDensity
 from ebm_torch.model.inputs.marginals import STANDARD_FORMS, ClosedForm, Marginal
 from ebm_torch.model.inputs.quantiles import Continuous, Frozen
 from ebm_torch.model.limits import MAX_INPUTS
@@ -29,6 +33,12 @@ class Entry:
     description: str
     is_vector: bool = False
     root: np.ndarray | None = None  # square root of the correlation among its random columns
+    joint: Joint | None = None  # maps its random columns, which are standard normal, once more
+
+    @classmethod
+    def of(cls, joint: Joint) -> "Entry":
+        columns: list[Marginal | float] = [ClosedForm("norm", 0.0, 1.0)] * joint.dim
+        return cls(columns + [0.0] * (joint.width - joint.dim), "", joint.width > 1, joint=joint)
 
 
 def check_count(count: int) -> None:
@@ -48,7 +58,7 @@ def read_entry(value: Any) -> Entry:
         return _from_torch(value)
     if isinstance(value, _FAMILIES):
         # Histograms and tables of values are complete as they are, unlike the likes of stats.norm.
-        if (value.numargs and not hasattr(value, "xk")) or _is_builtin(value):
+        if (value.numargs and not hasattr(value, "xk")) or is_builtin(value):
             raise TypeError(
                 f"the distribution {value.name} is not frozen: call it with its parameters, "
                 f"as in {value.name}({value.shapes or ''})"
@@ -58,35 +68,55 @@ def read_entry(value: Any) -> Entry:
         return _from_frozen(value)
     if type(value).__name__ == "multivariate_normal_frozen":
         return _multivariate_normal(value.mean, value.cov)
+    if type(value).__name__ == "multivariate_t_frozen":
+        return Entry.of(StudentT(value.loc, value.shape, value.df))
+    if type(value).__name__ == "dirichlet_frozen":
+        check_count(len(value.alpha))
+        return Entry.of(Dirichlet(value.alpha))
+    if isinstance(value, stats.gaussian_kde):
+        return _from_kernel_density(value)
+    if (distribution := openturns_distributions.as_distribution(value)) is not None:
+        return _from_openturns(distribution)
     if isinstance(value, type) or type(value).__name__.endswith("_gen"):
         name = getattr(value, "__name__", type(value).__name__.removesuffix("_gen"))
         raise TypeError(f"the distribution {name} is not frozen: call it with its parameters")
     if hasattr(value, "iccdf"):
         return _from_random_variable(value)
+    if inspect.isfunction(value):
+        raise TypeError("a function of earlier inputs goes in distributions.conditional(...)")
     raise TypeError(
-        "expected a number, a SciPy or torch distribution of one variable, or a multivariate "
-        f"normal, got {value!r:.80}"
+        "expected a number, a SciPy or torch distribution of one variable, a multivariate normal, "
+        f"t or Dirichlet, or an OpenTURNS distribution, got {value!r:.80}"
     )
 
 
-def _is_builtin(family: Any) -> bool:
+def is_builtin(family: Any) -> bool:
     return type(getattr(stats, family.name, None)) is type(family)
 
 
-def _from_frozen(frozen: Any) -> Entry:
+def parameters_of(frozen: Any) -> dict[str, np.ndarray]:
+    """All parameters of a frozen SciPy distribution, by name and in alphabetical order."""
     family = frozen.dist
     shapes = (family.shapes or "").replace(",", " ").split()
     given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
     defaults = {"loc": 0.0} | ({} if isinstance(family, stats.rv_discrete) else {"scale": 1.0})
-    parameters = {
+    return {
         name: np.asarray(value, dtype=np.float64)
         for name, value in sorted((defaults | given).items())
     }
+
+
+def _from_frozen(frozen: Any) -> Entry:
+    family, parameters = frozen.dist, parameters_of(frozen)
     with np.errstate(all="ignore"):
         low = np.asarray(family.support(**parameters)[0])
     # Some shapes may be infinite, such as the bounds of truncnorm.
-    finite = [*defaults, *(shapes if family.name in STANDARD_FORMS else ())]
+    finite = [
+        name for name in parameters if name in ("loc", "scale") or family.name in STANDARD_FORMS
+    ]
     if np.isnan(low).any() or not all(np.isfinite(parameters[name]).all() for name in finite):
+        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
         stated = ", ".join(f"{name}={value}" for name, value in given.items())
         raise ValueError(f"{family.name}({stated:.200}) has invalid parameters")
 
@@ -96,12 +126,12 @@ def _from_frozen(frozen: Any) -> Entry:
         vectors = (np.broadcast_to(value, low.shape).tolist() for value in parameters.values())
         rows = list(zip(*vectors, strict=True))
         known = {
-            row: _marginal(family, dict(zip(parameters, row, strict=True))) for row in set(rows)
+            row: marginal_of(family, dict(zip(parameters, row, strict=True))) for row in set(rows)
         }
         columns = [known[row] for row in rows]
     else:
-        columns = [_marginal(family, parameters)]
-    if not _is_builtin(family):
+        columns = [marginal_of(family, parameters)]
+    if not is_builtin(family):
         return Entry(list(columns), _described(type(family).__name__, *columns), bool(low.ndim))
     text = ", ".join(
         f"{name}={digest(value)}" if value.ndim else f"{name}={float(value):.12g}"
@@ -110,19 +140,19 @@ def _from_frozen(frozen: Any) -> Entry:
     return Entry(list(columns), f"{family.name}({text})", bool(low.ndim))
 
 
-def _marginal(family: Any, parameters: dict[str, Any]) -> Marginal:
+def marginal_of(family: Any, parameters: dict[str, Any]) -> Marginal:
     """One input of a SciPy family, by the fastest way that is accurate."""
     loc = float(parameters["loc"])
     if hasattr(family, "xk"):
         return Table(family.xk + loc, family.pk)
     if isinstance(family, stats.rv_discrete):
         return Lattice(_on_whole_numbers(family, parameters), shift=loc)
-    if family.name in STANDARD_FORMS and _is_builtin(family):
+    if family.name in STANDARD_FORMS and is_builtin(family):
         shape = parameters.get(family.shapes, 1.0)
         return ClosedForm(family.name, loc, float(parameters["scale"]), float(shape))
     # Freezing copies the family. Inputs that share the original are transformed in one call, but
     # a copy of levy_stable has a parameterization of its own.
-    if _is_builtin(family) and family.name != "levy_stable":
+    if is_builtin(family) and family.name != "levy_stable":
         family = getattr(stats, family.name)
     return Continuous(Frozen(family, parameters))
 
@@ -153,7 +183,7 @@ def _described(name: str, *marginals: Marginal) -> str:
     return f"{name}({digest(*marks)})"
 
 
-class _ClassicNames:
+class ClassicNames:
     """One of SciPy's newer random variables, such as stats.Normal(), under the older names."""
 
     def __init__(self, variable: Any) -> None:
@@ -169,10 +199,39 @@ def _from_random_variable(variable: Any) -> Entry:
         raise ValueError("give a list of these distributions rather than one with array parameters")
     if np.isnan(median):
         raise ValueError(f"{variable} has invalid parameters")
-    # SciPy does not export this base class, and pmf fails on a transformed continuous variable.
-    discrete = any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__)
-    marginal = (Lattice if discrete else Continuous)(_ClassicNames(variable))
+    marginal = (Lattice if is_discrete_variable(variable) else Continuous)(ClassicNames(variable))
     return Entry([marginal], _described("variable", marginal))
+
+
+def is_discrete_variable(variable: Any) -> bool:
+    # SciPy does not export this base class, and pmf fails on a transformed continuous variable.
+    return any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__)
+
+
+def _from_kernel_density(kde: Any) -> Entry:
+    if kde.d != 1:
+        raise TypeError(
+            f"this gaussian_kde has {kde.d} variables, and only one is supported; give one for "
+            "each variable and a correlation, or use OpenTURNS's KernelSmoothing"
+        )
+    data, weights = (
+        finite_array(kde.dataset[0], "its data"),
+        finite_array(kde.weights, "its weights"),
+    )
+    bandwidth = real_number("its bandwidth", float(np.sqrt(kde.covariance[0, 0])))
+    return Entry(
+        [KernelDensity(data, weights, bandwidth)],
+        f"gaussian_kde({digest(data, weights, bandwidth)})",
+    )
+
+
+def _from_openturns(distribution: Any) -> Entry:
+    width = distribution.getDimension()
+    check_count(width)
+    if width > 1 and not distribution.hasIndependentCopula():
+        return Entry.of(openturns_distributions.joint(distribution))
+    marginals = openturns_distributions.marginals(distribution)
+    return Entry(list(marginals), _described("openturns", *marginals), width > 1)
 
 
 def _multivariate_normal(mean: Any, covariance: Any) -> Entry:
@@ -230,7 +289,10 @@ def _from_torch(distribution: td.Distribution) -> Entry:
         factor = finite_array(distribution.scale_tril, "the covariance")
         return _multivariate_normal(distribution.mean, factor @ factor.T)
     if distribution.event_shape and not isinstance(distribution, td.TransformedDistribution):
-        raise TypeError(f"{name} is multivariate; of those, only the normal is supported")
+        raise TypeError(
+            f"{name} is multivariate; of torch's, only the normal is supported. SciPy's "
+            "multivariate_t and dirichlet work"
+        )
     if (equivalent := torch_distributions.equivalent(distribution)) is not None:
         return read_entry(equivalent)
     if isinstance(distribution, td.TransformedDistribution) and (

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ebm_torch.model.inputs.marginals import MAX_Z, Transform
 
-HALVINGS = 52  # these narrow ±MAX_Z to 2e-14
+HALVINGS = 52  # these place z to within 1e-13
 ROUNDING = 1e-13  # a discrete value that was printed and read again may be off by this share
 MISFIT = 1e-8  # the share by which a point may miss the support, as quantiles are not exact
+LEAST_SPREAD = 1e-6  # as a share of the largest; a singular covariance has none below this
 
 
 def invert(transform: Transform, x: Tensor, discrete: bool | Tensor = False) -> Tensor:
@@ -35,13 +36,21 @@ def invert(transform: Transform, x: Tensor, discrete: bool | Tensor = False) -> 
     return z.where((excess(z).abs() <= allowed) & x.isfinite(), math.nan)
 
 
+def solve_root(z: Tensor, root: Tensor) -> Tensor:
+    """The shortest u with u root = z, for a symmetric root; NaN if a singular one has none."""
+    u = z @ torch.linalg.pinv(root, rtol=LEAST_SPREAD, hermitian=True)
+    misfit = (u @ root - z).abs() / (1 + z.abs().amax(1, keepdim=True))
+    return u.where(misfit <= 100 * LEAST_SPREAD, math.nan)
+
+
 def _first(passes: Callable[[Tensor], Tensor], ones: Tensor) -> Tensor:
     """The least z that passes a monotone test, for each element."""
-    z, step = MAX_Z * ones, MAX_Z
+    # With z = MAX_Z t³, the far tails, which can be slow, are visited only if the answer is there.
+    t, step = ones, 1.0
     for _ in range(HALVINGS):
-        z = torch.where(passes(z - step), z - step, z)
+        t = torch.where(passes(MAX_Z * (t - step) ** 3), t - step, t)
         step /= 2
-    return z
+    return MAX_Z * t**3
 
 
 def _median(low: Tensor, high: Tensor) -> Tensor:

@@ -57,6 +57,14 @@ STANDARD_FORMS = {
 }
 
 
+def closed_form(family: str, z: Tensor, loc: Tensor, scale: Tensor, shape: Tensor) -> Tensor:
+    """The quantiles of a family in `STANDARD_FORMS`."""
+    x = torch.addcmul(loc, scale, STANDARD_FORMS[family](z, shape))
+    if family == "uniform":  # measured from the nearer end, in case that end is zero
+        return torch.where(z > 0, (loc + scale) - scale * _normal_cdf(-z), x)
+    return x
+
+
 class ClosedForms:
     """Columns of one family in `STANDARD_FORMS`, each with its own parameters."""
 
@@ -66,11 +74,7 @@ class ClosedForms:
         self.parameters = torch.tensor(rows, dtype=torch.float64).T.contiguous().unbind()
 
     def __call__(self, z: Tensor) -> Tensor:
-        loc, scale, shape = (parameter.to(z.device) for parameter in self.parameters)
-        x = torch.addcmul(loc, scale, STANDARD_FORMS[self.family](z, shape))
-        if self.family == "uniform":  # measured from the nearer end, in case that end is zero
-            return torch.where(z > 0, (loc + scale) - scale * _normal_cdf(-z), x)
-        return x
+        return closed_form(self.family, z, *(values.to(z.device) for values in self.parameters))
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """A problem's inputs: their names, and the map to them from standard normal space."""
 
-import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence, ValuesView
+from collections.abc import Collection, Iterator, Mapping, Sequence, ValuesView
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,64 @@ import torch
 from torch import Tensor
 
 from ebm_torch.model.arrays import digest
+from ebm_torch.model.inputs.conditional import Conditional, ConditionalJoint
 from ebm_torch.model.inputs.correlation import copula_root, stated_correlation
 from ebm_torch.model.inputs.entries import Entry, check_count, read_entry
-from ebm_torch.model.inputs.inversion import MISFIT, invert
+from ebm_torch.model.inputs.inversion import MISFIT, invert, solve_root
+from ebm_torch.model.inputs.joint import Given, Joint, probes
 from ebm_torch.model.inputs.marginals import ClosedForm, ClosedForms, Marginal, Transform
-from ebm_torch.model.inputs.quantiles import TAIL_Z, Continuous, ContinuousFamily, Frozen
+from ebm_torch.model.inputs.quantiles import (
+    TAIL_Z,
+    Continuous,
+    ContinuousFamily,
+    Frozen,
+    quiet,
+    warn_of_cut_tail,
+)
 
 Columns = slice | Tensor
 
-# A singular covariance confines its points to a subspace. Directions with less than this share of
-# the largest spread lie outside it, and a point may stray a hundred times as far.
-LEAST_SPREAD = 1e-6
+JOINT_MISFIT = 1e-6  # shares that were stored with seven digits still add up to one within this
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """A joint map with its place among the inputs."""
+
+    name: str
+    joint: Joint
+    coordinates: slice
+    columns: slice
+    parents: dict[str, int | slice]
+
+    def given(self, x: Tensor) -> Given:
+        return {name: x[:, where].cpu() for name, where in self.parents.items()}
+
+    def fill(self, x: Tensor) -> None:
+        """Replace the standard normal values in its columns of x by the inputs."""
+        z = x[:, self.columns][:, : self.joint.dim].detach().cpu()
+        try:
+            x[:, self.columns] = self.joint.forward(z, self.given(x)).to(x.device)
+        except ValueError as error:
+            raise ValueError(f"the input {self.name!r} cannot be used: {error}") from error
+
+    def invert(self, x: Tensor) -> Tensor:
+        """Its coordinates for the points x, which are NaN unless they lead back to x."""
+        given, values = self.given(x), x[:, self.columns].cpu()
+        with quiet():
+            z = self.joint.inverse(values, given)
+            again, nearby = (
+                self.joint.forward(z.nan_to_num(0, 0, 0) + step, given) for step in (0, 0.01)
+            )
+        size = values.abs() + (nearby - again).abs()
+        found = ((again - values).abs() <= JOINT_MISFIT * size).all(1, keepdim=True)
+        return z.where(found, torch.nan).to(x.device)
 
 
 class Inputs:
     """The prior: independent standard normals are correlated, then sent through the marginals.
+
+    Inputs with another kind of dependence come last, each through its own `Joint`.
 
     Attributes:
         names: The name of each column of x.
@@ -38,18 +82,34 @@ class Inputs:
         names: list[str] = []
         columns: list[Marginal | float] = []
         blocks: list[tuple[np.ndarray, np.ndarray]] = []  # coordinates, their correlation's root
+        places: dict[str, int | slice] = {}  # the columns of each input so far
+        self._joints: list[_Placed] = []
         self._description: dict[str, Any] = {"inputs": {}}
         dim = 0
-        for name, entry in _read_entries(inputs):
+        entries = _read_entries(inputs)
+        for key, entry in entries.items():
+            start, named = len(names), isinstance(key, str)
+            name = str(key) if named else f"x{start}"
+            if isinstance(entry, Conditional):
+                with _blaming(key):
+                    entry = self._bound(entry, name, places, columns, entries)
             width = len(entry.columns)
-            if name is None:
-                labels = [f"x{len(names) + i}" for i in range(width)]
+            check_count(start + width)
+            where = slice(start, start + width)
+            if named:
+                names += [f"{name}[{i}]" for i in range(width)] if entry.is_vector else [name]
+                places[name] = where if entry.is_vector else start
             else:
-                labels = [f"{name}[{i}]" for i in range(width)] if entry.is_vector else [name]
-            self._description["inputs"][name or labels[0]] = entry.description
+                names += [f"x{start + i}" for i in range(width)]
+                places |= {f"x{i}": i for i in range(start, start + width)}
+            self._description["inputs"][name] = entry.description
             if entry.root is not None:
                 blocks.append((dim + np.arange(len(entry.root)), entry.root))
-            names += labels
+            if joint := entry.joint:
+                parents = {parent: places[parent] for parent in joint.needs}
+                self._joints.append(
+                    _Placed(name, joint, slice(dim, dim + joint.dim), where, parents)
+                )
             columns += entry.columns
             dim += sum(not isinstance(column, float) for column in entry.columns)
 
@@ -72,6 +132,12 @@ class Inputs:
                         f"correlation involves {self.random_names[shared[0]]!r}, which is part of "
                         "a multivariate normal; put that dependence in its covariance"
                     )
+            for placed in self._joints:
+                if len(shared := np.intersect1d(linked, np.arange(dim)[placed.coordinates])):
+                    raise ValueError(
+                        f"correlation involves {self.random_names[shared[0]]!r}, whose "
+                        "distribution already says how it depends on other inputs"
+                    )
             root = copula_root(matrix, kind, [marginals[i] for i in linked], linked_names)
             blocks.append((linked, root))
             self._description["correlation"] = f"{kind} {digest(linked, matrix)}"
@@ -79,19 +145,47 @@ class Inputs:
         alone = np.ones(dim, dtype=bool)
         for coordinates, root in blocks:
             alone[coordinates] = (np.abs(root) > 1e-12).sum(0) == 1
-        self.independent = tuple(alone.tolist())
-        self.discrete = tuple(getattr(marginal, "discrete", False) for marginal in marginals)
-        self._fixed = np.setdiff1d(np.arange(len(names)), random).tolist()
+        discrete = np.array([getattr(marginal, "discrete", False) for marginal in marginals])
+        fixed = np.array([isinstance(column, float) for column in columns])
+        for placed in self._joints:
+            alone[placed.coordinates], fixed[placed.columns] = False, False
+            discrete[placed.coordinates] = placed.joint.discrete
+            for parent in placed.parents.values():
+                alone[np.isin(random, np.arange(len(names))[parent])] = False
+        self.independent, self.discrete = tuple(alone.tolist()), tuple(discrete.tolist())
+        self._fixed = np.flatnonzero(fixed).tolist()
         self._blocks = [(_columns(where), torch.from_numpy(root)) for where, root in blocks]
         self._transforms: list[tuple[Columns, Columns, Transform]] = [
             (_columns(where), _columns(random[where]), transform)
-            for where, transform in _joint_transforms(marginals)
+            for where, transform in _family_transforms(marginals)
         ]
         self._continuous = {
             i: marginal for i, marginal in enumerate(marginals) if isinstance(marginal, Continuous)
         }
         constants = [column if isinstance(column, float) else 0.0 for column in columns]
         self._constants = torch.tensor(constants, dtype=torch.float64)
+        if self._joints:
+            x = self.to_physical(probes(9, dim))
+            for placed in self._joints:
+                self._description["inputs"][placed.name] = placed.joint.describe(placed.given(x))
+
+    def _bound(
+        self,
+        conditional: Conditional,
+        name: str,
+        places: Mapping[str, int | slice],
+        columns: Sequence[Marginal | float],
+        everything: Collection[str | int],
+    ) -> Entry:
+        """A conditional input, whose width and kind show at the earlier inputs' medians."""
+        later = [key if isinstance(key, str) else f"x{key}" for key in everything]
+        needs = conditional.needs(places, later)
+        zero = torch.zeros(1, dtype=torch.float64)
+        x = torch.cat([zero + c if isinstance(c, float) else c(zero) for c in columns])[None]
+        for placed in self._joints:
+            placed.fill(x)
+        medians = {parent: x[:, places[parent]] for parent in needs}
+        return Entry.of(ConditionalJoint(conditional.function, medians, repr(name)))
 
     def to_normal_scores(self, u: Tensor) -> Tensor:
         """Correlate (n, dim) independent standard normal points."""
@@ -114,6 +208,8 @@ class Inputs:
                 x[:, target] = self._apply(transform, z, source)
         if self._continuous:
             self._warn_of_cut_tails(z)
+        for placed in self._joints if len(x) else ():
+            placed.fill(x)
         return x
 
     def to_standard(self, x: Tensor) -> Tensor:
@@ -127,17 +223,23 @@ class Inputs:
                 f"expected points of shape (n, {len(self.names)}), got {tuple(x.shape)}"
             )
         x = x.detach().to(torch.float64)
+        plain = x.clone()
+        for placed in self._joints:
+            plain[:, placed.columns] = 0.0
         u = x.new_empty(len(x), len(self.random_names))
         discrete = torch.tensor(self.discrete, device=x.device)
         for source, target, transform in self._transforms:
-            u[:, source] = invert(transform, x[:, target], discrete[source])
+            u[:, source] = invert(transform, plain[:, target], discrete[source])
+        for where, root in self._blocks:
+            u[:, where] = solve_root(u[:, where], root.to(x.device))
         constants = self._constants.to(x.device)[self._fixed]
         valid = torch.isclose(x[:, self._fixed], constants, rtol=MISFIT, atol=0).all(1)
-        for where, root in self._blocks:
-            z, root = u[:, where].clone(), root.to(x.device)
-            u[:, where] = z @ torch.linalg.pinv(root, rtol=LEAST_SPREAD, hermitian=True)
-            valid &= ((u[:, where] @ root - z).abs() <= 100 * LEAST_SPREAD).all(1)
-        return u.where((valid & u.isfinite().all(1))[:, None], torch.nan)
+        valid &= x.isfinite().all(1) & u.isfinite().all(1)
+        for placed in self._joints:  # a user's function is never given an impossible input
+            if valid.any():
+                u[valid, placed.coordinates] = placed.invert(x[valid])
+                valid &= u.isfinite().all(1)
+        return u.where(valid[:, None], torch.nan)
 
     def _apply(self, transform: Transform, z: Tensor, source: Columns) -> Tensor:
         try:
@@ -150,13 +252,7 @@ class Inputs:
     def _warn_of_cut_tails(self, z: Tensor) -> None:
         for i in (z.abs() > TAIL_Z).any(0).nonzero()[:, 0].tolist():
             if i in self._continuous and (mass := self._continuous[i].cut_off_at(z[:, i])):
-                warnings.warn(
-                    f"the distribution of {self.random_names[i]!r} is inaccurate beyond a tail "
-                    f"probability of {mass:.0e} and is cut off there; to estimate a probability "
-                    "near that or below, give it an accurate density",
-                    RuntimeWarning,
-                    stacklevel=1,
-                )
+                warn_of_cut_tail(repr(self.random_names[i]), mass)
 
     def describe(self) -> dict[str, Any]:
         """The inputs and their dependence, as plain values that JSON can hold."""
@@ -164,8 +260,8 @@ class Inputs:
         return {**self._description, "inputs": inputs, "names": list(self.names)}
 
 
-def _read_entries(inputs: Any) -> list[tuple[str | None, Entry]]:
-    """Each input with its name, if it has one. An object that is repeated is read once."""
+def _read_entries(inputs: Any) -> dict[str | int, Entry | Conditional]:
+    """Each input by its name or position. An object that is repeated is read once."""
     if isinstance(inputs, str | bytes | set | frozenset):
         raise TypeError(f"inputs must be a list or a dict of distributions, got {inputs!r:.80}")
     if isinstance(inputs, ValuesView | np.ndarray):
@@ -175,23 +271,30 @@ def _read_entries(inputs: Any) -> list[tuple[str | None, Entry]]:
     check_count(len(inputs))
     named = isinstance(inputs, Mapping)
     pairs = list(inputs.items() if named else enumerate(inputs))
-    known: dict[int, Entry] = {}
+    known: dict[int, Entry | Conditional] = {}
     count = 0
     for key, value in pairs:
         if named and not (isinstance(key, str) and key.strip()):
             raise TypeError(f"the name of an input must be some text, got {key!r}")
         if id(value) not in known:
-            try:
-                known[id(value)] = read_entry(value)
-            except (TypeError, ValueError) as error:
-                kind = TypeError if isinstance(error, TypeError) else ValueError
-                raise kind(f"inputs[{key!r}]: {error}") from error
-        count += len(known[id(value)].columns)
+            with _blaming(key):
+                known[id(value)] = value if isinstance(value, Conditional) else read_entry(value)
+        entry = known[id(value)]
+        count += len(entry.columns) if isinstance(entry, Entry) else 1
         check_count(count)
-    return [(str(key) if named else None, known[id(value)]) for key, value in pairs]
+    return {key: known[id(value)] for key, value in pairs}
 
 
-def _joint_transforms(marginals: Sequence[Marginal]) -> list[tuple[np.ndarray, Transform]]:
+@contextmanager
+def _blaming(key: str | int) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"inputs[{key!r}]: {error}") from error
+
+
+def _family_transforms(marginals: Sequence[Marginal]) -> list[tuple[np.ndarray, Transform]]:
     """Group the columns that can be transformed in one call: those of one family."""
     groups: dict[Any, list[int]] = {}
     for column, marginal in enumerate(marginals):
@@ -202,12 +305,12 @@ def _joint_transforms(marginals: Sequence[Marginal]) -> list[tuple[np.ndarray, T
             key = marginal.distribution.family
         groups.setdefault(key, []).append(column)
 
-    def joint(members: list[Any]) -> Transform:
+    def together(members: list[Any]) -> Transform:
         if isinstance(members[0], ClosedForm):
             return ClosedForms(members)
         return members[0] if len(set(members)) == 1 else ContinuousFamily(members)
 
-    return [(np.array(where), joint([marginals[i] for i in where])) for where in groups.values()]
+    return [(np.array(where), together([marginals[i] for i in where])) for where in groups.values()]
 
 
 def _columns(indices: np.ndarray) -> Columns:

@@ -215,6 +215,15 @@ class _IntegratedTail:
         return self._position(self._spline(depth - beyond) + beyond / self._decay)
 
 
+def warn_of_cut_tail(name: str, mass: float, advice: str = "give it an accurate density") -> None:
+    warnings.warn(
+        f"the distribution of {name} is inaccurate beyond a tail probability of {mass:.0e} and is "
+        f"cut off there; to estimate a probability near that or below, {advice}",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
 @contextmanager
 def quiet() -> Iterator[None]:
     """Probing a tail overflows on purpose; the values are checked instead."""
