@@ -29,8 +29,11 @@ class Placeholders:
         self.delimiters = tuple(delimiters)
         self.all_inputs = self.around("inputs")
         start, end = map(re.escape, delimiters)
+        first, rest = re.escape(delimiters[0][0]), re.escape(delimiters[0][1:])
         # Looking ahead lets a stray delimiter pass when both are the same, as in "a@b @load@".
-        self._enclosed = re.compile(rf"(?=({start}((?:(?!{start}|{end}).)+){end}))", re.DOTALL)
+        self._enclosed = re.compile(
+            rf"{first}(?=({rest}((?:(?!{start}|{end}).)+){end}))", re.DOTALL
+        )
         self._lone = re.compile(
             rf"(?:[\w.-]+=)?(?:{start}|\{{)[\w\[\]]+(?::[^{{}}]*)?(?:{end}|\}})"
         )
@@ -40,7 +43,7 @@ class Placeholders:
 
     def fill(self, text: str, values: Mapping[str, float]) -> str:
         """Put in the values. Anything else stays, as it may mean something to the program."""
-        pieces, done = [], 0
+        pieces, done = list[str](), 0
         for match, name, style in self._scan(text, values):
             if name in values:
                 value = values[name]
@@ -51,7 +54,9 @@ class Placeholders:
                         format(int(value) if whole else value, style),
                     )
                 except ValueError as error:
-                    raise ModelUnavailable(f"cannot fill in {match[1]}: {error}") from None
+                    raise ModelUnavailable(
+                        f"cannot fill in {self.around(match[2])}: {error}"
+                    ) from None
                 done = match.end(1)
         return "".join(pieces) + text[done:]
 

@@ -7,6 +7,7 @@ import re
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,9 @@ def numbers(text: str, source: str) -> np.ndarray:
 
 def compile_patterns(pattern: str | Sequence[str] | None) -> list[re.Pattern[str]]:
     """One regular expression or several, in which ^ and $ match at each line."""
-    texts = pattern if isinstance(pattern, list | tuple) else [] if pattern is None else [pattern]
+    texts: Any = (
+        pattern if isinstance(pattern, list | tuple) else [] if pattern is None else [pattern]
+    )
     try:
         return [
             text if isinstance(text, re.Pattern) else re.compile(text, re.MULTILINE)

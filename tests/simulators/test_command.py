@@ -64,6 +64,13 @@ def test_a_command_gives_the_result_of_the_same_function():
     assert run(Command("echo {span} {load}"), workers=2) == run(lambda x: x.flip(1))
 
 
+def test_a_command_may_give_the_margins_of_a_system():
+    def run(quantity):
+        return estimate(Problem(INPUTS, quantity, [1, 0.5], system="any"), 50, method="monte_carlo")
+
+    assert run(Command("echo {span} {load}")) == run(lambda x: x.flip(1))
+
+
 def test_paths_with_spaces_work_from_any_folder(project, monkeypatch):
     solver = project / "my solver"
     solver.write_text('#!/bin/sh\necho $(cat "$1" "mesh files/a b" deck.inp) $OFFSET > "out put"\n')

@@ -29,13 +29,15 @@ class Beam(umbridge.Model):
         return [1, 2]
 
     def get_output_sizes(self, config):
-        return [1]
+        return [1, 2] if config.get("margins") else [1]
 
     def supports_evaluate(self):
         return True
 
     def __call__(self, parameters, config):
         (a,), (b, c) = parameters
+        if config.get("margins"):
+            return [[a], [c, b]]
         if a == RAISES:
             raise ArithmeticError("no convergence")
         if a == CRASHES:
@@ -120,6 +122,13 @@ def test_a_served_model_gives_the_result_of_the_same_function(url):
     served = Problem(INPUTS, UMBridgeModel(url + "/", config={"scale": 2}), 3.0)
     local = Problem(INPUTS, lambda x: 2 * x[:, 0] + x[:, 1] - x[:, 2], 3.0)
     assert estimate(served, 100, workers=2) == estimate(local, 100)
+
+
+def test_a_served_model_may_give_the_margins_of_a_system(url):
+    def run(quantity):
+        return estimate(Problem(INPUTS, quantity, [0, 1, -1], system=2), 50, method="monte_carlo")
+
+    assert run(UMBridgeModel(url, config={"margins": True})) == run(lambda x: x[:, [0, 2, 1]])
 
 
 def test_nan_and_errors_are_failed_calls_and_infinity_is_a_value(url):

@@ -115,7 +115,7 @@ class _Laws:
     def __init__(self, distribution: Any, n: int) -> None:
         if isinstance(distribution, td.Distribution):
             distribution = torch_distributions.equivalent(distribution) or distribution
-        self.family = getattr(distribution, "dist", None)
+        self.family: Any = getattr(distribution, "dist", None)
         self.parameters: dict[str, np.ndarray] = {}
         if isinstance(self.family, stats.rv_continuous | stats.rv_discrete):
             self.discrete = isinstance(self.family, stats.rv_discrete)
