@@ -66,7 +66,7 @@ def test_a_command_gives_the_result_of_the_same_function():
 
 def test_a_command_may_give_the_margins_of_a_system():
     def run(quantity):
-        return estimate(Problem(INPUTS, quantity, [1, 0.5], system="any"), 50, method="monte_carlo")
+        return estimate(Problem(INPUTS, quantity, 1, system="any"), 50, method="monte_carlo")
 
     assert run(Command("echo {span} {load}")) == run(lambda x: x.flip(1))
 

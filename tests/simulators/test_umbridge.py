@@ -126,7 +126,7 @@ def test_a_served_model_gives_the_result_of_the_same_function(url):
 
 def test_a_served_model_may_give_the_margins_of_a_system(url):
     def run(quantity):
-        return estimate(Problem(INPUTS, quantity, [0, 1, -1], system=2), 50, method="monte_carlo")
+        return estimate(Problem(INPUTS, quantity, 0.5, system=2), 50, method="monte_carlo")
 
     assert run(UMBridgeModel(url, config={"margins": True})) == run(lambda x: x[:, [0, 2, 1]])
 
