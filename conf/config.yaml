@@ -41,6 +41,7 @@ hydra:
 
         ebm-torch problem=four_branch budget=20000 seed=1   a built-in problem
         ebm-torch problem=my/beam.yaml workers=4            your own problem
+        ebm-torch check my/beam.yaml                        try its model at a few points
         ebm-torch resume=<run folder>                       go on with a run
         ebm-torch -m p_ref=normal,gumbel seed=0,1           a sweep
     footer: |

@@ -1,4 +1,4 @@
-"""The command line: one run, a sweep, or a run taken up again."""
+"""The command line: one run, a sweep, a run taken up again, or the check of a model."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from ebm_torch.cli.check import check
 from ebm_torch.cli.folders import STARTED_SWEEP
 from ebm_torch.cli.job import Job, JobFailed, record_failure
 from ebm_torch.cli.resume import resume, resume_folder
@@ -39,7 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a summary has characters that ASCII lacks
     try:
-        if (folder := resume_folder(arguments)) is not None:
+        if arguments and arguments[0] == "check":
+            check(arguments[1:])
+        elif (folder := resume_folder(arguments)) is not None:
             print(_summary(resume(folder, arguments), folder))
         else:
             _run_hydra([for_hydra(argument) for argument in arguments])

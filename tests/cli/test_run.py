@@ -121,6 +121,8 @@ class TestUsersFiles:
         ("logger=null", "logger", "csv, none"),
         ("-m hydra/launcher=ray", "hydra/launcher", "basic"),
         ("resume=missing", "resume", "no folder"),
+        ("check", "check", "problem.yaml"),
+        ("check missing.yaml", "problem", "no file"),
         # These show only once `estimate` has the problem before it.
         ("trainer.devices=2", "trainer.devices", "workers"),
         ("method=paper budget=100", "budget", "too small"),
