@@ -24,7 +24,7 @@ from ebm_torch.results.result import Result
 
 # None of these changes which calls are made or what they give.
 _MAY_CHANGE = ("budget", "workers", "executor", "on_failure", "logger", "progress")
-_MAY_CHANGE_IN_PROBLEM = ("file", "timeout", "umbridge")
+_MAY_CHANGE_IN_PROBLEM = ("file", "name", "timeout", "retries", "umbridge")
 
 
 def resume_folder(arguments: Sequence[str]) -> Path | None:

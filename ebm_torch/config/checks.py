@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any, Literal, Union, get_args, get_origin
 
 AUTO = "auto"
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 _DESCRIPTIONS: dict[Any, str] = {
     bool: "true or false",
@@ -101,7 +102,7 @@ def check_keys(
 
 
 def checked(key: str, value: Any, annotation: Any) -> Any:
-    """`value` as the annotated type; 1e4 is a whole number and a list is a tuple.
+    """`value` as the annotated type; 1e4 and "5" are whole numbers, and a list is a tuple.
 
     Only what YAML can express is checked. Other types are left to whoever receives the value.
     """
@@ -123,6 +124,8 @@ def checked(key: str, value: Any, annotation: Any) -> Any:
             return _checked_items(key, value, option)
     if int in options and isinstance(value, float) and value.is_integer():
         return int(value)
+    if isinstance(value, str) and {int, float} & set(options) and _NUMBER.fullmatch(value):
+        return checked(key, int(value) if value.isdecimal() else float(value), annotation)
     if isinstance(value, list) and not all(map(_descriptions, options)):
         return value  # it may be meant for an array type
     wanted = " or ".join(dict.fromkeys(expected))

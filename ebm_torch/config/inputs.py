@@ -1,20 +1,19 @@
-"""The numbers in a problem file: distributions, correlations and arrays."""
+"""The inputs in a problem file: their distributions and correlations."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import stats
 
 from ebm_torch import distributions
-from ebm_torch.checks import whole_number
+from ebm_torch.checks import finite_number, whole_number
+from ebm_torch.config.arrays import build_array, build_arrays
 from ebm_torch.config.checks import ConfigError, blame, check_keys, checked, join, suggest
 from ebm_torch.config.targets import build, call
-from ebm_torch.config.user_code import find_file, locate, split_file_address
-from ebm_torch.model.data.csv_text import decode
-from ebm_torch.model.data.observations import read_observations
+from ebm_torch.config.user_code import find_function
 from ebm_torch.model.inputs.correlation import check_correlated_count
 from ebm_torch.model.inputs.entries import check_count, read_entry
 
@@ -26,7 +25,8 @@ _SCIPY_NAMES = {
     "gumbel": "gumbel_r",
     "weibull": "weibull_min",
 }
-MAX_MATRIX_BYTES = 700_000_000  # the largest covariance that a problem takes, as text
+_BY_MOMENTS = [name for name in distributions.__all__ if name != "conditional"]
+_OWN_SIZE = ("conditional", "dirichlet", "gaussian_kde")
 
 
 def build_inputs(key: str, node: Any, folder: Path) -> dict[str, Any]:
@@ -51,10 +51,20 @@ def _build_input(key: str, node: Any, folder: Path) -> Any:
             raise ConfigError(join(key, "distribution"), "this key is required")
         family = checked(join(key, "distribution"), parameters.pop("distribution"), str).lower()
         size = _size(join(key, "size"), parameters.pop("size", None))
-        if family == "multivariate_normal":
-            # Reading it again to check it, as below, would cost a second factorisation.
-            return _multivariate_normal(key, parameters, size, folder)
-        value = _repeated(_univariate(key, family, parameters), size)
+        # The next two are checked when they join the problem. A matrix is then factorised once.
+        if family in ("multivariate_normal", "multivariate_t"):
+            return _elliptical(key, family, parameters, size, folder)
+        if family in _OWN_SIZE and size is not None:
+            raise ConfigError(join(key, "size"), f"{family} takes no size")
+        if family == "conditional":
+            return _conditional(key, parameters, folder)
+        if family == "dirichlet":
+            check_keys(key, parameters, required=["alpha"])
+            value = call(key, stats.dirichlet, build_arrays(key, parameters, folder))
+        elif family == "gaussian_kde":
+            value = _kernel_density(key, parameters, folder)
+        else:
+            value = _repeated(_univariate(key, family, parameters), size)
     with blame(key):
         read_entry(value)
     return value
@@ -68,12 +78,14 @@ def _size(key: str, value: Any) -> int | None:
 
 
 def _univariate(key: str, family: str, parameters: dict[str, Any]) -> Any:
-    by_moments = {_SCIPY_NAMES.get(name, name): name for name in distributions.__all__}
+    by_moments = {_SCIPY_NAMES.get(name, name): name for name in _BY_MOMENTS}
     scipy_name = _SCIPY_NAMES.get(family, family)
     if scipy_name not in (known := _scipy_families()):
-        hint = suggest(family, [*distributions.__all__, "multivariate_normal", *known])
+        hint = suggest(
+            family, [*_BY_MOMENTS, *_OWN_SIZE, "multivariate_normal", "multivariate_t", *known]
+        )
         if not hint.endswith("?"):
-            hint = f"choose from {', '.join(distributions.__all__)} or a name in scipy.stats"
+            hint = f"choose from {', '.join(_BY_MOMENTS)} or a name in scipy.stats"
         raise ConfigError(join(key, "distribution"), f"there is no {family!r}; {hint}")
 
     has_moments = any(name in parameters for name in _MOMENTS)
@@ -112,22 +124,44 @@ def _repeated(frozen: Any, size: int | None) -> Any:
     return frozen.dist(*arguments, **keywords)
 
 
-def _multivariate_normal(key: str, node: dict[str, Any], size: int | None, folder: Path) -> Any:
-    check_keys(key, node, required=["mean", "covariance"])
-    mean = build_array(join(key, "mean"), node["mean"], folder)
-    covariance = build_array(join(key, "covariance"), node["covariance"], folder)
-    size = size or len(np.atleast_1d(covariance))
-    if covariance.shape != (size, size):
-        cause = f"expected a matrix of {size} by {size}, found the shape {covariance.shape}"
-        raise ConfigError(join(key, "covariance"), cause)
-    if mean.shape not in ((), (size,)):
-        cause = f"expected one number or {size} of them, found the shape {mean.shape}"
-        raise ConfigError(join(key, "mean"), cause)
-    with blame(join(key, "covariance")):
+def _elliptical(key: str, family: str, node: dict[str, Any], size: int | None, folder: Path) -> Any:
+    """A multivariate normal or t. The t's matrix is not its covariance, so it has SciPy's names."""
+    is_normal = family == "multivariate_normal"
+    vector, matrix, *_ = names = ("mean", "covariance") if is_normal else ("loc", "shape", "df")
+    check_keys(key, node, required=names)
+    centre, spread = build_arrays(key, {name: node[name] for name in names[:2]}, folder).values()
+    size = size or len(np.atleast_1d(spread))
+    if spread.shape != (size, size):
+        cause = f"expected a matrix of {size} by {size}, found the shape {spread.shape}"
+        raise ConfigError(join(key, matrix), cause)
+    if centre.shape not in ((), (size,)):
+        cause = f"expected one number or {size} of them, found the shape {centre.shape}"
+        raise ConfigError(join(key, vector), cause)
+    with blame(join(key, "df")):
+        df = [] if is_normal else [finite_number("df", node["df"], positive=True)]
+    with blame(join(key, matrix)):
         check_correlated_count(size)
-        return stats.multivariate_normal(
-            np.broadcast_to(mean, size), covariance, allow_singular=True
-        )
+        centre = np.broadcast_to(centre, size)
+        return getattr(stats, family)(centre, spread, *df, allow_singular=True)
+
+
+def _kernel_density(key: str, node: dict[str, Any], folder: Path) -> Any:
+    options = dict(check_keys(key, node, required=["values"], optional=["weights", "bw_method"]))
+    rule = options.pop("bw_method", None)
+    rule = checked(join(key, "bw_method"), rule, Literal["scott", "silverman"] | float | None)
+    arrays = build_arrays(key, options, folder)
+    if arrays["values"].ndim != 1 or len(np.unique(arrays["values"])) < 2:
+        raise ConfigError(join(key, "values"), "expected one column of numbers, not all the same")
+    with blame(key):
+        return stats.gaussian_kde(arrays["values"], rule, arrays.get("weights"))
+
+
+def _conditional(key: str, node: dict[str, Any], folder: Path) -> Any:
+    check_keys(key, node, required=["function"])
+    key = join(key, "function")
+    function = find_function(key, checked(key, node["function"], str), folder)
+    with blame(key):
+        return distributions.conditional(function)
 
 
 def build_correlation(key: str, node: Any, folder: Path) -> Any:
@@ -143,64 +177,3 @@ def build_correlation(key: str, node: Any, folder: Path) -> Any:
         if pairs.setdefault((first, second), value) != value:
             raise ConfigError(key, f"there are two different values for {first} and {second}")
     return pairs
-
-
-def build_array(key: str, node: Any, folder: Path) -> np.ndarray:
-    """Numbers given in place, as a column of a CSV file, as a whole file, or by Python code."""
-    if isinstance(node, dict):
-        return read_column(key, node, folder)
-    if not isinstance(node, str):
-        _check_numbers(key, node)
-    elif split_file_address(node):
-        found = locate(key, node, folder)
-        with blame(key):
-            node = found() if callable(found) else found
-    elif Path(node).suffix[1:2].isalpha():
-        with blame(key):
-            node = _read_array(find_file(key, node, folder))
-    else:
-        raise ConfigError(key, f"expected numbers or the name of a file, found {node!r:.60}")
-    try:
-        return np.asarray(node, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ConfigError(key, "expected numbers, in rows of equal length") from error
-
-
-def read_column(key: str, node: dict[str, Any], folder: Path) -> np.ndarray:
-    reading = ["column", "encoding", "delimiter", "decimal"]
-    options = dict(check_keys(key, node, required=["file"], optional=reading))
-    file_key = join(key, "file")
-    path = find_file(file_key, checked(file_key, options.pop("file"), str), folder)
-    with blame(key):
-        return read_observations(path, **options)
-
-
-def _check_numbers(key: str, node: Any) -> None:
-    if isinstance(node, list):
-        for item in node:
-            _check_numbers(key, item)
-    else:
-        checked(key, node, float)
-
-
-def _read_array(path: Path) -> np.ndarray:
-    if path.stat().st_size > MAX_MATRIX_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MAX_MATRIX_BYTES // 10**6} MB")
-    if path.suffix.lower() == ".npy":
-        return np.load(path, allow_pickle=False)
-    text = decode(path.read_bytes(), None, "")
-    try:
-        table = np.loadtxt(text.splitlines(), delimiter="," if "," in text else None, ndmin=2)
-    except ValueError as error:
-        raise ValueError(
-            f"{path} must hold only numbers with decimal points, set apart by commas or spaces "
-            f"({error}); for a column of a table write {{file: {path.name}, column: name}}"
-        ) from error
-    # A column with decimal commas would otherwise pass for a table of two columns.
-    doubtful = table.shape[1] == 2 and "," in text and "." not in text
-    if doubtful or table.shape[1] not in (1, len(table)):
-        raise ValueError(
-            f"{path} is not plainly one column or a square matrix; "
-            f"for a column write {{file: {path.name}}}"
-        )
-    return table[:, 0] if table.shape[1] == 1 else table

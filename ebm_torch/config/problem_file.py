@@ -10,24 +10,23 @@ from typing import Any
 
 import numpy as np
 from omegaconf import OmegaConf
-from torch import nn
 
+from ebm_torch.config.arrays import build_array
 from ebm_torch.config.checks import ConfigError, blame, check_keys, checked, join
-from ebm_torch.config.inputs import build_array, build_correlation, build_inputs
+from ebm_torch.config.inputs import build_correlation, build_inputs
 from ebm_torch.config.targets import build, call, parameters
-from ebm_torch.config.user_code import FileFunction, find_file, locate, split_file_address
+from ebm_torch.config.user_code import find_file, find_function, split_file_address
 from ebm_torch.config.yaml_file import read_yaml
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.outputs import ModelOutputError
 from ebm_torch.model.problem import Problem
 from ebm_torch.simulators.command import Command
-from ebm_torch.simulators.external import ExternalModel
 from ebm_torch.simulators.umbridge import UMBridgeModel
 
 _REQUIRED = ("inputs", "quantity", "threshold")
-_PLAIN = ("event", "backend", "vectorized", "batch_size", "correlation_kind")
+_PLAIN = ("event", "backend", "vectorized", "batch_size", "correlation_kind", "system", "name")
 _OPTIONAL = (*_PLAIN, "correlation", "simulator", "likelihood", "log_likelihood")
-_RUN_KEYS = ("budget", "seed", "workers", "on_failure", "target_cov", "method")
+_RUN_KEYS = ("budget", "seed", "workers", "on_failure", "target_cov", "method", "emulator", "reuse")
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
@@ -65,14 +64,35 @@ def read_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ConfigError(join("problem", name), cause)
     if "_target_" not in content:
         check_keys("problem", content, optional=[*_REQUIRED, *_OPTIONAL])
+    _escape_placeholders(content)
     return content | {"file": str(file)}
+
+
+def _escape_placeholders(node: Any) -> None:
+    """Where a command's placeholders open with `${`, that is no reference to another key."""
+    if not isinstance(node, dict):
+        return
+    delimiters = node.get("delimiters")
+    if "command" in node and isinstance(delimiters, list) and delimiters[:1] == ["${"]:
+        node["delimiters"], node["command"] = _escaped(delimiters), _escaped(node["command"])
+    for child in node.values():
+        _escape_placeholders(child)
+
+
+def _escaped(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_escaped, value))
+    return value.replace("${", r"\${") if isinstance(value, str) else value
 
 
 def build_problem(node: dict[str, Any], folder: Path) -> Problem:
     """The problem in a config, either stated key by key or made by a `_target_`."""
     node = dict(node)
     if "file" in node:
-        folder = (folder / checked("problem.file", node.pop("file"), str)).parent
+        file = folder / checked("problem.file", node.pop("file"), str)
+        folder = file.parent
+        if "_target_" not in node:
+            node["name"] = str(file.stem if node.get("name") is None else node["name"])
     if "_target_" not in node:
         return _build_stated(node, folder)
     problem = build("problem", node, folder)
@@ -91,7 +111,13 @@ def _build_stated(node: dict[str, Any], folder: Path) -> Problem:
         raise ConfigError("problem.correlation_kind", "there is no correlation for it to describe")
 
     functions = _Functions(folder, "simulator" in node, node.get("vectorized", True))
-    arguments = {name: node[name] for name in ("threshold", *_PLAIN) if name in node}
+    arguments = {name: node[name] for name in _PLAIN if name in node}
+    if "system" in node or isinstance(node["threshold"], list):
+        arguments["threshold"] = build_array(
+            "problem.threshold", node["threshold"], folder
+        ).tolist()
+    else:
+        arguments["threshold"] = checked("problem.threshold", node["threshold"], float)
     arguments["inputs"] = build_inputs("problem.inputs", node["inputs"], folder)
     if "correlation" in node:
         key = "problem.correlation"
@@ -134,36 +160,30 @@ class _Functions:
 
     def build(self, key: str, node: Any) -> Callable[..., Any]:
         if isinstance(node, str):
-            return self._python(key, node)
+            return find_function(key, node, self.folder)
         if type(node) is int or (isinstance(node, list) and {type(i) for i in node} == {int}):
             return self._columns(key, node)
         if isinstance(node, dict) and "command" in node:
             return self._command(key, node)
         if isinstance(node, dict) and "umbridge" in node:
-            check_keys(key, node, required=["umbridge"], optional=["model", "config"])
-            with blame(key):
-                return UMBridgeModel(
-                    checked(join(key, "umbridge"), node["umbridge"], str),
-                    checked(join(key, "model"), node.get("model", "forward"), str),
-                    checked(join(key, "config"), node.get("config", {}), dict),
-                )
+            return self._umbridge(key, node)
         forms = "file.py:name, {command: [program, ...]} or {umbridge: URL}"
         raise ConfigError(key, f"expected {forms}, found {node!r:.60}")
-
-    def _python(self, key: str, address: str) -> Callable[..., Any]:
-        found = locate(key, address, self.folder)
-        if not callable(found) or isinstance(found, type):
-            raise ConfigError(key, f"{address} is neither a function nor an object to call")
-        if (parts := split_file_address(address)) is None:
-            return found
-        if isinstance(found, nn.Module | ExternalModel):  # Problem must see these for what they are
-            return found
-        return FileFunction(find_file(key, parts[0], self.folder), parts[1])
 
     def _columns(self, key: str, columns: int | list[int]) -> Callable[..., Any]:
         if not self.has_simulator or key == "problem.simulator":
             raise ConfigError(key, "a number picks a column of the simulator's output: add one")
         return _Columns(key, [columns] if isinstance(columns, int) else columns, self.vectorized)
+
+    def _umbridge(self, key: str, node: dict[str, Any]) -> UMBridgeModel:
+        known = ["model", "config", "timeout", "retries"]
+        options = dict(check_keys(key, node, required=["umbridge"], optional=known))
+        url = checked(join(key, "umbridge"), options.pop("umbridge"), str)
+        name = checked(join(key, "model"), options.pop("model", "forward"), str)
+        checked(join(key, "config"), options.get("config", {}), dict)
+        with blame(join(key, "umbridge")):
+            UMBridgeModel(url)
+        return call(key, UMBridgeModel, {"url": url, "name": name, **options})
 
     def _command(self, key: str, node: dict[str, Any]) -> Command:
         known = [name for name in parameters(Command) if name not in ("args", "folder")]

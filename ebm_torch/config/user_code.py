@@ -15,8 +15,10 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
+from torch import nn
 
 from ebm_torch.config.checks import ConfigError, blame, suggest
+from ebm_torch.simulators.external import ExternalModel
 
 _MODULE_PREFIX = "_ebm_torch_file_"
 # The threads of one worker may all ask for a file while it is still being imported.
@@ -38,8 +40,8 @@ class FileFunction:
     def __signature__(self) -> inspect.Signature:
         return inspect.signature(self.function)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
 
     def __reduce__(self) -> tuple[type[FileFunction], tuple[Path, str]]:
         return FileFunction, (self.path, self.name)
@@ -86,6 +88,18 @@ def locate(key: str, address: str, folder: Path) -> Any:
     importlib.invalidate_caches()
     with blame(key):
         return pkgutil.resolve_name(address)
+
+
+def find_function(key: str, address: str, folder: Path) -> Any:
+    """The function at `address`, in a form that can travel to workers."""
+    found = locate(key, address, folder)
+    if not callable(found) or isinstance(found, type):
+        raise ConfigError(key, f"{address} is neither a function nor an object to call")
+    parts = split_file_address(address)
+    # Problem must see a module or an external model for what it is.
+    if parts is None or isinstance(found, nn.Module | ExternalModel):
+        return found
+    return FileFunction(find_file(key, parts[0], folder), parts[1])
 
 
 def import_file(path: Path) -> ModuleType:

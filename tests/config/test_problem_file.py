@@ -12,17 +12,22 @@ import pytest
 import torch
 from scipy import stats
 
+from ebm_torch import Problem
 from ebm_torch.config import ConfigError, load_problem
 from ebm_torch.evaluation.evaluator import Evaluator
 
 MODEL = """\
 import numpy as np
+from scipy import stats
 from helper import GAIN
 
 COVARIANCE = [[4, 1], [1, 1]]
 
 def first(x):
     return GAIN * x[:, 0]
+
+def period(x):
+    return stats.norm(4 + x, 0.5)
 
 def both(x):
     return np.stack([x[:, 0] + x[:, 1], x[:, 0], x[:, 1]], axis=1)
@@ -33,6 +38,7 @@ inputs:
   b: {distribution: normal, mean: 0, std: 1}
 """
 BASIC = INPUTS + "quantity: model.py:first\nthreshold: 3\nbackend: numpy\n"
+CONDITIONAL = "{distribution: conditional, function: model.py:period}"
 SERVER = """\
 import sys, aiohttp.web, functools, umbridge
 
@@ -96,6 +102,7 @@ def test_each_folder_has_its_own_helpers(load, folder, tmp_path):
         ("{distribution: gamma, mean: 6, cov: 0.5}", stats.gamma(4, scale=1.5)),
         ("{distribution: gamma, a: 4, scale: 1.5}", stats.gamma(4, scale=1.5)),
         ("{distribution: uniform, low: 010, high: 12}", stats.uniform(10, 2)),
+        ("{distribution: normal, mean: '5', std: '1.5e3'}", stats.norm(5, 1500)),
         ("{distribution: poisson, mu: 3}", stats.poisson(3)),
         ("{distribution: expon, size: 3}", stats.expon()),
         ("{_target_: torch.distributions.Laplace, loc: 1.0, scale: 2.0}", stats.laplace(1, 2)),
@@ -107,6 +114,34 @@ def test_the_ways_to_state_a_distribution(load, entry, law):
     u = torch.tensor([-1.0, 2.0], dtype=torch.float64)
     x = problem.to_physical(u[:, None].expand(2, problem.dim))
     assert x[:, -1].numpy() == pytest.approx(law.ppf(stats.norm.cdf(u)))
+
+
+@pytest.mark.parametrize(
+    "entry, law",
+    [
+        (
+            "multivariate_t, loc: 1, shape: [[4, 1], [1, 1]], df: 3",
+            stats.multivariate_t([1, 1], [[4, 1], [1, 1]], 3),
+        ),
+        ("dirichlet, alpha: [2, 3, 5]", stats.dirichlet([2, 3, 5])),
+        ("gaussian_kde, values: [1, 2, 4.5]", stats.gaussian_kde([1, 2, 4.5])),
+        (
+            "gaussian_kde, values: {file: gusts.csv, column: speed}, bw_method: 0.3",
+            stats.gaussian_kde([1, 2, 4.5], 0.3),
+        ),
+    ],
+)
+def test_joint_and_empirical_inputs_are_those_of_python(load, folder, entry, law, normal):
+    (folder / "gusts.csv").write_text("day,speed\n7,1\n8,2\n9,4.5\n")
+    problem = load(with_input(f"{{distribution: {entry}}}"))
+    twin, u = Problem({"x": law}, sum, 3), normal(5, problem.dim)
+    assert torch.equal(problem.to_physical(u), twin.to_physical(u))
+
+
+def test_a_conditional_input_comes_from_the_users_file(load):
+    problem = load(with_input(f"{{distribution: normal, mean: 2, std: 1}}\n  y: {CONDITIONAL}"))
+    u = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
+    assert pickle.loads(pickle.dumps(problem)).to_physical(u).tolist() == [[3, 8]]
 
 
 def covariance_of(problem):
@@ -154,6 +189,44 @@ def test_a_command_gets_its_arguments_as_typed(load, folder):
     assert at(problem, 1, 3)[0] == 2
 
 
+@pytest.mark.parametrize("opening, closing", [("<<", ">>"), ("${", "}")])
+def test_a_commands_delimiters_and_patterns(load, opening, closing):
+    problem = load(
+        f"{INPUTS}threshold: 0\nquantity:\n  delimiters: ['{opening}', '{closing}']\n"
+        f"  command: [echo, 'a is {opening}a{closing} b is {opening}b{closing} of 7']\n"
+        r"  pattern: 'b is (\S+)'"
+    )
+    assert at(problem, 1, 3)[0] == 3
+
+
+def test_a_servers_time_limit(load):
+    pytest.importorskip("umbridge")
+    text = f"{INPUTS}threshold: 0\nquantity: {{umbridge: 'http://127.0.0.1:1', timeout: 90}}"
+    assert load(text).quantity.timeout == 90  # it is never called
+    with pytest.raises(ConfigError, match=r"^problem\.quantity\.timeout: "):
+        load(text.replace("90", "-1"))
+
+
+@pytest.mark.parametrize(
+    "system, thresholds, excess",
+    [
+        ("any", "[3, 2, 1]", 2),
+        ("all", "{file: limits.csv}", -1),
+        ("2", "3", 0),
+        ("[[0, 1], [0, 2]]", "[3, 2, 1]", 1),
+    ],
+)
+def test_a_system_of_margins(load, folder, system, thresholds, excess):
+    (folder / "limits.csv").write_text("limit\n3\n2\n1\n")
+    text = BASIC.replace(":first", ":both").replace(": 3", f": {thresholds}")
+    problem = load(f"{text}system: {system}")
+    assert at(problem, 1, 3)[0] - problem.level == excess  # the margins are 4, 1 and 3
+
+
+def test_a_problem_is_named_after_its_file(load):
+    assert (load(BASIC).name, load(BASIC + "name: 2024").name) == ("problem", "2024")
+
+
 def test_a_umbridge_server(load):
     pytest.importorskip("umbridge")
     with socket.create_server(("127.0.0.1", 0)) as free:
@@ -193,6 +266,8 @@ def test_a_code_page_is_not_guessed(load):
         (BASIC.replace("  a", "\ta"), "problem", "tab"),
         (BASIC + "event: !!python/object/apply:os.getcwd []", "problem", "line 7"),
         (BASIC + "event: above", "problem.event", '">="'),
+        (BASIC + "system: some", "problem.system", '"any"'),
+        (BASIC.replace(": 3", ": [3, 4]"), "problem.threshold", "system"),
         (BASIC + "budget: 500", "problem.budget", "command line"),
         (BASIC.replace("threshold", "treshold"), "problem.treshold", "did you mean threshold?"),
         (BASIC.replace(": 3", ": 3,5"), "problem.threshold", "a number"),
@@ -202,6 +277,10 @@ def test_a_code_page_is_not_guessed(load):
         (BASIC + "correlation: [[a, c, 0.3]]", "problem.correlation", "'c'"),
         (BASIC + "correlation: [[1, 2], [2, 1]]", "problem.correlation", ""),
         (BASIC + "likelihood: {observations: [1], noise: 1}", "problem.likelihood.forward", ""),
+        (with_input(CONDITIONAL), "problem.inputs", "must come before"),
+        (with_input("{distribution: dirichlet, alpha: [1, -1]}"), "problem.inputs.x.alpha", "0"),
+        (with_input("{distribution: gaussian_kde, values: []}"), "problem.inputs.x.values", "one"),
+        (with_input("{distribution: multivariate_t, mean: 0}"), "problem.inputs.x.mean", "loc"),
         (with_input("normal"), "problem.inputs.x", "{distribution: normal"),
         (with_input("{distribution: gumble}"), "problem.inputs.x.distribution", "gumbel?"),
         (with_input("{distribution: normal, mean: 1, sd: 1}"), "problem.inputs.x.sd", "std?"),
