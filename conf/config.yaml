@@ -5,6 +5,7 @@ defaults:
   - method: default
   - potential: rbf
   - p_ref: auto
+  - emulator: auto
   - sampler: auto
   - optimizer: sgd_momentum
   - logger: csv
@@ -18,6 +19,7 @@ target_cov: null # stop as soon as the coefficient of variation is this small
 workers: 1 # processes that run the model
 on_failure: raise # raise | event | safe
 resume: null # the folder of a run to go on with
+reuse: null # earlier calls to learn from: a run folder or a CSV file, or a list of them
 progress: true
 
 trainer:

@@ -12,14 +12,14 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from ebm_torch.config.checks import check_keys
-from ebm_torch.config.settings import KEYS
+from ebm_torch.config.settings import ADDED_KEYS, KEYS
 from ebm_torch.errors import RunFolderError
 from ebm_torch.evaluation.run_folder.journal import is_unused
 from ebm_torch.evaluation.run_folder.manifest import JOURNAL, MANIFEST
 from ebm_torch.report.jobs import JSON_FILE
 from ebm_torch.results.storage import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG_FILE = "config.json"
 FIGURE_FILE = "run.png"
 
@@ -73,13 +73,13 @@ def load_config(folder: Path) -> tuple[dict[str, Any], Path]:
         raise RunFolderError(_why_no_config(folder))
     try:
         record = json.loads(path.read_bytes())
-        if (version := record["format_version"]) == FORMAT_VERSION:
-            config = check_keys("config", record["config"], required=KEYS)
+        if (version := record["format_version"]) in (1, FORMAT_VERSION):
+            config = check_keys("config", ADDED_KEYS | record["config"], required=KEYS)
             return config, Path(record["started_in"])
     except (ValueError, KeyError, TypeError) as error:
         raise RunFolderError(f"{path} is damaged: {error}") from error
     raise RunFolderError(
-        f"{path} has format version {version}, and this ebm_torch reads {FORMAT_VERSION}"
+        f"{path} has format version {version}, and this ebm_torch reads up to {FORMAT_VERSION}"
     )
 
 

@@ -31,6 +31,7 @@ _KEYS = {
     "step": "sampler.step",
     "chains": "sampler.chains",
     "levels": "method.levels",
+    "emulator": "emulator",
     **{key: key for key in ("budget", "workers", "target_cov", "p_ref", "potential", "method")},
 }
 
@@ -63,7 +64,7 @@ class Job:
 
         with open_executor(self.config["executor"], self.started_in) as executor:
             save_config(self.folder, self.config, self.started_in)
-            with _refusals_by_key(self.folder):
+            with _refusals_by_key(self.folder, settings.get("reuse", ())):
                 result = estimate(
                     **settings,
                     executor=executor,
@@ -90,16 +91,18 @@ class Job:
 
 
 @contextmanager
-def _refusals_by_key(folder: Path) -> Iterator[None]:
+def _refusals_by_key(folder: Path, reuse: Sequence[Path]) -> Iterator[None]:
     """Some settings show as mistakes only beside the problem, when the run is about to begin."""
     before = recorded_bytes(folder)
     try:
         yield
-    except (RunFolderError, ModelOutputError):
-        raise
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, OSError) as error:
+        if recorded_bytes(folder) > before:
+            raise
+        if not holds_run(folder) and any(str(path) in str(error) for path in reuse):
+            raise ConfigError("reuse", str(error).removeprefix("reuse: ")) from error
         keys = [_KEYS[word] for word in re.findall(r"\w+", str(error)) if word in _KEYS]
-        if not keys or recorded_bytes(folder) > before:
+        if not keys or isinstance(error, RunFolderError | ModelOutputError | OSError):
             raise
         key = next((key for key in keys if key != "method"), "method")
         raise ConfigError(key, str(error)) from error

@@ -14,13 +14,14 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 
-from ebm_torch.cli.folders import CONFIG_FILE, holds_run, load_config, save_config
+from ebm_torch.cli.folders import CONFIG_FILE, holds_run, load_config
 from ebm_torch.cli.job import Job, JobFailed, record_failure
 from ebm_torch.config.checks import ConfigError, blame, join
 from ebm_torch.config.composition import compose_config, for_hydra, hydra_mistakes, unquoted
 from ebm_torch.config.settings import GROUPS, override_key
 from ebm_torch.errors import RunFolderError
 from ebm_torch.results.result import Result
+from ebm_torch.results.storage import write_atomically
 
 # None of these changes which calls are made or what they give.
 _MAY_CHANGE = ("budget", "workers", "executor", "on_failure", "logger", "progress")
@@ -49,13 +50,15 @@ def resume(folder: Path, arguments: Sequence[str]) -> Result:
     if "problem" not in map(override_key, overrides):
         _mention_edits(config["problem"], folder)
 
+    before = (folder / CONFIG_FILE).read_bytes()
     try:
         with record_failure(folder):
             # A run that was killed before its first call has a config and nothing else.
             return Job(config, started_in, folder, overrides).run(resume=holds_run(folder))
     except (ConfigError, JobFailed) as error:
         if isinstance(error, ConfigError) or isinstance(error.__cause__, RunFolderError):
-            save_config(folder, stored, started_in)  # what was refused must not be remembered
+            # What was refused must not be remembered.
+            write_atomically(folder / CONFIG_FILE, lambda file: file.write(before))
         raise
 
 

@@ -118,7 +118,7 @@ def checked(key: str, value: Any, annotation: Any) -> Any:
         kind = get_origin(option) or option
         if kind is Literal and value in get_args(option):
             return value
-        if kind is type(value) or (kind is float and type(value) is int):
+        if kind is type(value) or (kind in (float, complex) and type(value) in (int, float)):
             return value
         if kind in (tuple, Sequence) and isinstance(value, list):
             return _checked_items(key, value, option)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
+# An item of a list or a sweep. The group holds one that Hydra can read as it is.
+_PATH = re.compile(r"""((?:'[^']*'|"[^"]*"|null)(?=\s*(?:[],]|$)))|[^][,\s](?:[^][,]*[^][,\s])?""")
 
 
 def compose(overrides: Sequence[str] = ()) -> dict[str, Any]:
@@ -56,6 +59,8 @@ def for_hydra(argument: str) -> str:
         return f"{key}={_quoted(value)}"
     if key in GROUPS and re.fullmatch(r"null|true|false|[\d.]+", value, re.IGNORECASE):
         raise ConfigError(key, f"there is no {value!r}; {suggest(value, _choices(key))}")
+    if key == "reuse" and value not in ("", "null"):
+        return f"reuse={_quoted_paths(value)}"
     if key != "problem":
         return argument
     whole = unquoted(value)
@@ -72,6 +77,13 @@ def unquoted(value: str) -> str:
 def _quoted(value: str) -> str:
     escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), value)
     return f"'{escaped}'"
+
+
+def _quoted_paths(value: str) -> str:
+    """One path, a [list] of paths, or a sweep over either."""
+    if os.path.exists(value):
+        return _quoted(value)
+    return _PATH.sub(lambda path: path[0] if path[1] else _quoted(path[0]), value)
 
 
 def _is_yaml(choice: str) -> bool:

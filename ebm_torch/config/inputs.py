@@ -91,7 +91,9 @@ def _univariate(key: str, family: str, parameters: dict[str, Any]) -> Any:
     has_moments = any(name in parameters for name in _MOMENTS)
     if family in _SCIPY_NAMES or (has_moments and scipy_name in by_moments):
         check_keys(key, parameters, required=["mean"], optional=["std", "cov"])
-        return call(key, getattr(distributions, by_moments[scipy_name]), parameters)
+        kinds = {"mean": float, "std": float | None, "cov": float | None}
+        moments = {n: checked(join(key, n), value, kinds[n]) for n, value in parameters.items()}
+        return call(key, getattr(distributions, by_moments[scipy_name]), moments)
 
     if family == "uniform" and not {"loc", "scale"} & set(parameters):
         check_keys(key, parameters, required=["low", "high"])

@@ -27,7 +27,10 @@ from ebm_torch.model.limits import check_budget
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import make_reference
 
-GROUPS = ("problem", "method", "potential", "p_ref", "sampler", "optimizer", "logger", "executor")
+GROUPS = (
+    *("problem", "method", "potential", "p_ref", "emulator"),
+    *("sampler", "optimizer", "logger", "executor"),
+)
 _VALUES = {
     "budget": int,
     "seed": int,
@@ -36,8 +39,11 @@ _VALUES = {
     "on_failure": Literal["raise", "event", "safe"],
     "progress": bool,
     "resume": str | None,
+    "reuse": str | Sequence[str] | None,
 }
 KEYS = (*GROUPS, *_VALUES, "trainer")
+# A config from release 0.1, whether stored or a user's own, lacks these.
+ADDED_KEYS = {"emulator": {"_target_": AUTO}, "reuse": None}
 # What these groups hold when nobody has touched them. A baseline uses none of them.
 _UNTOUCHED = {
     "potential": "ebm_torch.potentials.RBFPotential",
@@ -48,6 +54,7 @@ _UNTOUCHED = {
 }
 # Keys of other groups that are options of the method, and the names that a method may give them.
 METHOD_OPTIONS = {
+    "emulator": ("emulator",),
     "sampler.move": ("move", "local_move"),
     "sampler.chains": ("chains",),
     "sampler.step": ("step",),
@@ -67,7 +74,7 @@ def build_settings(
     config: dict[str, Any], folder: Path, overrides: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Check the whole config and build what needs no closing. Paths are relative to `folder`."""
-    check_keys("", config, required=KEYS)
+    config = check_keys("", ADDED_KEYS | config, required=KEYS)
     for group in GROUPS:
         checked(group, config[group], dict)
     settings = _plain_values(config)
@@ -78,6 +85,11 @@ def build_settings(
         settings["optimizer"] = _build_optimizer(config["optimizer"], folder)
     if method.name == "paper" and settings["target_cov"] is not None:
         raise ConfigError("target_cov", "method=paper has no error bar, so it would ignore this")
+    if reuse := settings.pop("reuse"):
+        if method.name != "default":
+            raise ConfigError("reuse", f"method={method.name} cannot learn from earlier calls")
+        paths = [reuse] if isinstance(reuse, str) else reuse
+        settings["reuse"] = [folder / Path(path).expanduser() for path in paths]
     settings["problem"] = build_problem(config["problem"], folder)
     return settings
 
@@ -116,7 +128,7 @@ def _build_method(config: dict[str, Any], folder: Path, overrides: Sequence[str]
         bind("method", kind, build_arguments("method", config["method"], folder)).keywords
     )
     keys = {name: f"method.{name}" for name in options}
-    for key, value in _borrowed_options(config).items():
+    for key, value in _borrowed_options(config, folder).items():
         name = next((name for name in METHOD_OPTIONS[key] if name in parameters(kind)), None)
         if name is None:
             raise ConfigError(key, f"{title} would ignore this")
@@ -139,7 +151,7 @@ def _build_method(config: dict[str, Any], folder: Path, overrides: Sequence[str]
     return method
 
 
-def _borrowed_options(config: dict[str, Any]) -> dict[str, Any]:
+def _borrowed_options(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     borrowed: dict[str, Any] = {}
     for group in ("sampler", "optimizer"):
         node = dict(config[group])
@@ -148,7 +160,18 @@ def _borrowed_options(config: dict[str, Any]) -> dict[str, Any]:
         names = [key.partition(".")[2] for key in METHOD_OPTIONS if key.startswith(group)]
         check_keys(group, node, optional=names)
         borrowed |= {f"{group}.{name}": value for name, value in chosen(node).items()}
+    if (emulator := _build_emulator(config["emulator"], folder)) != AUTO:
+        borrowed["emulator"] = emulator
     return borrowed
+
+
+def _build_emulator(node: dict[str, Any], folder: Path) -> Any:
+    """What `Default` takes: a name, None, or the user's own, which `Default` then checks."""
+    if (target := node.get("_target_")) not in (AUTO, None, "gp", "mlp"):
+        return _build_seeded("emulator", node, folder)
+    for name in chosen(node):
+        raise ConfigError(f"emulator.{name}", f"emulator={target or 'none'} would ignore this")
+    return target
 
 
 def _refuse_training_keys(config: dict[str, Any], overrides: Sequence[str], title: str) -> None:
@@ -163,12 +186,16 @@ def _refuse_training_keys(config: dict[str, Any], overrides: Sequence[str], titl
             raise ConfigError(key, f"{title} trains no potential, so it would ignore this")
 
 
-def _build_potential(node: dict[str, Any], folder: Path) -> BiasPotential:
+def _build_seeded(key: str, node: dict[str, Any], folder: Path) -> Any:
     # A user's layers draw their first weights from torch's global generator. Seeding it here makes
     # the run repeatable, which resuming depends on.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        potential = build("potential", node, folder)
+        return build(key, node, folder)
+
+
+def _build_potential(node: dict[str, Any], folder: Path) -> BiasPotential:
+    potential = _build_seeded("potential", node, folder)
     if not isinstance(potential, BiasPotential):
         found = type(potential).__name__
         raise ConfigError("potential._target_", f"{found} is not a subclass of BiasPotential")

@@ -2,6 +2,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,13 +11,14 @@ import ebm_torch
 from ebm_torch.config import load_problem
 
 ROOT = Path(__file__).parents[2]
+BUDGET = 2000  # the least for which a formula needs no emulator, which would take seconds
 pytestmark = pytest.mark.usefixtures("no_run_figure")
 
 
 @pytest.fixture
 def arguments(roof):
     logged = "problem.quantity=model.py:logged"
-    return [f"problem={roof}", logged, "budget=1000", "progress=false", "hydra.run.dir=my run"]
+    return [f"problem={roof}", logged, f"budget={BUDGET}", "progress=false", "hydra.run.dir=my run"]
 
 
 @pytest.fixture
@@ -36,12 +38,12 @@ def contents(folder):
 def assert_resumes(command, roof):
     """The run ends as an unbroken one does, and makes no call twice."""
     folder = Path("my run").absolute()
-    assert 600 <= calls_made(roof) < 1000 and not (folder / "result.json").exists()
+    assert 600 <= calls_made(roof) < BUDGET and not (folder / "result.json").exists()
     outcome = command(f"resume={folder}")
     assert outcome.code == 0, outcome.err
-    assert calls_made(roof) == 1000
+    assert calls_made(roof) == BUDGET
     assert not (folder / "error.txt").exists()
-    unbroken = ebm_torch.estimate(load_problem(roof), 1000)
+    unbroken = ebm_torch.estimate(load_problem(roof), BUDGET)
     assert ebm_torch.Result.load(folder / "result.npz") == unbroken
 
 
@@ -83,11 +85,11 @@ def test_a_finished_run_goes_on_from_anywhere_with_a_larger_budget(
     first, moved = record(finished), finished.rename(roof.parent / "moved")
     monkeypatch.chdir(roof.parent)
     assert command("resume=moved").code == 0
-    assert (record(moved), calls_made(roof)) == (first, 1000)
-    assert command("resume=moved", "budget=2000").code == 0
-    assert record(moved)["calls"] == calls_made(roof) == 2000
+    assert (record(moved), calls_made(roof)) == (first, BUDGET)
+    assert command("resume=moved", "budget=4000").code == 0
+    assert record(moved)["calls"] == calls_made(roof) == 4000
     assert command("resume=moved").code == 0  # the larger budget is remembered
-    assert record(moved)["calls"] == calls_made(roof) == 2000
+    assert record(moved)["calls"] == calls_made(roof) == 4000
 
 
 def test_a_run_is_never_changed_by_what_is_refused(command, arguments, finished):
@@ -100,8 +102,8 @@ def test_a_run_is_never_changed_by_what_is_refused(command, arguments, finished)
         (["resume=my run", "problem=four_branch"], "problem."),
         (["resume=my run", "potential=mlp"], "potential._target_: differs"),
         (["resume=my run", "budget=2000,3000"], "budget: "),
-        (["resume=my run", "budget=2000", "workers=5000"], "workers: "),
-        (["resume=my run", "budget=500"], "budget=1000"),
+        (["resume=my run", "budget=4000", "workers=5000"], "workers: "),
+        (["resume=my run", "budget=500"], f"budget={BUDGET}"),
         (["resume=my run", "-m"], "-m: "),
     ]:
         outcome = command(*refused)
@@ -132,9 +134,24 @@ def test_a_damaged_folder_is_refused(command, finished, name, text, cause):
     assert outcome.code != 0 and name in outcome.err and cause in outcome.err
 
 
-def test_a_config_of_the_first_format_still_runs(command, record):
+@pytest.mark.parametrize("version, calls", [(1, 500), (2, 2000)])
+def test_a_config_of_each_format_still_runs(command, record, version, calls):
     Path("run").mkdir()
-    shutil.copy(ROOT / "tests" / "fixtures" / "config_v1.json", "run/config.json")
+    shutil.copy(ROOT / "tests" / "fixtures" / f"config_v{version}.json", "run/config.json")
     assert command("resume=run").code == 0
     found = record("run")
-    assert (found["seed"], found["calls"], found["threshold"]) == (3, 500, 0)
+    assert (found["seed"], found["calls"], found["threshold"]) == (3, calls, 0)
+
+
+def test_a_run_that_reuses_another_goes_on_without_it(command, arguments, finished, roof, record):
+    again = [*arguments, "problem.threshold=4.5", "reuse=my run", "hydra.run.dir=next"]
+    (roof.parent / "calls.txt").unlink()
+    (roof.parent / "stop.txt").write_text("SIGTERM")
+    assert command(*again).code == 143
+    unbroken = ebm_torch.estimate(
+        replace(load_problem(roof), threshold=4.5), BUDGET, reuse=finished
+    )
+    shutil.rmtree(finished)
+    outcome = command("resume=next")
+    assert outcome.code == 0, outcome.err
+    assert record("next")["probability"] == unbroken.probability

@@ -101,9 +101,9 @@ class TestUsersFiles:
     def test_parallel_runs_give_the_same_result(self, command, roof, record, parallel):
         if "dask" in parallel:
             pytest.importorskip("distributed")
-        outcome = command(f"problem={roof}", *parallel.split(), "budget=500", "hydra.run.dir=run")
+        outcome = command(f"problem={roof}", *parallel.split(), "budget=2000", "hydra.run.dir=run")
         assert outcome.code == 0, outcome.err
-        alone = ebm_torch.estimate(load_problem(roof), 500)
+        alone = ebm_torch.estimate(load_problem(roof), 2000)
         assert record("run")["interval"] == list(alone.interval)
 
 
@@ -121,6 +121,7 @@ class TestUsersFiles:
         ("logger=null", "logger", "csv, none"),
         ("-m hydra/launcher=ray", "hydra/launcher", "basic"),
         ("resume=missing", "resume", "no folder"),
+        ("reuse=missing", "reuse", "no run folder or file"),
         ("check", "check", "problem.yaml"),
         ("check missing.yaml", "problem", "no file"),
         # These show only once `estimate` has the problem before it.

@@ -17,7 +17,7 @@ def sweep(command, *arguments):
 
 
 def test_a_sweep_ends_with_a_table_grouped_by_what_was_swept(command, record):
-    arguments = "problem=four_branch p_ref=normal,gumbel,gev seed=0,1 budget=1000"
+    arguments = "problem=four_branch p_ref=normal,gumbel,gev seed=0,1 budget=2000"
     outcome, rows = sweep(command, *arguments.split())
     assert (outcome.code, outcome.err) == (0, "")
     assert [(row["p_ref"], row["jobs"]) for row in rows] == [
@@ -30,7 +30,7 @@ def test_a_sweep_ends_with_a_table_grouped_by_what_was_swept(command, record):
 
 
 def test_p_ref_is_swept_in_the_units_of_the_quantity(command, roof):
-    arguments = ["p_ref=normal", "p_ref.loc=4,5", "p_ref.scale=0.5,1", "budget=1000"]
+    arguments = ["p_ref=normal", "p_ref.loc=4,5", "p_ref.scale=0.5,1", "budget=2000"]
     _, rows = sweep(command, f"problem={roof}", *arguments)
     assert len(rows) == 4
     for job, row in enumerate(rows):
@@ -43,7 +43,7 @@ def test_p_ref_is_swept_in_the_units_of_the_quantity(command, roof):
 
 def test_failed_jobs_stop_no_others(command, roof):
     quantities = "problem.quantity=model.py:nan_above_3,model.py:totl,model.py:total"
-    outcome, rows = sweep(command, f"problem={roof}", quantities, "budget=1000")
+    outcome, rows = sweep(command, f"problem={roof}", quantities, "budget=2000")
     assert outcome.code == 1
     assert [row["failed"] for row in rows] == ["1", "1", "0"]
     assert "job 1 failed: problem.quantity: model.py has no 'totl'" in outcome.out
@@ -60,19 +60,19 @@ def test_problem_files_can_be_swept(command, roof, monkeypatch, record):
 
 
 def test_a_job_that_is_run_again_goes_on_and_another_is_kept_out(command, roof, record):
-    arguments = [f"problem={roof}", "problem.quantity=model.py:logged", "budget=500"]
+    arguments = [f"problem={roof}", "problem.quantity=model.py:logged", "budget=2000"]
     outcome, _ = sweep(command, *arguments, "seed=0,0,1", "hydra.sweep.subdir=shared")
     assert "job 1: P(" in outcome.out and "job 2 failed" in outcome.err
     assert outcome.code == 1 and "hydra.sweep.subdir" in outcome.err
-    assert (roof.parent / "calls.txt").stat().st_size == 500
+    assert (roof.parent / "calls.txt").stat().st_size == 2000
     assert record("my sweep/shared")["seed"] == 0
 
 
 @pytest.mark.parametrize(
     "plugin, arguments, failed",
     [
-        ("joblib", "hydra/launcher=joblib hydra.launcher.n_jobs=2 budget=500,5", ["0", "1"]),
-        ("submitit", "hydra/launcher=submitit_local budget=500", ["0"]),
+        ("joblib", "hydra/launcher=joblib hydra.launcher.n_jobs=2 budget=2000,5", ["0", "1"]),
+        ("submitit", "hydra/launcher=submitit_local budget=2000", ["0"]),
     ],
 )
 def test_launchers_run_a_users_problem_elsewhere(command, roof, record, plugin, arguments, failed):
@@ -81,5 +81,5 @@ def test_launchers_run_a_users_problem_elsewhere(command, roof, record, plugin, 
     assert [row["failed"] for row in rows] == failed
     assert outcome.code == ("1" in failed)
     assert Path("my sweep/0/run.png").is_file()  # figures are switched off in this process only
-    here = ebm_torch.estimate(load_problem(roof), 500)
+    here = ebm_torch.estimate(load_problem(roof), 2000)
     assert record("my sweep/0")["probability"] == pytest.approx(here.probability)

@@ -57,6 +57,19 @@ def test_the_groups_reach_the_method():
     assert paper == ebm_torch.Paper(move="random_walk", step=(0.1, 1), **options)
 
 
+@pytest.mark.parametrize(
+    "value, paths",
+    [
+        ("7", ["7"]),
+        ("Ann's run (1)", ["Ann's run (1)"]),
+        ("[old run, 'a,b.csv',/data/ü.csv]", ["old run", "a,b.csv", "/data/ü.csv"]),
+        ("null", []),
+    ],
+)
+def test_reuse_takes_paths_as_people_type_them(value, paths):
+    assert compose([f"reuse={value}"]).get("reuse", []) == [Path.cwd() / path for path in paths]
+
+
 def test_values_reach_their_objects():
     settings = compose(
         [
@@ -97,6 +110,10 @@ def test_values_reach_their_objects():
         ("sampler.samples=10", "sampler.samples", "ignore"),
         ("method=subset potential=mlp", "potential", "ignore"),
         ("method=paper target_cov=0.1", "target_cov", "ignore"),
+        ("method=paper emulator=gp", "emulator", "method=paper would ignore"),
+        ("method=subset emulator=none", "emulator", "method=subset would ignore"),
+        ("+emulator.width=3", "emulator.width", "ignore"),
+        ("method=paper reuse=old", "reuse", "earlier calls"),
         ("executor=dask workers=2", "workers", "ignore"),
     ],
 )

@@ -1,0 +1,1 @@
+_target_: gp # a Gaussian process, for few calls

@@ -1,0 +1,1 @@
+_target_: mlp # a neural network, for many calls, inputs or observations

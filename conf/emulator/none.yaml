@@ -1,0 +1,1 @@
+_target_: null # the chains move on the model itself
