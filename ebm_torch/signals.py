@@ -5,14 +5,24 @@ from __future__ import annotations
 import os
 import signal
 import threading
-import time
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from types import FrameType
+from typing import Any
 
 SIGNAL_STATUS = 128  # by the shells' custom, a process ended by signal n exits with 128 + n
-# SIGHUP, SIGINT, SIGKILL and SIGTERM: what a user, a scheduler or a shutdown sends.
-_SENT_FROM_OUTSIDE = (1, 2, 9, 15)
+# What a user, a scheduler or a shutdown sends. No input makes a model raise these itself.
+OUTSIDE_SIGNALS = tuple(
+    int(getattr(signal, name))
+    for name in ("SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+    if hasattr(signal, name)
+)
+KILL_SIGNAL = 9  # from a scheduler, or from the kernel when an input needs too much memory
+# A job's processes are signalled one by one, so this one may be next.
 SECONDS_FOR_SIGNAL_TO_ARRIVE = 0.5
 
 
@@ -30,42 +40,65 @@ class ExitOnSignal:
 
 
 @contextmanager
-def exiting_on_sigterm() -> Iterator[None]:
-    """Handle SIGTERM unless the caller does. Left alone, it would leave commands running."""
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, ExitOnSignal())
+def handling_signals(received: list[int]) -> Iterator[None]:
+    """Handle SIGTERM unless the caller does. Left alone, it would leave commands running.
+
+    Signals that the caller does handle are noted in `received`. A job may outlive one, as
+    submitit's do, while the programs that its model has started do not.
+    """
+
+    def noting(handler: Callable[..., Any], number: int, frame: FrameType | None) -> None:
+        received.append(number)
+        handler(number, frame)
+
+    replaced = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in OUTSIDE_SIGNALS:
+            theirs = signal.getsignal(number)
+            if number == signal.SIGTERM and theirs == signal.SIG_DFL:
+                replaced[number] = signal.signal(number, ExitOnSignal())
+            elif callable(theirs) and theirs is not signal.default_int_handler:
+                replaced[number] = signal.signal(number, partial(noting, theirs))
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        for number, handler in replaced.items():
+            signal.signal(number, handler)
 
 
-def may_be_interruption(error: SystemExit) -> bool:
-    """Whether a signal handler, ours or the application's, could have raised this."""
-    if isinstance(error.code, int) and error.code > SIGNAL_STATUS:
-        return True
-    return any(
-        callable(handler)
-        and handler is not signal.default_int_handler
-        and not isinstance(handler, ExitOnSignal)
-        for handler in map(signal.getsignal, signal.valid_signals())
-    )
+def is_interruption(error: BaseException) -> bool:
+    """Whether a signal handler, ours or the application's, raised this while the model ran.
+
+    A handler's exception for any other signal is a failure, as when SIGALRM limits a call's time.
+    """
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    for interrupted, frame in pairwise(frames):
+        number = _handled_signal(frame, interrupted)
+        if number in OUTSIDE_SIGNALS or (number and isinstance(error, SystemExit)):
+            return True
+    cause = error.__cause__  # the model may have wrapped it
+    return cause is not None and cause.__cause__ is not error and is_interruption(cause)
+
+
+def _handled_signal(frame: FrameType, interrupted: FrameType) -> int | None:
+    """A handler is known by its arguments: the signal, and the frame that it interrupted."""
+    values = [
+        item
+        for value in frame.f_locals.values()
+        for item in (value if type(value) is tuple else [value])
+    ]
+    for number, following in pairwise(values):
+        if following is interrupted and isinstance(number, int):
+            return number
+    return None
+
+
+def ending_signal(code: int) -> int:
+    """The signal behind an exit status, whether it ended the process or a shell's child; or 0."""
+    return -code if code < 0 else max(code - SIGNAL_STATUS, 0)
 
 
 def describe_exit(code: int) -> str:
     if code >= 0:
         return f"exited with status {code}"
     return f"was ended by signal {-code} ({signal.strsignal(-code)})"
-
-
-def wait_if_killed(code: int) -> None:
-    """Give a signal that ended a child process the time to reach this process too.
-
-    A scheduler or a shutdown signals a job's processes one by one. That is an interruption, and
-    must not go on record as a failed call.
-    """
-    if -code in _SENT_FROM_OUTSIDE or code - SIGNAL_STATUS in _SENT_FROM_OUTSIDE:
-        time.sleep(SECONDS_FOR_SIGNAL_TO_ARRIVE)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import math
+import subprocess
 import traceback
 from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain, pairwise
@@ -15,11 +16,13 @@ from torch import Tensor
 
 from ebm_torch.errors import ModelUnavailable
 from ebm_torch.model.outputs import ModelOutputError, Outputs
-from ebm_torch.signals import may_be_interruption
+from ebm_torch.signals import KILL_SIGNAL, OUTSIDE_SIGNALS, ending_signal, is_interruption
 
 # More pieces keep more workers busy and lose less to a kill, but each costs a cheap model a call.
 PIECES_PER_BATCH = 16
 LARGEST_PIECE = 1024
+LARGEST_DEVICE_PIECE = 16_384  # a GPU wants its batch whole, as far as its memory allows
+OUTAGE_RETRIES = 3
 LONGEST_CAUSE = 2000  # characters; a cause is stored with every failed call
 
 # These are no fault of the input, so they never count as a failed call.
@@ -37,18 +40,31 @@ class Outcome(NamedTuple):
             None if the model did not return.
         cause: Empty if all went well, else what went wrong.
         error: The exception behind `cause`, if any.
+        retries: How often to try again before this stands, as the input may not be to blame.
     """
 
     table: Tensor | None
     cause: str = ""
     error: BaseException | None = None
+    retries: int = 0
 
     @property
     def is_fatal(self) -> bool:
         return isinstance(self.error, FATAL_ERRORS)
 
     def ends_batch(self, stop_at_failure: bool) -> bool:
-        return bool(self.cause) and (stop_at_failure or self.is_fatal)
+        return bool(self.cause) and not self.retries and (stop_at_failure or self.is_fatal)
+
+
+def ended_by(number: int, cause: str, error: BaseException | None = None) -> Outcome:
+    """The outcome of a call whose process was ended by this signal, or by none for 0."""
+    if number in OUTSIDE_SIGNALS:
+        message = (
+            f"{cause}, also when the call was repeated. Signal {number} comes from outside, as at "
+            "a scheduler's time limit, so no input is to blame"
+        )
+        return Outcome(None, cause, ModelUnavailable(message), OUTAGE_RETRIES)
+    return Outcome(None, cause, error, int(number == KILL_SIGNAL))
 
 
 Finished = Generator[tuple[Piece, Outcome], None, None]
@@ -125,13 +141,19 @@ def call_model(model: Model, x: Tensor) -> Outcome:
     try:
         quantity, log_likelihood, residuals = model(x)
     except SystemExit as error:  # a script turned into a function may still end in sys.exit
-        if may_be_interruption(error):
+        if is_interruption(error):
             raise
-        return Outcome(None, f"the model called sys.exit({error.code!r})", error)
+        # It may pass on the status of a shell that a signal ended. A negative code is its own.
+        number = ending_signal(error.code) if isinstance(error.code, int) and error.code > 0 else 0
+        return ended_by(number, f"the model called sys.exit({error.code!r})", error)
     except Exception as error:
+        if is_interruption(error):
+            raise
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             error = ModelUnavailable(f"the model ran out of disk space: {error}")
-        return Outcome(None, f"{type(error).__name__}: {error}"[:LONGEST_CAUSE], error)
+        cause = f"{type(error).__name__}: {error}"[:LONGEST_CAUSE]
+        code = error.returncode if isinstance(error, subprocess.CalledProcessError) else 0
+        return ended_by(ending_signal(code), cause, error)
     rest = [] if residuals is None else [residuals]
     if quantity.ndim == 2:
         rest.append(quantity)
@@ -147,16 +169,24 @@ class WorkerTraceback(Exception):
 
 
 # Arrays travel between processes: torch would pass each tensor through shared memory.
-Reply = tuple[np.ndarray | None, str, BaseException | None]
+Reply = tuple[np.ndarray | None, str, BaseException | None, int]
 
 
-def call_in_worker(model: Model, x: np.ndarray) -> Reply:
-    table, cause, error = call_model(model, torch.tensor(x))
+def call_in_worker(model: Model, x: np.ndarray, device: str) -> Reply:
+    table, cause, error, retries = call_model(model, torch.tensor(x).to(_nearest(device)))
     if error is not None and not isinstance(error, FATAL_ERRORS):
         error = WorkerTraceback("\n" + "".join(traceback.format_exception(error)))
-    return None if table is None else table.numpy(), cause, error
+    return None if table is None else table.cpu().numpy(), cause, error, retries
+
+
+def _nearest(name: str) -> torch.device:
+    """The run's device, or what stands for it on a cluster's node that has fewer GPUs."""
+    device = torch.device(name)
+    if device.type != "cuda" or (device.index or 0) < torch.cuda.device_count():
+        return device
+    return torch.device("cuda" if torch.cuda.device_count() else "cpu")
 
 
 def read_reply(reply: Reply) -> Outcome:
-    table, cause, error = reply
-    return Outcome(None if table is None else torch.tensor(table), cause, error)
+    table, cause, error, retries = reply
+    return Outcome(None if table is None else torch.tensor(table), cause, error, retries)

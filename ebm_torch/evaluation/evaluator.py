@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
@@ -13,15 +15,19 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from ebm_torch import signals
 from ebm_torch.checks import whole_number
 from ebm_torch.errors import RunFolderError, Strayed
 from ebm_torch.evaluation.calls import (
     FATAL_ERRORS,
+    LARGEST_DEVICE_PIECE,
+    Finished,
     InProcess,
     Outcome,
     Piece,
     Runner,
     cut,
+    ended_by,
     failed_rows,
     rows_of,
 )
@@ -36,7 +42,6 @@ from ebm_torch.evaluation.workers import WorkerPool
 from ebm_torch.model.limits import MAX_WORKERS, check_budget
 from ebm_torch.model.outputs import ModelOutputError
 from ebm_torch.model.problem import Problem
-from ebm_torch.signals import exiting_on_sigterm
 
 __all__ = ["Evaluations", "Evaluator"]
 
@@ -103,9 +108,7 @@ class Evaluator:
         self._margins = 0  # a system's are counted when the model first returns
         self._margin_log = MarginLog()
         self._has_worked = False
-        # If a piece of several points raises, they have to be tried again one by one. A run that
-        # must go on would pay that at every failure, so by default it takes a point at a time.
-        self._piece_size = problem.batch_size or (None if on_failure == "raise" else 1)
+        self._signals: list[int] = []
         self._folder: RunFolder | None = None
         self._sources = [] if resume else read_sources(problem, reuse, run_dir)
 
@@ -206,7 +209,7 @@ class Evaluator:
         u = u.detach()
         batch = self._counted(u)
         policy = self.on_failure if batch.first_failure else None
-        found = evaluations(self.problem, batch.table, policy)
+        found = evaluations(self.problem, batch.table.to(u.device), policy)
         if found.margins is not None:
             rows = (found.score >= self.problem.level) & ~found.failed
             self._margin_log.add(u[rows], found.margins[rows] >= 0)
@@ -216,8 +219,8 @@ class Evaluator:
         return self._counted(u.to(self._device)).table.cpu()
 
     def _call_uncounted(self, x: Tensor) -> Outcome:
-        x = x.to(self._device)
-        ((_, outcome),) = self._runner.run(x, [slice(0, 1)], stop_at_failure=False)
+        x = self._for_model(x.to(self._device))
+        ((_, outcome),) = self._outcomes(x, [slice(0, 1)], False)
         if isinstance(outcome.error, FATAL_ERRORS):
             raise outcome.error
         if outcome.table is not None:
@@ -231,7 +234,7 @@ class Evaluator:
                 f"{count} more model calls would exceed the budget of {self.budget}, "
                 f"of which {self.calls} are spent"
             )
-        x = self.problem.to_physical(u)
+        x = self._for_model(self.problem.to_physical(u))
         batch = _Batch(self.calls, x, x.new_empty((self._width, count)).T)
         self._evaluate(batch, u)
         if batch.first_failure is not None:
@@ -273,7 +276,7 @@ class Evaluator:
         return first_margin(self.problem) + self._margins
 
     def __enter__(self) -> Evaluator:
-        self._cleanup.enter_context(exiting_on_sigterm())
+        self._cleanup.enter_context(signals.handling_signals(self._signals))
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
@@ -292,12 +295,44 @@ class Evaluator:
             missing, batch.first_failure = served.missing, served.first_failure
             self._has_worked |= served.has_success
             self._count(len(missing) - int(missing.sum()))
-        pieces = cut(len(batch.x), self._piece_size, missing)
+        pieces = cut(len(batch.x), self._piece_size(batch.x), missing)
         unresolved = self._run(batch, pieces, self._count)
         if unresolved and self.on_failure == "raise":
             self._stop(batch, *unresolved[0])
         if unresolved:
             self._run(batch, ([row] for piece, _ in unresolved for row in rows_of(piece)))
+
+    def _for_model(self, x: Tensor) -> Tensor:
+        """A batch goes to the host once, and not piece by piece, if the model needs it there."""
+        return x if self.problem.model.takes_tensors else x.cpu()
+
+    def _piece_size(self, x: Tensor) -> int | None:
+        if self.problem.batch_size:
+            return self.problem.batch_size
+        if not x.is_cpu:
+            return LARGEST_DEVICE_PIECE if isinstance(self._runner, InProcess) else None
+        # If a piece of several points raises, they have to be tried again one by one. A run that
+        # must go on would pay that at every failure, so by default it takes a point at a time.
+        return None if self.on_failure == "raise" else 1
+
+    def _outcomes(self, x: Tensor, pieces: Iterable[Piece], stopping: bool) -> Finished:
+        """Run pieces, and after ever longer pauses those that a signal has cut short."""
+        for attempt in itertools.count():
+            again, ended, signalled = [], False, len(self._signals)
+            with closing(self._runner.run(x, pieces, stopping)) as finished:
+                for piece, outcome in finished:
+                    counted = outcome.cause and not (stopping or outcome.is_fatal)
+                    if counted and len(self._signals) > signalled:
+                        outcome = ended_by(self._signals[-1], outcome.cause)
+                    if outcome.retries > attempt:
+                        again.append(piece)
+                    else:
+                        ended = ended or outcome._replace(retries=0).ends_batch(stopping)
+                        yield piece, outcome
+            if ended or not again:
+                return
+            time.sleep(signals.SECONDS_FOR_SIGNAL_TO_ARRIVE * 2**attempt)
+            pieces = again
 
     def _run(
         self, batch: _Batch, pieces: Iterable[Piece], count: Callable[[int], None] | None = None
@@ -309,7 +344,7 @@ class Evaluator:
         """
         stopping = self.on_failure == "raise"
         unresolved = []
-        with closing(self._runner.run(batch.x, pieces, stopping)) as finished:
+        with closing(self._outcomes(batch.x, pieces, stopping)) as finished:
             for piece, outcome in finished:
                 rows = rows_of(piece)
                 known = outcome.table is not None or (len(rows) == 1 and not outcome.is_fatal)

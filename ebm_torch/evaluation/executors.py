@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterable
+import signal
+import time
+import uuid
+from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
+from contextlib import suppress
 from functools import cached_property, lru_cache
-from queue import SimpleQueue
-from typing import Any
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from ebm_torch.errors import ModelUnavailable
+from ebm_torch.evaluation import dask_cluster
 from ebm_torch.evaluation.calls import (
     Finished,
     Model,
@@ -20,12 +25,14 @@ from ebm_torch.evaluation.calls import (
     Piece,
     Reply,
     call_in_worker,
+    ended_by,
     read_reply,
     rows_of,
 )
 from ebm_torch.model.outputs import Outputs
 
 MOST_SUBMITTED = 4096  # more than any cluster runs at once, and few enough to keep track of
+SECONDS_OF_GRACE = 5.0  # after Ctrl-C or SIGTERM; Slurm by default kills 30 s after the latter
 
 
 class PortableModel:
@@ -58,6 +65,11 @@ def _unpickle(pickled: bytes) -> Model:
     return pickle.loads(pickled)
 
 
+class _Task(NamedTuple):
+    piece: Piece
+    key: str  # its name on a Dask cluster
+
+
 class ExecutorRunner:
     """Runs pieces on an executor that belongs to the user, and so is never shut down here."""
 
@@ -69,36 +81,47 @@ class ExecutorRunner:
                 f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}"
             )
         self._executor = executor
+        on_dask = type(executor).__module__.startswith("distributed.")
+        self._client = getattr(executor, "_client", None) if on_dask else None
         self._model = PortableModel(model)
 
     def run(self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool) -> Finished:
-        points = x.cpu().numpy()
+        points, device = x.cpu().numpy(), str(x.device)
         lost: list[Piece] = []
         ended = False
-        for piece, outcome in self._run_together(points, pieces, stop_at_failure):
+        for task, outcome in self._run_together(points, device, pieces, stop_at_failure):
             if outcome is None:
-                lost.append(piece)
+                lost.append(task.piece)
             else:
                 ended = ended or outcome.ends_batch(stop_at_failure)
-                yield piece, outcome
+                yield task.piece, outcome
         # Dask blames a dead worker on every task that it held. Only one that also kills a worker
-        # when it runs alone has failed.
+        # when it runs alone may have failed.
         for suspect in sorted(lost, key=lambda piece: rows_of(piece)[0]):
             if ended:
                 return
-            for piece, outcome in self._run_together(points, [suspect], stop_at_failure):
-                outcome = outcome or Outcome(None, "the Dask worker died")
+            for task, outcome in self._run_together(points, device, [suspect], False, watch=True):
+                outcome = outcome or self._death_of(task)
                 ended = outcome.ends_batch(stop_at_failure)
-                yield piece, outcome
+                yield task.piece, outcome
 
     def close(self) -> None:
         pass
 
+    def _death_of(self, task: _Task) -> Outcome:
+        number = self._client and dask_cluster.signal_that_ended(self._client, task.key)
+        return ended_by(number or 0, "the Dask worker died")
+
     def _run_together(
-        self, points: np.ndarray, pieces: Iterable[Piece], stop_at_failure: bool
-    ) -> Iterable[tuple[Piece, Outcome | None]]:
+        self,
+        points: np.ndarray,
+        device: str,
+        pieces: Iterable[Piece],
+        stop_at_failure: bool,
+        watch: bool = False,
+    ) -> Iterator[tuple[_Task, Outcome | None]]:
         waiting = iter(pieces)
-        submitted: dict[Future[Reply], Piece] = {}
+        submitted: dict[Future[Reply], _Task] = {}
         done: SimpleQueue[Future[Reply]] = SimpleQueue()
         ended = False
         try:
@@ -106,40 +129,68 @@ class ExecutorRunner:
                 while not ended and done.empty() and len(submitted) < MOST_SUBMITTED:
                     if (piece := next(waiting, None)) is None:
                         break
-                    future = self._submit(points[piece])
-                    submitted[future] = piece
+                    task = _Task(piece, f"ebm_call-{uuid.uuid4().hex}")
+                    future = self._submit(task.key, watch, self._model, points[piece], device)
+                    submitted[future] = task
                     future.add_done_callback(done.put)
                 if not submitted:
                     return
                 future = done.get()
-                piece = submitted.pop(future)
+                task = submitted.pop(future)
                 if ended and future.cancelled():
                     continue
                 outcome = _outcome_of(future)
                 if not ended and outcome is not None and outcome.ends_batch(stop_at_failure):
                     ended = True
-                    _cancel(submitted)
-                yield piece, outcome
+                    self._cancel_waiting(submitted)
+                yield task, outcome
+        except (KeyboardInterrupt, SystemExit):
+            self._cancel_waiting(submitted)
+            yield from _last_values(submitted, done)
+            raise
         finally:
-            _cancel(submitted)
+            for future in submitted:
+                future.cancel()
 
-    def _submit(self, points: np.ndarray) -> Future[Reply]:
+    def _submit(self, key: str, watch: bool, *arguments: Any) -> Future[Reply]:
         try:
-            return self._executor.submit(call_in_worker, self._model, points)
+            if self._client is None:
+                return self._executor.submit(call_in_worker, *arguments)
+            call = (dask_cluster.watched, call_in_worker) if watch else (call_in_worker,)
+            return self._executor.submit(*call, *arguments, key=key)
         except Exception as error:  # handled like any other answer, after those already in
             future: Future[Reply] = Future()
             future.set_exception(error)
             return future
 
+    def _cancel_waiting(self, submitted: dict[Future[Reply], _Task]) -> None:
+        """Other executors refuse to cancel what is running, but Dask would drop its value."""
+        begun = set() if self._client is None else dask_cluster.begun(self._client)
+        for future, task in submitted.items():
+            if task.key not in begun:
+                future.cancel()
 
-def _cancel(futures: Iterable[Future[Reply]]) -> None:
-    for future in futures:
-        future.cancel()
+
+def _last_values(
+    submitted: dict[Future[Reply], _Task], done: SimpleQueue[Future[Reply]]
+) -> Iterator[tuple[_Task, Outcome]]:
+    """The calls that succeed soon after an interruption. A failure now may be its doing."""
+    deadline = time.monotonic() + SECONDS_OF_GRACE
+    with suppress(Empty):
+        while submitted:
+            future = done.get(timeout=max(0.0, deadline - time.monotonic()))
+            task = submitted.pop(future)
+            if not future.cancelled() and future.exception() is None:
+                outcome = read_reply(future.result())
+                if not outcome.cause:
+                    yield task, outcome
 
 
 def _outcome_of(future: Future[Reply]) -> Outcome | None:
     """Read a finished future. None means that it was on a Dask worker that died."""
     try:
+        if isinstance(stopped := future.exception(), KeyboardInterrupt | SystemExit):
+            return ended_by(signal.SIGTERM, f"a signal ended the worker with {stopped!r}")
         return read_reply(future.result())
     except Exception as error:  # the model's own exceptions are in the reply
         if type(error).__name__ == "KilledWorker":

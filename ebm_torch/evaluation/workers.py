@@ -23,13 +23,23 @@ import torch
 from torch import Tensor
 
 from ebm_torch.errors import ModelUnavailable
-from ebm_torch.evaluation.calls import Finished, Model, Outcome, Piece, call_in_worker, read_reply
+from ebm_torch.evaluation.calls import (
+    Finished,
+    Model,
+    Outcome,
+    Piece,
+    call_in_worker,
+    ended_by,
+    read_reply,
+)
 from ebm_torch.evaluation.executors import PortableModel
-from ebm_torch.signals import ExitOnSignal, describe_exit, wait_if_killed
+from ebm_torch.signals import OUTSIDE_SIGNALS, ExitOnSignal, describe_exit, ending_signal
 
 SECONDS_TO_CLEAN_UP = 2.0
 SECONDS_BETWEEN_CHECKS = 1.0  # a child of the model can hold a dead worker's pipe open
 STACK_BYTES = 2**28  # a new thread may get 2 MB, which Fortran solvers overflow; unused is free
+
+_Points = tuple[np.ndarray, str]  # with the device that the model expects them on
 
 
 class WorkerPool:
@@ -56,7 +66,7 @@ class WorkerPool:
                     growing = worker is None
                     worker = worker or self._new_worker()
                     busy[worker] = piece
-                    worker.send(points[piece])
+                    worker.send((points[piece], str(x.device)))
                 if not busy:
                     return
                 for worker in _finished(busy, timeout=0.0 if growing else SECONDS_BETWEEN_CHECKS):
@@ -99,7 +109,7 @@ class _Worker:
             target=_serve, args=(self._other_end, model, os.getpid(), *like_here)
         )
         self._started = False
-        self._first_points: np.ndarray | None = None
+        self._first_points: _Points | None = None
         self._starting = threading.Lock()
         self._cancelled = False
 
@@ -140,7 +150,7 @@ class _Worker:
             self.process.join()
         self.connection.close()
 
-    def send(self, points: np.ndarray) -> None:
+    def send(self, points: _Points) -> None:
         if not self._started:
             self._first_points = points  # sending now could block while the process starts
             return
@@ -162,11 +172,11 @@ class _Worker:
                 return read_reply(self.connection.recv())
         self.process.join()
         ending = describe_exit(self.process.exitcode)
-        if not self._started:
-            error = ModelUnavailable(f"a worker process {ending} before it had loaded the model")
-            return Outcome(None, str(error), error)
-        wait_if_killed(self.process.exitcode)
-        return Outcome(None, f"the worker process {ending}")
+        outcome = ended_by(ending_signal(self.process.exitcode), f"the worker process {ending}")
+        if self._started:
+            return outcome
+        error = ModelUnavailable(f"a worker process {ending} before it had loaded the model")
+        return Outcome(None, str(error), error, outcome.retries)
 
 
 def _finished(busy: dict[_Worker, Piece], timeout: float) -> list[_Worker]:
@@ -207,9 +217,11 @@ def _process_context() -> Any:
 def _serve(
     connection: Connection, model: PortableModel, parent: int, threads: int, dtype: torch.dtype
 ) -> None:
+    for number in OUTSIDE_SIGNALS:  # a forked worker has the handlers of a job, such as submitit's
+        if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, ExitOnSignal())
     # Ctrl-C reaches every process of the terminal, and what to do about it is up to the parent.
     signal.signal(signal.SIGINT, lambda *_: None)
-    signal.signal(signal.SIGTERM, ExitOnSignal())
     threading.stack_size(0)
     signal.set_wakeup_fd(-1)  # a forked worker must not pass its signals to the parent's event loop
     if os.name == "posix":
@@ -222,7 +234,7 @@ def _serve(
     with suppress(EOFError, ConnectionError):
         connection.send(True)
         while True:
-            connection.send(call_in_worker(model, connection.recv()))
+            connection.send(call_in_worker(model, *connection.recv()))
 
 
 def _end_with(parent: int) -> None:

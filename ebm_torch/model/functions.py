@@ -107,6 +107,10 @@ class Model:
     ) -> None:
         adapted = {role: _adapt(function, backend) for role, function in functions.items()}
         self.vectorized = vectorized
+        self.takes_tensors = any(
+            isinstance(function, nn.Module) or (backend == "torch" and not is_external(function))
+            for function in functions.values()
+        )
         self.residual_size: int | None = None
         if gaussian is not None and len(gaussian.observations) <= MAX_RESIDUALS:
             self.residual_size = len(gaussian.observations)
@@ -151,6 +155,12 @@ class Model:
             refuse_booleans(returned)
             return quantity, log_likelihood
         return quantity, quantity.new_zeros(n, 1)
+
+
+def is_external(function: Any) -> bool:
+    """Whether this stands for a program or a server, which takes a point at a time."""
+    # A network's own attribute of this name is about its training.
+    return not isinstance(function, nn.Module) and getattr(function, "batch_size", None) == 1
 
 
 def _adapt(function: Callable[..., Any], backend: str) -> Callable[[Any], Any]:

@@ -10,11 +10,11 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import cloudpickle
-from torch import Tensor, nn
+from torch import Tensor
 
 from ebm_torch.model.arrays import finite_array, finite_number
 from ebm_torch.model.data.likelihood import GaussianLikelihood
-from ebm_torch.model.functions import Model
+from ebm_torch.model.functions import Model, is_external
 from ebm_torch.model.inputs.prior import Inputs
 from ebm_torch.model.system import System
 
@@ -97,7 +97,7 @@ class Problem:
         prior = Inputs(self.inputs, self.correlation, self.correlation_kind)
 
         # An external model takes a point at a time, and may refer to the inputs by name.
-        serial = any(_takes_one_point(function) for function in functions.values())
+        serial = any(is_external(function) for function in functions.values())
         for role in ["simulator"] if self.simulator is not None else list(functions):
             if hasattr(functions[role], "with_names"):
                 functions[role] = functions[role].with_names(prior.names)
@@ -247,11 +247,6 @@ def _checked_threshold(threshold: Any, system: System | None) -> float | tuple[f
     if misfit := system.misfit(len(values)):
         raise ValueError(f"threshold has {len(values):,} values: {misfit}")
     return tuple(values.tolist())
-
-
-def _takes_one_point(function: Any) -> bool:
-    # A network's own attribute of this name is about its training.
-    return not isinstance(function, nn.Module) and getattr(function, "batch_size", None) == 1
 
 
 def _check_function(function: Any, role: str) -> None:

@@ -8,7 +8,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import pytorch_lightning as pl
@@ -16,7 +16,9 @@ import torch
 from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.trainer import trainer as trainer_module
 from pytorch_lightning.utilities import rank_zero_only
+from pytorch_lightning.utilities.seed import isolate_rng
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from ebm_torch.evaluation.evaluator import Evaluator
@@ -59,7 +61,7 @@ def fit(
     module._evaluator = evaluator
     module._start(device)  # refuses a bad setting before any logger makes its folder
     signals = _CallersSignals()
-    with _quiet():
+    with _quiet(), _cuda_left_alone():
         trainer = pl.Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],
@@ -100,6 +102,20 @@ class _CallersSignals(pl.Callback):
         self.restore()
         if trainer.received_sigterm:
             raise SystemExit(128 + signal.SIGTERM)
+
+
+@contextmanager
+def _cuda_left_alone() -> Iterator[None]:
+    """Lightning saves every GPU's random state around a validation step that we do not have.
+
+    That would start CUDA even in a run on the CPU, after which workers cannot be forked.
+    """
+    patched: Any = trainer_module
+    patched.isolate_rng = nullcontext
+    try:
+        yield
+    finally:
+        patched.isolate_rng = isolate_rng
 
 
 @contextmanager

@@ -110,7 +110,7 @@ def test_values_on_another_device_stay_there_and_are_not_looked_at():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_a_failure_on_a_gpu_is_counted_when_it_is_asked_for():
+def test_a_failure_on_a_gpu_is_counted():
     evaluator = Evaluator(Problem([stats.norm()], lambda x: x / x, 0), 100, on_failure="safe")
     assert evaluator(zeros(3).cuda()).failed.all()
     assert evaluator.failed_calls == 3

@@ -2,13 +2,16 @@
 
 import logging
 import os
+import signal
+import time
 from multiprocessing import forkserver
 
 import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import ModelFailure, Problem, estimate
+from ebm_torch import ModelFailure, ModelUnavailable, Problem, estimate, read_calls, signals
+from ebm_torch.evaluation import calls
 from ebm_torch.evaluation.evaluator import Evaluator
 
 dask = pytest.importorskip("dask")
@@ -66,3 +69,39 @@ def test_only_the_call_that_kills_a_worker_has_failed(client):
     evaluator = Evaluator(problem, 100, executor=client, on_failure="event")
     assert evaluator(U).score.tolist() == [0, torch.inf, 1, 2]
     assert evaluator.first_failure == "the Dask worker died"
+
+
+def test_a_worker_that_is_terminated_again_and_again_is_an_outage(client, monkeypatch):
+    monkeypatch.setattr(signals, "SECONDS_FOR_SIGNAL_TO_ARRIVE", 0)
+    monkeypatch.setattr(calls, "OUTAGE_RETRIES", 1)
+    problem = Problem([stats.norm()], lambda x: os.kill(os.getpid(), 15) or time.sleep(30), 3.0)
+    evaluator = Evaluator(problem, 100, executor=client, on_failure="event")
+    with pytest.raises(ModelUnavailable, match="Signal 15 comes from outside"):
+        evaluator(U[:1])
+    assert evaluator.failed_calls == 0
+
+
+@pytest.mark.parametrize("stop", [ModelUnavailable, KeyboardInterrupt])
+def test_a_call_that_finishes_after_the_run_was_stopped_is_kept(client, tmp_path, stop):
+    begun, parent = tmp_path / "begun", os.getpid()
+
+    def model(x):
+        if x == 0:
+            begun.touch()
+            time.sleep(1)
+            return x
+        while not begun.exists():
+            time.sleep(0.01)
+        if stop is KeyboardInterrupt:
+            os.kill(parent, signal.SIGINT)
+        raise ModelUnavailable("no licence")
+
+    client.wait_for_workers(2)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    problem, folder = Problem([stats.norm()], model, 3.0), tmp_path / "run"
+    try:
+        with pytest.raises(stop), Evaluator(problem, 100, executor=client, run_dir=folder) as run:
+            run(U[:2])
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert read_calls(folder).quantity.tolist() == [0]

@@ -12,7 +12,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import ModelFailure, ModelUnavailable, Problem, estimate, signals
+from ebm_torch import ModelFailure, ModelUnavailable, Problem, estimate
 from ebm_torch.evaluation import workers
 from ebm_torch.evaluation.evaluator import Evaluator
 
@@ -119,13 +119,6 @@ def test_a_workers_traceback_comes_with_the_failure():
     ):
         run(U)
     assert "in fragile_solver" in str(caught.value.__cause__)
-
-
-def test_a_worker_that_is_terminated_says_so(monkeypatch):
-    monkeypatch.setattr(signals, "SECONDS_FOR_SIGNAL_TO_ARRIVE", 0)
-    problem = problem_of(lambda x: signal.raise_signal(signal.SIGTERM))
-    with pytest.raises(ModelFailure, match="status 143"), Evaluator(problem, 100, workers=2) as run:
-        run(U[:1])
 
 
 def test_an_answer_that_comes_after_an_interruption_is_not_taken_for_the_next():

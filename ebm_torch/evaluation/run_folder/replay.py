@@ -61,7 +61,7 @@ class Replay:
         chosen = np.flatnonzero(same)
         chosen = chosen[np.diff(rows[chosen], append=len(x)) > 0]  # the newest for each row
         outputs = torch.from_numpy(stored[chosen, self._inputs :])
-        table[torch.from_numpy(rows[chosen])] = outputs.to(table.device)
+        table[torch.from_numpy(rows[chosen]).to(table.device)] = outputs.to(table.device)
         missing[rows[chosen]] = False
         failed = chosen[failed_rows(outputs).numpy()]
         if retry_failed or len(failed) == 0:
@@ -73,12 +73,15 @@ class Replay:
     def _is_same_point(
         self, stored: np.ndarray, u: Tensor, x: Tensor, rows: np.ndarray
     ) -> np.ndarray:
-        distance = np.abs(stored - x.cpu().numpy()[rows])
+        x = x.cpu()
+        distance = np.abs(stored - x.numpy()[rows])
         if not distance.any():
             return np.ones(len(rows), bool)
         # No tolerance in physical units suits 1e9 + x, a tail at 1e-30 and whole numbers alike, so
         # see how far a tiny step moves each input. Under a correlation one step alone might cancel.
         steps = SAME_POINT * torch.arange(u.shape[1], dtype=u.dtype, device=u.device).cos()
-        moved = [(self._problem.to_physical(u + step) - x).abs() for step in (SAME_POINT, steps)]
-        allowed = torch.maximum(*moved).cpu().numpy()[rows] + 2 * np.spacing(np.abs(stored))
+        moved = [
+            (self._problem.to_physical(u + step).cpu() - x).abs() for step in (SAME_POINT, steps)
+        ]
+        allowed = torch.maximum(*moved).numpy()[rows] + 2 * np.spacing(np.abs(stored))
         return (distance <= allowed).all(axis=1)
