@@ -11,6 +11,10 @@ class ModelFailure(RuntimeError):
     Attributes:
         inputs: The input that caused it, by name and in physical units. There are several only
             if the failure could not be traced to one of them.
+
+    Example:
+        >>> ModelFailure("no convergence", [{"load": 12.5}]).inputs
+        [{'load': 12.5}]
     """
 
     def __init__(self, message: str, inputs: Sequence[dict[str, float]] = ()) -> None:
@@ -23,6 +27,10 @@ class ModelUnavailable(RuntimeError):
 
     This says nothing about the input, so it stops the run whatever `on_failure` is. A model may
     raise it too, for instance when a licence server does not answer.
+
+    Example:
+        >>> def solver(x):
+        ...     raise ModelUnavailable("the licence server does not answer")
     """
 
 

@@ -142,7 +142,7 @@ def test_a_run_folder_gets_the_result_though_the_directory_changes(run_dir, tmp_
         ({"budget": "1000"}, "budget"),
         ({"seed": -1}, "seed"),
         ({"seed": None}, "seed"),
-        ({"method": "form"}, "method must be one of"),
+        ({"method": "sorm"}, "method must be one of"),
         ({"method": Paper}, "method must be one of"),
         ({"method": "subset", "potential": "rbf"}, "no use for potential"),
         ({"potential": Quadratic}, "potential"),

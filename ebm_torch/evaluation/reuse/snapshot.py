@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,5 +39,5 @@ def load_sources(folder: Path, count: int) -> list[Source]:
     return [Source(*map(_restored, arrays)) for arrays in stored]
 
 
-def _restored(array: np.ndarray) -> torch.Tensor | str | float | bool:
+def _restored(array: np.ndarray) -> Any:
     return torch.from_numpy(array) if array.ndim else array.item()

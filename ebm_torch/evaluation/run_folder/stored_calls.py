@@ -39,7 +39,16 @@ class StoredCalls:
 
 
 def read_calls(run_dir: str | os.PathLike[str]) -> StoredCalls:
-    """Read the model calls of a finished, interrupted or running run. This needs no model."""
+    """Read the model calls of a finished, interrupted or running run. This needs no model.
+
+    Example:
+        >>> import tempfile, ebm_torch, scipy.stats
+        >>> problem = ebm_torch.Problem([scipy.stats.norm()], lambda x: x, threshold=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = ebm_torch.estimate(problem, 100, method="monte_carlo", run_dir=folder)
+        ...     read_calls(folder)
+        StoredCalls(100 calls, 0 failed)
+    """
     folder = Path(run_dir).expanduser()
     manifest = Manifest.load(folder)
     journal = manifest.open_journal(folder)

@@ -38,7 +38,7 @@ def repeat_calls(
         newest = np.diff(journal.numbers, append=-1) != 0
         chosen = np.concatenate([chosen, np.flatnonzero(failed & newest)[:1]])
     for entry in chosen:
-        x = torch.from_numpy(journal.read(entry[None], slice(inputs)))
+        x = torch.from_numpy(journal.read(np.array([entry]), slice(inputs)))
         outcome, where = call(x), f"at call {journal.numbers[entry]}"
         if failed[entry] != bool(outcome.cause):
             change = f"succeeded then, {outcome.cause}" if outcome.cause else None
