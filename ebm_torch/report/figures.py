@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Callable
 from functools import partial
 from os import PathLike
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,20 +15,27 @@ from ebm_torch.report.axes import (
     BLUE,
     GREY,
     ORANGE,
-    PLAIN,
     RED,
     label_powers_of_ten,
     label_rows,
+    legible,
     note,
     panel,
     save,
 )
+from ebm_torch.results.answers.predictions import Predictions
 from ebm_torch.results.display import event_label, headline, how_run, interval_text
 from ebm_torch.results.result import Result
 from ebm_torch.results.text import one_line
 from ebm_torch.results.trace import EmulatorCheck, Trace
 
 COLUMNS, COLUMN_WIDTH, ROW_HEIGHT = 3, 3.8, 3.5  # inches
+LEGEND: dict[str, Any] = {
+    "fontsize": 9,
+    "edgecolor": "none",
+    "handlelength": 1.2,
+    "columnspacing": 1,
+}
 INPUTS_SHOWN = 8
 DECADES_BEYOND = 4  # how far below the estimate the exceedance curve is followed
 LARGEST = 1e100  # matplotlib's own arithmetic overflows near the largest floats
@@ -37,7 +45,8 @@ def plot_run(result: Result, path: str | PathLike[str] | None = None) -> Figure:
     """Draw a run, and save the figure if there is a `path`, whose suffix sets the format.
 
     Every run gets its exceedance curve and the inputs that drive the event. A run that trained a
-    potential also gets V, the chains against p_ref, and the KSD trace.
+    potential also gets V, the chains against p_ref, and the KSD trace. An emulator, observations
+    and a system's margins get a panel each.
     """
     panels = _panels(result)
     rows = -(-sum(columns for _, _, columns in panels) // COLUMNS)
@@ -72,6 +81,10 @@ def _panels(result: Result) -> list[tuple[str, Callable[[Axes], None], int]]:
     if (check := result.emulator_check) is not None:
         title = f"Emulator ({check.kind}) on new calls"
         panels.append((title, lambda axes: _draw_emulator(axes, check, result.threshold), 1))
+    if (fit := result.predictions) is not None:
+        panels.append(("Predictions against observations", partial(_draw_predictions, fit=fit), 1))
+    if (shares := result.margin_shares) is not None:
+        panels.append(("Margins met, given the event", partial(_draw_margins, shares=shares), 1))
     return panels
 
 
@@ -80,10 +93,11 @@ def _write_heading(figure: Figure, result: Result, height: float) -> None:
     if result.interval is not None:
         facts = f"95 % interval {interval_text(result.interval)}, {facts}"
     warning = textwrap.shorten(one_line(" ".join(result.warnings)), 150, placeholder=" …")
-    lines = [(headline(result), 14, "black"), (facts, 10, GREY), (warning, 9, RED)]
+    name = f"{result.problem_name[:50]}:  " if result.problem_name else ""
+    lines = [(name + headline(result), 14, "black"), (facts, 10, GREY), (warning, 9, RED)]
     for row, (text, size, colour) in enumerate(lines):
         y = 1 - (0.38 + 0.25 * row) / height
-        figure.text(0.9 / 12, y, text, fontsize=size, color=colour, **PLAIN)
+        figure.text(0.9 / 12, y, "", fontsize=size, color=colour).set(**legible(text))
 
 
 def _draw_potential(axes: Axes, trace: Trace, threshold: float) -> None:
@@ -106,13 +120,18 @@ def _draw_chains(axes: Axes, trace: Trace, threshold: float) -> None:
     _set_quantity_axis(axes, np.append(bulk, states), threshold)
 
     # Shares of bins that are equal on the page compare fairly on any scale of the axis.
-    edges = _across(axes, int(np.clip(2 * np.sqrt(len(states)), 12, 40)) + 1)
+    edges = _across(axes, int(np.clip(2 * np.cbrt(len(states)), 8, 30)) + 1)  # Rice's rule
     shares = np.histogram(states, edges)[0] / len(trace.states)
     expected = np.diff(np.interp(edges, grid, mass))
     axes.stairs(shares, edges, fill=True, color=BLUE, alpha=0.45, label="chains")
-    axes.stairs(expected, edges, color=ORANGE, linewidth=1.8, label="p_ref")
-    axes.set(ylabel="share in each bin", ylim=(0, 1.3 * max(shares.max(), expected.max(), 0.01)))
-    axes.legend(fontsize=9, loc="upper center", ncols=2, edgecolor="none", framealpha=1)
+    axes.stairs(expected, edges, color=ORANGE, linewidth=1.8, label="p_ref ± noise")
+    axes.vlines(edges[1:-1], 0, np.minimum(shares[1:], shares[:-1]), color="white", linewidth=1)
+    noise = 2 * np.sqrt((expected * (1 - expected)).clip(min=0) / len(trace.states))
+    middles = _across(axes, 2 * len(edges) - 1)[1::2]
+    axes.vlines(middles, expected - noise, expected + noise, color=ORANGE, linewidth=0.8)
+    top = 1.25 * max(shares.max(), (expected + noise).max(), 0.01)
+    axes.set(ylabel=f"share of {len(trace.states):,} states", ylim=(0, top))
+    axes.legend(loc="upper center", ncols=2, framealpha=1, **LEGEND)
 
 
 def _draw_ksd(axes: Axes, trace: Trace) -> None:
@@ -130,6 +149,10 @@ def _draw_ksd(axes: Axes, trace: Trace) -> None:
         label_powers_of_ten(axes.yaxis)
     right = axes.twinx()
     right.plot(calls, p_value, color=ORANGE, marker=marker, linewidth=1)
+    if trace.ksd_level is not None:
+        label = f"level {trace.ksd_level:g}"
+        right.axhline(trace.ksd_level, color=ORANGE, linestyle=":", linewidth=1.2, label=label)
+        right.legend(loc="upper center", **LEGEND)
     right.set_ylabel("p-value", color=ORANGE)
     right.set(ylim=(-0.03, 1.03), yticks=[0, 0.5, 1])
     right.spines["top"].set_visible(False)
@@ -152,6 +175,28 @@ def _draw_emulator(axes: Axes, check: EmulatorCheck, threshold: float) -> None:
     axes.plot(axes.get_xlim(), axes.get_xlim(), color=ORANGE, linewidth=1)
     axes.plot(actual, predicted, ".", color=BLUE, markersize=4, alpha=0.6)
     axes.text(0.04, 0.93, f"RMS error {check.error:.3g}", fontsize=9, transform=axes.transAxes)
+
+
+def _draw_predictions(axes: Axes, fit: Predictions) -> None:
+    shown = _drawable(fit.low) & _drawable(fit.high) & _drawable(fit.mean)
+    number = np.flatnonzero(shown) + 1
+    size = 4 if len(number) < 50 else 1
+    observed, noise = fit.observed[shown], 2 * fit.noise[shown]
+    style: dict[str, Any] = {"fmt": "o", "markersize": size, "linewidth": size / 4}
+    axes.errorbar(number - 0.1, observed, noise, color=GREY, label="observed", **style)
+    axes.vlines(number + 0.1, fit.low[shown], fit.high[shown], color=BLUE, linewidth=size / 2)
+    axes.plot(number + 0.1, fit.mean[shown], "s", color=BLUE, markersize=size, label="posterior")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.set(xlabel="observation (bars hold 95 %)", xlim=(0.4, len(shown) + 0.6))
+    low, high = axes.get_ylim()
+    axes.set_ylim(top=high + 0.15 * (high - low))  # room for the legend
+    axes.legend(loc="upper center", ncols=2, **LEGEND)
+
+
+def _draw_margins(axes: Axes, shares: np.ndarray) -> None:
+    axes.stairs(100 * shares, np.arange(len(shares) + 1) - 0.5, fill=True, color=BLUE)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.set(xlabel="margin", ylabel="share in %")
 
 
 def _draw_exceedance(axes: Axes, result: Result) -> None:
@@ -186,14 +231,17 @@ def _draw_exceedance(axes: Axes, result: Result) -> None:
 
 
 def _draw_importance(axes: Axes, result: Result) -> None:
-    if result.failure_samples is None:
+    box = axes.get_position()
+    axes.set_position((box.x0 + 0.06, box.y0, box.width - 0.04, box.height))  # room for names
+    if result.failure_samples is None and not (result._sample or result._design_points):
         return note(axes, "this run kept no draws")
     if not any(result.importance.values()):
         return note(axes, "no input stands out" if result.importance else "no draws in the event")
     ranked = sorted(result.importance.items(), key=lambda item: -item[1])
     names, shares = zip(*ranked[:INPUTS_SHOWN], strict=True)
     axes.barh(range(len(names)), 100 * np.array(shares), height=0.6, color=BLUE)
-    label_rows(axes, list(names), longest=22)
+    numbers = [f"input {list(result.importance).index(name) + 1}" for name in names]
+    label_rows(axes, list(names), longest=18, instead=numbers)
     axes.set_ylim(max(len(names), 4) - 0.5, -0.5)
     of_all = f" (the top {len(names)} of {len(ranked):,})" if len(names) < len(ranked) else ""
     axes.set_xlabel(f"share in %{of_all}")

@@ -52,6 +52,24 @@ class Group:
         return self._mean_of("calls")
 
     @property
+    def final_kl(self) -> float | None:
+        return self._mean_of("final_kl")
+
+    @property
+    def rounds(self) -> float | None:
+        return self._mean_of("rounds")
+
+    @property
+    def training_calls(self) -> float | None:
+        return self._mean_of("training_calls")
+
+    @property
+    def ksd_stops(self) -> int | None:
+        """How many runs the Stein test ended; the others ran out of budget, or were stopped."""
+        causes = [record["stopped_by"] for record in self.records if record.get("stopped_by")]
+        return causes.count("ksd") if causes else None
+
+    @property
     def exact(self) -> float | None:
         values = {record.get("exact") for record in self.records}
         return values.pop() if len(values) == 1 else None
@@ -84,11 +102,16 @@ class Group:
             return None
         return float(np.mean((intervals[:, 0] <= self.exact) & (self.exact <= intervals[:, 1])))
 
+    def values(self, key: str) -> list[float]:
+        """One figure of each finished job that has it."""
+        found = (record.get(key) for record in self.records)
+        return [value for value in found if isinstance(value, int | float)]
+
     def _estimates(self) -> np.ndarray:
         return np.array([record["probability"] for record in self.records])
 
     def _mean_of(self, key: str) -> float | None:
-        return float(np.mean([record[key] for record in self.records])) if self.records else None
+        return float(np.mean(values)) if (values := self.values(key)) else None
 
 
 def read_jobs(folder: Path) -> list[Job]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from ebm_torch.results.result import Result
 from ebm_torch.results.storage import write_atomically
+from ebm_torch.results.trace import Trace
 
 FORMAT_VERSION = 2  # it adds keys to version 1
 PACKAGES = (
@@ -56,6 +57,9 @@ def write_result_json(
         "log_evidence": _finite(result.log_evidence),
         "failed_calls": result.failed_calls,
         "failed_probability": _finite(result.failed_probability),
+        "problem": result.problem_name,
+        "margin_shares": None if result.margin_shares is None else result.margin_shares.tolist(),
+        **_training(result.trace),
         "exact": _finite(exact),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in PACKAGES},
     }
@@ -78,6 +82,17 @@ def read_result_json(path: str | PathLike[str]) -> dict[str, Any]:
         if key not in record or not isinstance(record[key], kind):
             raise ValueError(f"{path} is damaged: {key!r} is missing or of the wrong type.")
     return record
+
+
+def _training(trace: Trace | None) -> dict[str, Any]:
+    """How training ended. Every value is None for a method that does not train."""
+    kl, calls = (trace.history.get(key, []) if trace else [] for key in ("kl", "calls"))
+    return {
+        "stopped_by": trace and trace.stopped_by,
+        "rounds": trace and len(calls),
+        "training_calls": int(calls[-1]) if calls else None,
+        "final_kl": _finite(kl[-1]) if kl else None,
+    }
 
 
 def _finite(value: float | None) -> float | None:

@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 from ebm_torch.report.axes import (
     BLUE,
     GREY,
-    PLAIN,
     RED,
     label_powers_of_ten,
     label_rows,
+    legible,
     note,
     panel,
     save,
@@ -35,6 +35,9 @@ COLUMNS = {
     "coverage": ".2f",
     "calls": ",.0f",
 }
+# These follow if any job trained a potential, and all but the last get a panel.
+TRAINING_COLUMNS = {"final_kl": ".4f", "rounds": ".1f", "training_calls": ",.0f", "ksd_stops": "d"}
+TRAINING_TITLES = ("Final KL", "Rounds to the stop", "Calls to the stop")
 GROUPS_DRAWN = 100
 
 
@@ -45,13 +48,13 @@ class SweepSummary:
     groups: list[Group]
 
     def __str__(self) -> str:
-        swept = list(self.groups[0].settings)
-        rows = [[*swept, "jobs", *COLUMNS]]
+        swept, columns = list(self.groups[0].settings), _columns(self.groups)
+        rows = [[*swept, "jobs", *columns]]
         for group in self.groups:
-            figures = [_format(getattr(group, name), spec) for name, spec in COLUMNS.items()]
+            figures = [_format(getattr(group, name), spec) for name, spec in columns.items()]
             rows.append([*group.settings.values(), str(len(group.jobs)), *figures])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        sides = "<" * len(swept) + ">" * (1 + len(COLUMNS))
+        sides = "<" * len(swept) + ">" * (1 + len(columns))
         lines = ["  ".join(map("{:{}{}}".format, row, sides, widths)) for row in rows]
         lines += [
             f"job {job.name} failed: {job.error}"
@@ -66,33 +69,40 @@ def summarise_sweep(folder: str | PathLike[str]) -> SweepSummary:
     """Summarise the jobs below `folder`, and write summary.csv and summary.png into it."""
     folder = Path(folder)
     groups = group_jobs(read_jobs(folder))
+    columns = _columns(groups)
     rows = [
-        [*group.settings.values(), len(group.jobs), *(getattr(group, name) for name in COLUMNS)]
+        [*group.settings.values(), len(group.jobs), *(getattr(group, name) for name in columns)]
         for group in groups
     ]
-    write_csv(folder / "summary.csv", [[*groups[0].settings, "jobs", *COLUMNS], *rows])
+    write_csv(folder / "summary.csv", [[*groups[0].settings, "jobs", *columns], *rows])
     save(plot_sweep(groups), folder / "summary.png")
     return SweepSummary(groups)
 
 
 def plot_sweep(groups: list[Group]) -> Figure:
-    """One row for each group: its runs with their intervals, and its error."""
+    """One row for each group: its runs with their intervals, its error, and how it trained."""
     shown = groups[:GROUPS_DRAWN]
     labels = [_label(group) for group in shown]
     left = 0.4 + 0.08 * min(max(map(len, labels)), 60)
     height = max(0.45 * len(shown), 1.5)
-    figure = Figure(figsize=(left + 9, height + 1.7))
+    trained = _columns(shown) != COLUMNS
+    lift = height + 0.95 if trained else 0.0  # the panels on training lie below the others
+    figure = Figure(figsize=(left + 9, height + lift + 1.7))
     title = "Sweep over " + (", ".join(groups[0].settings) or "seeds")
     if len(shown) < len(groups):
         title += f" (the first {len(shown)} of {len(groups)} groups)"
-    figure.text(0.015, 1 - 0.35 / (height + 1.7), one_line(title), fontsize=13, **PLAIN)
+    figure.text(0.015, 1 - 0.35 / (height + lift + 1.7), "", fontsize=13).set(**legible(title))
 
-    estimates = panel(figure, (left, 0.9, 5.4, height), "Estimates with 95 % intervals")
-    errors = panel(figure, (left + 6.1, 0.9, 2.6, height), "Relative error")
+    estimates = panel(figure, (left, 0.9 + lift, 5.4, height), "Estimates with 95 % intervals")
+    errors = panel(figure, (left + 6.1, 0.9 + lift, 2.6, height), "Relative error")
     _draw_estimates(estimates, shown)
     _draw_errors(errors, shown)
     label_rows(estimates, labels, longest=60)
     errors.set(ylim=estimates.get_ylim(), yticks=[])
+    for k, (key, name) in enumerate(zip(TRAINING_COLUMNS, TRAINING_TITLES * trained, strict=False)):
+        axes = panel(figure, (left + 3.05 * k, 0.9, 2.6, height), name)
+        _draw_seeds(axes, [group.values(key) for group in shown])
+        label_rows(axes, labels if k == 0 else [""] * len(labels), longest=60)
     keys = {
         "run": Line2D([], [], color=BLUE, marker="o", markersize=4),
         "flagged run": Line2D([], [], color=RED, marker="o", markersize=4),
@@ -140,6 +150,20 @@ def _draw_errors(axes: Axes, groups: list[Group]) -> None:
     axes.barh(rows - 0.16, errors[:, 0], height=0.3, color=BLUE)
     axes.barh(rows + 0.16, errors[:, 1], height=0.3, color=GREY)
     axes.set_xlim(left=0)
+
+
+def _draw_seeds(axes: Axes, rows: list[list[float]]) -> None:
+    """A pale bar for each row's mean, and a dot for each of its runs."""
+    for row, values in enumerate(rows):
+        if values:
+            axes.barh(row, np.mean(values), height=0.7, color=BLUE, alpha=0.2)
+            offsets = np.linspace(-0.35, 0.35, len(values) + 2)[1:-1]
+            axes.plot(values, row + offsets, "o", color=BLUE, markersize=3)
+
+
+def _columns(groups: list[Group]) -> dict[str, str]:
+    trained = any(group.rounds is not None for group in groups)
+    return COLUMNS | TRAINING_COLUMNS if trained else COLUMNS
 
 
 def _label(group: Group) -> str:

@@ -4,10 +4,13 @@ import html
 import math
 import textwrap
 
+import numpy as np
+
 from ebm_torch.results.findings import Findings
 from ebm_torch.results.text import one_line
 
-INPUTS_SHOWN = 5
+INPUTS_SHOWN = MARGINS_SHOWN = 5
+POINTS_SHOWN, POINT_INPUTS = 4, 3
 WIDTH = 88
 
 
@@ -81,6 +84,43 @@ def _rows(result: Findings) -> list[tuple[str, str]]:
         rows.append(("first failure", one_line(result.first_failure)[:200]))
     if len(result.importance) > 1 and any(result.importance.values()):
         rows.append(("driven by", _main_inputs(result.importance)))
+    if result.margin_shares is not None:
+        rows.append(("margins met", _main_margins(result.margin_shares)))
+    rows += _design_point_rows(result)
+    if (fit := result.predictions) is not None:
+        rows.append(("best fit", f"chi-squared {fit.misfit:,.1f} for n = {len(fit.observed):,}"))
+    if "sorm_probability" in result.details:
+        rows.append(("second order", _probability(float(result.details["sorm_probability"]))))
+    if "what_if" in result.details:
+        rows.append(("reweighted for", one_line(str(result.details["what_if"]))[:200]))
+    return rows
+
+
+def _main_margins(shares: np.ndarray) -> str:
+    ranked = [j for j in np.argsort(-shares, kind="stable") if shares[j] > 0]
+    parts = [f"[{j}] {100 * shares[j]:.3g} %" for j in ranked[:MARGINS_SHOWN]]
+    if len(ranked) > MARGINS_SHOWN:
+        parts.append(f"{len(ranked) - MARGINS_SHOWN:,} more")
+    return ", ".join(parts) or "none, as only failed calls lie in the event"
+
+
+def _design_point_rows(result: Findings) -> list[tuple[str, str]]:
+    """The likeliest points, by the inputs that matter most."""
+    points = [point for point in result._design_points or [] if point.located]
+    names = sorted(result.importance, key=lambda name: -result.importance[name])[:POINT_INPUTS]
+    rows: list[tuple[str, str]] = []
+    for point in points[:POINTS_SHOWN]:
+        values = [f"{one_line(name)} {x:.4g}" for name, x in point.x.items() if name in names]
+        values += ["..."] * (len(names) < len(result.importance))
+        facts = f"index {point.reliability_index:.2f}, {100 * point.share:.0f} %"
+        rows.append(
+            (
+                "" if rows else "design point" + "s" * (len(points) > 1),
+                f"{', '.join(values)} ({facts})",
+            )
+        )
+    if len(points) > POINTS_SHOWN:
+        rows.append(("", f"and {len(points) - POINTS_SHOWN} more"))
     return rows
 
 

@@ -1,20 +1,24 @@
 """What failure looks like: samples of it, and the inputs that drive it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
 
 import numpy as np
+import torch
 from scipy.special import ndtri
 
 from ebm_torch.results.text import write_csv
+from ebm_torch.sampling import weights
 
+MAX_SAMPLES = 2_000
 # The squared Wasserstein distance between a normal law and n draws from it is about this over n.
 NOISE_PER_DRAW = 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class FailureSamples:
-    """Weighted inputs from their distribution given the event (and the data).
+    """Weighted inputs from their distribution given the event, the data or both.
 
     Attributes:
         names: One name for each column of `x`.
@@ -50,22 +54,42 @@ class FailureSamples:
 
 
 def normalised(log_weight: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weight - log_weight.max(initial=-np.inf))
-    return weights / weights.sum()
+    weight = np.exp(log_weight - log_weight.max(initial=-np.inf))
+    return weight / weight.sum()
 
 
-def resample(weights: np.ndarray, count: int) -> np.ndarray:
-    """Indices of `count` equally weighted draws: systematic resampling, with no randomness."""
-    total = np.cumsum(weights)
-    return np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
+def effective(weight: np.ndarray) -> float:
+    """The effective number of draws with these normalised weights; 0 if there are none."""
+    return float(weights.effective_count(torch.from_numpy(weight))) if weight.any() else 0.0
 
 
-def thin(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Indices and weights of at most `count` draws that stand for all of them."""
-    if len(weights) <= count:
-        return np.arange(len(weights)), weights
-    kept, copies = np.unique(resample(weights, count), return_counts=True)
-    return kept, copies / count
+def resample(log_weight: np.ndarray, count: int) -> np.ndarray:
+    """Indices of `count` equally weighted draws, the same ones every time."""
+    generator = torch.Generator().manual_seed(0)
+    return weights.resample(torch.from_numpy(log_weight), count, generator).numpy()
+
+
+def thin(log_weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and normalised weights of at most `count` draws that stand for all of them."""
+    if len(log_weight) <= count:
+        return np.arange(len(log_weight)), normalised(log_weight)
+    generator = torch.Generator().manual_seed(0)
+    kept, weight = weights.thin(torch.from_numpy(log_weight), count, generator)
+    return kept.numpy(), weight.numpy()
+
+
+def importance(
+    normal_scores: Callable[[np.ndarray], np.ndarray],
+    log_weight: np.ndarray,
+    in_event: np.ndarray,
+    has_data: bool,
+    variance_factor: float,
+) -> list[float]:
+    """`importance_shares` of weighted draws, whose scores `normal_scores` gives by their rows."""
+    groups = [np.flatnonzero(in_event), np.arange(len(log_weight))][: 1 + has_data]
+    failing, *overall = (normal_scores(g[resample(log_weight[g], MAX_SAMPLES)]) for g in groups)
+    variance = variance_factor * sum(1 / effective(normalised(log_weight[g])) for g in groups)
+    return importance_shares(failing, overall[0] if overall else None, 1 / variance).tolist()
 
 
 def importance_shares(failing: np.ndarray, overall: np.ndarray | None, draws: float) -> np.ndarray:

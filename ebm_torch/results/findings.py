@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from scipy.special import ndtri
 from torch import nn
 
+from ebm_torch.results.answers.design_points import DesignPoint
+from ebm_torch.results.answers.predictions import Predictions
+from ebm_torch.results.answers.sample import Sample
 from ebm_torch.results.curve import Curve
 from ebm_torch.results.failures import FailureSamples
 from ebm_torch.results.trace import EmulatorCheck, Trace
@@ -21,6 +25,7 @@ class Findings:
         calls: The number of model calls made.
         warnings: Reasons to doubt the estimate, each with what to do about it.
         method, seed, threshold, event, has_data, on_failure: How the run was set up.
+        problem_name: The name of the problem, or else of its function.
         route: How the default method ran: "direct", "emulated" or "local". None for the others.
         emulator_check: The emulator against calls that it was not fitted to, if one was used.
         log_evidence: With data, the log of the likelihood's prior mean, if the method gives it.
@@ -30,6 +35,9 @@ class Findings:
         importance: For each random input, its share in driving the event. Empty without draws in
             the event.
         failure_samples: Weighted inputs in the event; None if the method keeps no draws.
+        posterior_samples: With data, weighted inputs from the posterior, in the same form.
+        predictions: With a `GaussianLikelihood`, the posterior's predictions of the observations.
+        margin_shares: For a system, P(margin j is met | event) for each of its margins.
         details: Figures particular to the method. They may change between releases.
         trace: The course of training; None for methods that do not train.
         potential: The trained potential. It is not saved; `trace.potential` holds its values.
@@ -48,6 +56,7 @@ class Findings:
     event: str
     has_data: bool = False
     on_failure: str = "raise"
+    problem_name: str | None = field(default=None, compare=False)
     route: str | None = None
     emulator_check: EmulatorCheck | None = field(default=None, compare=False)
     log_evidence: float | None = None
@@ -56,10 +65,15 @@ class Findings:
     first_failure: str | None = field(default=None, compare=False)
     importance: dict[str, float] = field(default_factory=dict)
     failure_samples: FailureSamples | None = field(default=None, compare=False)
+    posterior_samples: FailureSamples | None = field(default=None, compare=False)
+    predictions: Predictions | None = field(default=None, compare=False)
+    margin_shares: np.ndarray | None = field(default=None, compare=False)
     details: dict[str, float | int | str] = field(default_factory=dict, compare=False)
     trace: Trace | None = field(default=None, compare=False)
     potential: nn.Module | None = field(default=None, compare=False)
     _curve: Curve | None = field(default=None, compare=False)
+    _sample: Sample | None = field(default=None, compare=False)
+    _design_points: list[DesignPoint] | None = field(default=None, compare=False)
 
     @property
     def reliable(self) -> bool:

@@ -1,6 +1,8 @@
 """The answer of one run, and everything else that its model calls tell."""
 
-from dataclasses import fields, is_dataclass
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import cached_property
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -8,6 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ebm_torch.results import display, storage
+from ebm_torch.results.answers.design_points import DesignPoint
+from ebm_torch.results.answers.fragility import Fragility, fragility
+from ebm_torch.results.answers.predictions import Predictions
+from ebm_torch.results.answers.sample import Sample
+from ebm_torch.results.answers.sensitivities import Sensitivity, sensitivities
+from ebm_torch.results.answers.what_if import what_if
 from ebm_torch.results.curve import Curve
 from ebm_torch.results.failures import FailureSamples
 from ebm_torch.results.findings import Findings
@@ -18,6 +26,9 @@ _PARTS = {
     "_curve": Curve,
     "trace": Trace,
     "failure_samples": FailureSamples,
+    "posterior_samples": FailureSamples,
+    "predictions": Predictions,
+    "_sample": Sample,
     "emulator_check": EmulatorCheck,
 }
 
@@ -38,6 +49,16 @@ class Result(Findings):
     """An estimate of P(event | data), with the attributes of `Findings`.
 
     Nothing here calls the model again.
+
+    Example:
+        >>> from scipy import stats
+        >>> from ebm_torch import Problem, estimate
+        >>> problem = Problem({"load": stats.norm(10, 2)}, lambda x: x[:, 0], threshold=14)
+        >>> result = estimate(problem, budget=50_000, method="monte_carlo")
+        >>> round(result.reliability_index, 1), round(result.design_points[0].x["load"], 1)
+        (2.0, 14.0)
+        >>> round(result.what_if({"load": stats.norm(9, 2)}).reliability_index, 1)
+        2.5
     """
 
     def exceedance(self, t: ArrayLike) -> Exceedance:
@@ -76,17 +97,59 @@ class Result(Findings):
         """F(r) = −log density(r)."""
         return _unwrap(-self._known_curve().log_density_at(self._score(r)))
 
+    @property
+    def design_points(self) -> list[DesignPoint]:
+        """The most likely point of each way of failing, likeliest first."""
+        if self._design_points is None:
+            raise ValueError(f"This result has no design points: {self._why_no_draws()}.")
+        return self._design_points
+
+    @cached_property
+    def sensitivities(self) -> dict[str, dict[str, Sensitivity]]:
+        """By input name, the derivatives of log(probability) by its "mean" and by its "std"."""
+        return sensitivities(self._known_sample(), self.probability)
+
+    def fragility(self, name: str, at: ArrayLike | None = None) -> Fragility:
+        """The event's probability given one input's value, with a 95 % band.
+
+        The values are `at`, or else those across which the run saw failures.
+        """
+        values = None if at is None else np.asarray(at, dtype=float).ravel()
+        if values is not None and not np.isfinite(values).all():
+            raise ValueError(f"The values of {name!r} must be finite numbers, but got {at}.")
+        cov = np.inf if self.cov is None else self.cov
+        return fragility(self._known_sample(), name, values, self.probability, cov)
+
+    def what_if(self, changes: Mapping[str, Any]) -> "Result":
+        """The result if the named inputs had these distributions, with the copula unchanged.
+
+        It has its own interval, and a warning if this run's draws cannot support it. It has no
+        samples, design points or trace.
+        """
+        interval, cov = self.interval or (0.0, 1.0), np.inf if self.cov is None else self.cov
+        new = what_if(self._known_sample(), changes, self.probability, cov, interval)
+        kept = "calls method seed threshold event has_data on_failure route problem_name"
+        evidence = None if self.log_evidence is None else self.log_evidence + new.log_evidence_gain
+        return Result(
+            **{name: getattr(self, name) for name in kept.split()},
+            probability=new.probability,
+            interval=new.interval,
+            cov=new.cov,
+            warnings=[*self.warnings, *new.warnings],
+            log_evidence=evidence,
+            failed_calls=self.failed_calls,
+            failed_probability=None if self.failed_calls else 0.0,
+            importance=new.importance(),
+            details={"what_if": ", ".join(changes)},
+            _curve=new.curve(),
+            _sample=new.sample,
+        )
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything but the `potential` module to one .npz file, without pickle."""
         stored = {item.name: getattr(self, item.name) for item in fields(self)}
         del stored["potential"]
-        storage.write_fields(
-            path,
-            {
-                name.lstrip("_"): vars(value) if is_dataclass(value) else value
-                for name, value in stored.items()
-            },
-        )
+        storage.write_fields(path, {name.lstrip("_"): value for name, value in stored.items()})
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Result":
@@ -96,7 +159,10 @@ class Result(Findings):
             for name, kind in _PARTS.items():
                 part = stored.pop(name.lstrip("_"), None)
                 stored[name] = part and kind(**part)
-            return cls(**stored | {"interval": stored["interval"] and tuple(stored["interval"])})
+            points = stored.pop("design_points", None)
+            stored["_design_points"] = points and [DesignPoint(**point) for point in points]
+            stored["interval"] = stored["interval"] and tuple(stored["interval"])
+            return cls(**stored)
         except (KeyError, TypeError) as error:
             raise ValueError(f"{path} is damaged: {error!r}") from error
 
@@ -114,6 +180,20 @@ class Result(Findings):
         if self._curve is None:
             raise ValueError("This run ended without an estimate of the quantity's distribution.")
         return self._curve
+
+    def _known_sample(self) -> Sample:
+        if self._sample is None:
+            raise ValueError(f"This needs the run's draws, but {self._why_no_draws()}.")
+        if not self._sample.in_event.any():
+            raise ValueError("This needs draws in the event, and the run has none.")
+        return self._sample
+
+    def _why_no_draws(self) -> str:
+        if "what_if" in self.details:
+            return "it comes from what_if. Ask the run's own result"
+        if self.failure_samples is None:
+            return f"this run of method={self.method!r} kept no draws"
+        return "it was saved in format version 1, which kept too little. Run the problem again"
 
     def _score(self, value: ArrayLike) -> np.ndarray:
         score = np.asarray(self._sign * np.asarray(value, dtype=float))

@@ -5,6 +5,9 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
+from dataclasses import is_dataclass
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import IO, Any
 
@@ -28,17 +31,22 @@ def write_atomically(path: str | os.PathLike[str], write: Callable[[IO[bytes]], 
 
 
 def write_fields(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
-    """Store JSON values and arrays, which may sit in dictionaries one level down."""
+    """Store JSON values, dataclasses and arrays. Each array is an entry named by its path."""
     arrays: dict[str, Any] = {}
-    plain: dict[str, Any] = {}
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "fields": plain}
-    for name, value in fields.items():
-        if isinstance(value, dict):
-            found = {key: item for key, item in value.items() if isinstance(item, np.ndarray)}
-            arrays |= {f"{name}.{key}": array for key, array in found.items()}
-            value = {key: item for key, item in value.items() if key not in found}
-        plain[name] = value
-    text = json.dumps(header, default=lambda scalar: scalar.item())  # NumPy and torch scalars
+
+    def plain(value: Any, prefix: str) -> Any:
+        value = vars(value) if is_dataclass(value) else value
+        if not isinstance(value, dict):
+            return value
+        found = {key: item for key, item in value.items() if isinstance(item, np.ndarray)}
+        arrays.update({prefix + key: array for key, array in found.items()})
+        return {k: plain(item, f"{prefix}{k}.") for k, item in value.items() if k not in found}
+
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "fields": plain(fields, "")}
+    # What JSON does not know is a dataclass in a list, or a NumPy or torch scalar.
+    text = json.dumps(
+        header, default=lambda item: vars(item) if is_dataclass(item) else item.item()
+    )
     arrays["header"] = np.frombuffer(text.encode(), dtype=np.uint8)
     write_atomically(path, lambda file: np.savez(file, **arrays))
 
@@ -53,8 +61,8 @@ def read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
             kind, version = header["format"], header["format_version"]
             if kind == FORMAT and version in range(1, FORMAT_VERSION + 1):
                 for key, array in arrays.items():
-                    name, part = key.split(".")
-                    header["fields"][name][part] = array
+                    *parents, name = key.split(".")
+                    reduce(getitem, parents, header["fields"])[name] = array
                 return header["fields"]
         except (
             *(zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError),

@@ -1,35 +1,39 @@
 """Turn what a method found into a Result. Every method ends here."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.problem import Problem
+from ebm_torch.results.answers.design_points import design_points
+from ebm_torch.results.answers.predictions import compare
+from ebm_torch.results.answers.sample import Sample
 from ebm_torch.results.curve import Curve, curve_from_density
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.exceedance import curve_from_draws
 from ebm_torch.results.failures import (
+    MAX_SAMPLES,
     FailureSamples,
-    importance_shares,
+    effective,
+    importance,
     normalised,
-    resample,
     thin,
 )
 from ebm_torch.results.result import Result
 from ebm_torch.results.trace import EmulatorCheck, Trace
 
-if TYPE_CHECKING:
-    from ebm_torch.evaluation.evaluator import Evaluator
-    from ebm_torch.model.problem import Problem
-
-MAX_SAMPLES = 2_000
+LARGEST_FAILED_SHARE = 0.2  # of the estimate; more would move it beyond a usable interval
 MAX_SAMPLE_VALUES = 250_000  # 2 MB, however many inputs there are
 
 
 def summarise(
-    evaluator: "Evaluator",
+    evaluator: Evaluator,
     *,
     method: str,
     seed: int,
@@ -63,7 +67,7 @@ def summarise(
 
     found: dict[str, Any] = {"failed_probability": None if evaluator.failed_calls else 0.0}
     if draws is not None and bool(draws.log_weight.isfinite().any()):
-        found |= _from_draws(problem, draws, variance_factor)
+        found |= _from_draws(evaluator, draws, cov, variance_factor)
         if curve is None:
             score, log_weight = _array(draws.score), _array(draws.log_weight)
             kept = np.isfinite(log_weight)
@@ -74,27 +78,16 @@ def summarise(
         grid, log_density = map(_array, density)
         curve = curve_from_density(grid, log_density, problem.level, probability)
 
-    warnings = list(warnings)
-    if 0 < evaluator.calls == evaluator.failed_calls:
-        warnings.append(
-            f"Every model call failed, so the estimate only repeats on_failure="
-            f"{evaluator.on_failure!r}. Mend the model. The first cause: {evaluator.first_failure}"
-        )
-    if evaluator.unweighted_calls:
-        warnings.append(
-            f"The likelihood could not be computed in {evaluator.unweighted_calls:,} failed model "
-            "calls, so those inputs were left out of the posterior. If they could fit the data, "
-            "the estimate is biased: make the model work there."
-        )
     return Result(
         probability=probability,
         interval=interval,
         cov=cov,
         calls=int(evaluator.calls),
-        warnings=warnings,
+        warnings=list(dict.fromkeys([*warnings, *_doubts(evaluator, probability, found)])),
         method=method,
         seed=int(seed),
-        threshold=float(problem.threshold),
+        problem_name=problem.name or _function_name(problem.simulator or problem.quantity),
+        threshold=float(problem.sign * problem.level) + 0.0,  # not −0
         event=problem.event,
         has_data=problem.has_data,
         on_failure=evaluator.on_failure,
@@ -111,48 +104,87 @@ def summarise(
     )
 
 
-def _from_draws(problem: "Problem", draws: Draws, variance_factor: float) -> dict[str, Any]:
+def _from_draws(
+    evaluator: Evaluator, draws: Draws, cov: float | None, variance_factor: float
+) -> dict[str, Any]:
     """The fields of a Result that come from the draws."""
+    problem = evaluator.problem
     score, log_weight, failed = map(_array, (draws.score, draws.log_weight, draws.failed))
     weighted = np.isfinite(log_weight)
     in_event = weighted & (score >= problem.level)
-    return {
+    # Chains' states go back to few ancestors, and their inputs stay more alike than their scores.
+    # The run's COV measures that: about half of its square carries over to means in the event.
+    ancestry = 0.0
+    if variance_factor > 1 and cov is not None and np.isfinite(cov):
+        ancestry = cov**2 * effective(normalised(log_weight[in_event])) / 2
+    factor = max(variance_factor, ancestry)
+    found: dict[str, Any] = {
         "failed_probability": float(np.exp(log_weight[weighted & failed]).sum()),
-        "failure_samples": _failure_samples(problem, draws, np.flatnonzero(in_event & ~failed)),
-        "importance": _importance(problem, draws, np.flatnonzero(in_event), variance_factor),
+        "failure_samples": _samples(problem, draws, np.flatnonzero(in_event & ~failed)),
+        "_design_points": design_points(problem, draws.u, score, log_weight, variance_factor),
+        "_sample": Sample.of(problem, draws.u, score, log_weight, factor),
     }
+    if in_event.any():
+
+        def normal_scores(rows: np.ndarray) -> np.ndarray:
+            return _array(problem.to_normal_scores(_take(draws.u, rows)))
+
+        shares = importance(normal_scores, log_weight, in_event, problem.has_data, variance_factor)
+        found["importance"] = dict(zip(problem.random_names, shares, strict=True))
+        rows = np.flatnonzero(in_event)
+        if (met := evaluator.margins_met(_take(draws.u, rows))) is not None:
+            weight = normalised(log_weight[rows])
+            found["margin_shares"] = np.einsum("i,ij->j", weight, _array(met)).clip(max=1)
+    if problem.has_data and len(rows := np.flatnonzero(weighted & ~failed)):
+        found["posterior_samples"] = _samples(problem, draws, rows)
+        if draws.residuals is not None and isinstance(problem.log_likelihood, GaussianLikelihood):
+            residuals = _array(_take(draws.residuals, rows))
+            found["predictions"] = compare(problem.log_likelihood, residuals, log_weight[rows])
+    return found
 
 
-def _failure_samples(problem: "Problem", draws: Draws, rows: np.ndarray) -> FailureSamples:
+def _samples(problem: Problem, draws: Draws, rows: np.ndarray) -> FailureSamples:
     names = tuple(problem.names)
     if len(rows) == 0:
         return FailureSamples(names, np.empty((0, len(names))), np.empty(0), np.empty(0))
     count = min(MAX_SAMPLES, max(MAX_SAMPLE_VALUES // len(names), 50))
-    kept, weights = thin(normalised(_array(draws.log_weight)[rows]), count)
+    kept, weights = thin(_array(draws.log_weight)[rows], count)
     x = _array(problem.to_physical(_take(draws.u, rows[kept])))
     return FailureSamples(names, x, problem.sign * _array(draws.score)[rows[kept]], weights)
 
 
-def _importance(
-    problem: "Problem", draws: Draws, rows: np.ndarray, variance_factor: float
-) -> dict[str, float]:
-    if len(rows) == 0:
-        return {}
-    log_weight = _array(draws.log_weight)
+def _doubts(evaluator: Evaluator, probability: float, found: dict[str, Any]) -> Iterator[str]:
+    """The warnings that do not depend on the method."""
+    yield from evaluator.warnings
+    counted = (found["failed_probability"] or 0) if evaluator.on_failure == "event" else 0
+    if 0 < evaluator.calls == evaluator.failed_calls:
+        yield (
+            f"Every model call failed, so the estimate only repeats on_failure="
+            f"{evaluator.on_failure!r}. Mend the model. The first cause: {evaluator.first_failure}"
+        )
+    elif counted > LARGEST_FAILED_SHARE * probability > 0:
+        yield (
+            f"Failed calls carry {min(counted / probability, 1):.0%} of the estimate, which is "
+            "right only if a failed call truly means the event. Without them it is "
+            f"{max(probability - counted, 0):.3g}. The first cause: {evaluator.first_failure}"
+        )
+    if evaluator.unweighted_calls:
+        yield (
+            f"The likelihood could not be computed in {evaluator.unweighted_calls:,} failed model "
+            "calls, so those inputs were left out of the posterior. If they could fit the data, "
+            "the estimate is biased: make the model work there."
+        )
+    if "predictions" in found and not found["predictions"].fits:
+        yield found["predictions"].complaint()
 
-    def normal_scores(rows: np.ndarray) -> tuple[np.ndarray, float]:
-        """An equally weighted sample of these rows, and one over their effective number."""
-        weights = normalised(log_weight[rows])
-        u = _take(draws.u, rows[resample(weights, MAX_SAMPLES)])
-        return _array(problem.to_normal_scores(u)), weights @ weights
 
-    failing, variance = normal_scores(rows)
-    overall = None
-    if problem.has_data:
-        overall, more_variance = normal_scores(np.arange(len(log_weight)))
-        variance += more_variance
-    shares = importance_shares(failing, overall, 1 / (variance * variance_factor))
-    return dict(zip(problem.random_names, shares.tolist(), strict=True))
+def _function_name(function: object) -> str | None:
+    """What to call a problem without a name: after its function, or else after that one's file."""
+    function = getattr(function, "func", function)  # of a partial
+    if not inspect.isfunction(function):
+        return None
+    names = function.__name__, str(function.__module__).rpartition(".")[2].removeprefix("_")
+    return next((name for name in names if name[:1].isalpha()), None)
 
 
 def _take(u: Tensor, rows: np.ndarray) -> Tensor:

@@ -1,4 +1,5 @@
 import dataclasses
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -43,6 +44,31 @@ def test_the_figure_shows_the_route_and_the_emulator(stored_result, tmp_path, be
     figure = plot_run(result, tmp_path / "run.png")
     assert any("emulated route" in text.get_text() for text in figure.texts)
     np.testing.assert_equal(panels(figure)["Emulator"].lines[-1].get_data(), (actual, 1.1 * actual))
+
+
+def test_the_figure_shows_the_data_the_margins_and_the_tests_level(stored_result, tmp_path):
+    result = ebm_torch.Result.load(Path(__file__).parents[1] / "fixtures" / "result_v2.npz")
+    trace = dataclasses.replace(stored_result.trace, ksd_level=0.2)
+    figure = plot_run(dataclasses.replace(result, trace=trace), tmp_path / "run.png")
+    shown = panels(figure)
+    assert figure.texts[0].get_text().startswith("roof: ")
+    assert list(shown[""].lines[-1].get_ydata()) == [0.2, 0.2]  # the axes of the p-value
+    lines = shown["Predictions against observations"].lines
+    assert [lines[0].get_ydata()[0], lines[-1].get_ydata()[0]] == [1, result.predictions.mean[0]]
+    bars = shown["Margins met, given the event"].patches[0].get_data()
+    assert bars.values == pytest.approx(100 * result.margin_shares)
+
+
+def test_names_in_other_scripts_never_show_as_boxes(stored_result, tmp_path):
+    # The first is in the usual font, the second in another that matplotlib ships, the last is rare.
+    names = ["ветер", "の", "\U0001b170"]
+    named = dataclasses.replace(
+        stored_result, importance=dict.fromkeys(names, 1 / 3), problem_name=names[2], trace=None
+    )
+    figure = plot_run(named, tmp_path / "run.png")  # a missing glyph would warn
+    labels = panels(figure)["Inputs that drive the event"].get_yticklabels()
+    assert [label.get_text() for label in labels[:2]] == names[:2]
+    assert labels[2].get_text() in ("input 3", names[2])
 
 
 def test_names_are_not_read_as_mathematics(stored_result, tmp_path):

@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from ebm_torch import Result
 from ebm_torch.report import read_result_json, write_result_json
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "result_v1.json"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def written(result, folder, **options):
@@ -33,10 +34,12 @@ def test_figures_that_json_cannot_hold_are_null(stored_result, tmp_path, cov):
     assert read_result_json(tmp_path / "result.json") == record
 
 
-def test_the_first_format_still_loads_and_no_key_is_lost(stored_result, tmp_path):
-    first = read_result_json(FIXTURE)
-    assert first["probability"] == stored_result.probability
-    assert first.keys() <= written(stored_result, tmp_path).keys()
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_still_loads_and_no_key_is_lost(version, tmp_path):
+    record = read_result_json(FIXTURES / f"result_v{version}.json")
+    result = Result.load(FIXTURES / f"result_v{version}.npz")
+    assert (record["format_version"], record["probability"]) == (version, result.probability)
+    assert record.keys() <= written(result, tmp_path).keys()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from ebm_torch.report import write_result_json
-from ebm_torch.report.sweeps import summarise_sweep
+from ebm_torch.report.sweeps import plot_sweep, summarise_sweep
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "summarise_sweep.py"
 
@@ -19,7 +19,7 @@ def add_job(tmp_path, stored_result):
         (place / ".hydra").mkdir(parents=True)
         (place / ".hydra" / "overrides.yaml").write_text(json.dumps(overrides.split()))
         if probability is not None:
-            changes = {"interval": (0.8 * probability, 1.2 * probability)} | changes
+            changes = {"interval": (0.8 * probability, 1.2 * probability), "trace": None} | changes
             result = dataclasses.replace(stored_result, probability=probability, **changes)
             write_result_json(result, place / "result.json", exact)
         return place
@@ -57,6 +57,23 @@ def test_seeds_are_pooled_and_the_figures_are_right(add_job, tmp_path):
     assert gev["cov"] == gev["rmse"] == gev["coverage"] == gev["reported_cov"] == ""
     assert str(summary).splitlines()[1].split()[:5] == ["normal", "2", "0", "1", "1.200e-03"]
     assert (tmp_path / "summary.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_training_is_compared_over_seeds(add_job, stored_result, tmp_path):
+    def trace(kl, calls, stopped_by):
+        history = {"kl": kl, "calls": calls}
+        return dataclasses.replace(stored_result.trace, history=history, stopped_by=stopped_by)
+
+    add_job("emulator=gp seed=0", 1e-3, trace=trace([2, 0.1], [20, 40], "ksd"))
+    add_job("emulator=gp seed=1", 1e-3, trace=trace([2, 1, 0.3], [20, 40, 80], "budget"))
+    add_job("emulator=none seed=0", 1e-3)
+    summary = summarise_sweep(tmp_path)
+    trained, untrained = table(tmp_path)
+    truth = {"final_kl": 0.2, "rounds": 2.5, "training_calls": 60, "ksd_stops": 1}
+    assert {key: float(trained[key]) for key in truth} == pytest.approx(truth)
+    assert {untrained[key] for key in truth} == {""} and "final_kl" in str(summary)
+    panels = {axes.get_title("left"): axes for axes in plot_sweep(summary.groups).axes}
+    assert list(panels["Calls to the stop"].lines[0].get_xdata()) == [40, 80]
 
 
 def test_failed_jobs_are_counted_and_explained(add_job, tmp_path):

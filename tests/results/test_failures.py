@@ -1,13 +1,17 @@
 """Failure samples, input importance and failed calls, against closed forms."""
 
 import csv
+import dataclasses
+import re
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
-from ebm_torch.model.problem import Problem
+from ebm_torch import Problem, Result, estimate
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.results.summary import summarise
 
 NORMAL = stats.norm()
 
@@ -108,6 +112,37 @@ def test_failed_calls_are_counted_and_weighed(importance_run, on_failure, truth)
     assert run.failure_samples.x.max() <= 3  # a crash would not fail again in the same sense
     assert f"{run.failed_calls:,}, counted as {on_failure}" in str(run)
     assert run.reliable
+
+
+def test_an_estimate_that_rests_on_failed_calls_is_flagged(importance_run):
+    problem = Problem([NORMAL], lambda x: torch.where(x[:, 0] < -2, torch.nan, x[:, 0]), 3)
+    problem = dataclasses.replace(problem, batch_size=10_000)
+    run = importance_run(problem, [0, 3], on_failure="event")
+    share = float(re.search(r"Failed calls carry (\d+)% of the estimate", run.warnings[0])[1])
+    assert share == pytest.approx(100 * NORMAL.sf(2) / (NORMAL.sf(2) + NORMAL.sf(3)), abs=3)
+    assert importance_run(problem, [0, 3], on_failure="safe").reliable
+
+
+@pytest.mark.parametrize("method", ["monte_carlo", "subset", "default"])
+def test_each_margins_share_of_a_system(method, tmp_path):
+    limits = np.array([2.0, 2.5, 30.0])
+    problem = Problem([NORMAL] * 3, lambda x: -x, -limits, "<=", system="any")
+    run = estimate(problem, 20_000 if method == "monte_carlo" else 3000, method=method)
+    truth = NORMAL.sf(limits) / (1 - NORMAL.cdf(limits).prod())
+    event = run._sample.group(True)
+    error = np.sqrt(truth * (1 - truth) * event.variance_factor / event.size)
+    assert np.all(abs(run.margin_shares - truth) <= 5 * error)
+    assert str(run).startswith("P(R <= 0)") and re.search(r"margins met +\[0\] \d", str(run))
+    run.save(tmp_path / "run.npz")
+    assert np.array_equal(Result.load(tmp_path / "run.npz").margin_shares, run.margin_shares)
+
+
+def test_the_evaluators_warnings_reach_the_result():
+    evaluator = Evaluator(Problem([NORMAL], first, 1), 100)
+    evaluator.warnings.append("The old calls are from another model.")
+    found = {"probability": 0.1, "cov": None, "interval": None, "warnings": ["Own."]}
+    run = summarise(evaluator, method="by hand", seed=0, **found)
+    assert run.warnings == ["Own.", *evaluator.warnings] and run.problem_name == "first"
 
 
 def test_calls_without_a_likelihood_are_flagged(importance_run):

@@ -52,6 +52,11 @@ def test_a_copy_answers_like_the_original(result, clone, tmp_path):
     assert twin == result and str(twin) == str(result) and twin.details == result.details
     np.testing.assert_equal(twin.exceedance(t), result.exceedance(t))
     np.testing.assert_equal(twin.density(t), result.density(t))
+    assert twin.design_points == result.design_points
+    assert repr(twin.sensitivities) == repr(result.sensitivities)
+    np.testing.assert_equal(twin.fragility(NAME), result.fragility(NAME))
+    assert twin.what_if({NAME: stats.norm(0.2)}) == result.what_if({NAME: stats.norm(0.2)})
+    np.testing.assert_equal(vars(twin.emulator_check), vars(result.emulator_check))
     np.testing.assert_equal(vars(twin.trace), vars(result.trace))
     np.testing.assert_equal(vars(twin.failure_samples), vars(result.failure_samples))
 
@@ -71,6 +76,37 @@ def test_the_first_format_still_loads():
     assert stored.exceedance(1).probability == pytest.approx(stats.norm.sf(1), rel=0.4)
     assert stored.failure_samples["load"].min() >= 3 and stored.importance["load"] > 0.95
     assert stored.trace.grid.shape == stored.trace.potential.shape
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda result: result.design_points,
+        lambda result: result.sensitivities,
+        lambda result: result.fragility("load"),
+        lambda result: result.what_if({"load": stats.norm(0.1)}),
+    ],
+)
+def test_the_first_format_says_what_it_cannot_answer(ask):
+    with pytest.raises(ValueError, match="saved in format version 1"):
+        ask(Result.load(FIXTURE))
+
+
+def test_the_second_format_still_loads():
+    """load + 2·switch or snow reaches 3, and snow was read as 1 with noise 1; 600 calls."""
+    stored = Result.load(FIXTURE.with_name("result_v2.npz"))
+
+    def margins(mean):
+        load = 0.9 * stats.norm.sf(3 - mean) + 0.1 * stats.norm.sf(1 - mean)
+        return np.array([load, stats.norm(0.5, 0.5**0.5).sf(3)])
+
+    assert stored.probability == pytest.approx(margins(0).sum(), rel=4 * stored.cov)
+    changed = stored.what_if({"load": stats.norm(0.3)})
+    assert changed.probability == pytest.approx(margins(0.3).sum(), rel=4 * changed.cov)
+    assert stored.margin_shares[0] > 0.9 and stored.design_points[0].x["switch"] == 1
+    assert stored.predictions.mean == pytest.approx([0.5], abs=0.2)
+    assert len(stored.posterior_samples) > len(stored.failure_samples) > 0
+    assert (stored.route, stored.emulator_check.kind) == ("emulated", "gp")
 
 
 @pytest.mark.parametrize("keep", [0, 0.01, 0.5, 0.99])

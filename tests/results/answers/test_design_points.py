@@ -1,0 +1,87 @@
+"""Design points from draws, against geometry."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from ebm_torch import Problem, estimate, problems
+
+NORMAL = stats.norm()
+
+
+def coordinates(point):
+    return np.array(list(point.x.values()))
+
+
+def test_a_lognormal_margin_in_physical_units(importance_run):
+    inputs = {"strength": stats.lognorm(0.3, scale=20), "area": 2.0, "load": stats.lognorm(0.4)}
+    problem = Problem(inputs, lambda x: x[:, 0] * x[:, 1] / x[:, 2], 40 * np.exp(-2), "<=")
+    run = importance_run(problem, [[0, 0], [-2.4, 3.2]], n=3000)
+    (point,) = run.design_points
+    truth = {"strength": 20 * np.exp(-0.3 * 2.4), "area": 2, "load": np.exp(0.4 * 3.2)}
+    assert point.x == pytest.approx(truth, rel=0.01)
+    assert (point.reliability_index, point.share) == pytest.approx((4, 1), abs=0.01)
+    assert "design point" in str(run) and "index 4.00" in str(run)
+
+
+def test_the_four_branches_come_likeliest_first(importance_run):
+    corners = np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]]) / 2**0.5
+    run = importance_run(problems.four_branch(0), [[0, 0], *(3 * corners).tolist()])
+    points = run.design_points
+    assert [point.reliability_index for point in points] == pytest.approx([3] * 4, abs=0.02)
+    assert sorted(np.argmax(corners @ coordinates(point)) for point in points) == [0, 1, 2, 3]
+    for point in points:  # the straight branches have Φ(−3) each
+        if np.prod(coordinates(point)) < 0:
+            assert point.share == pytest.approx(NORMAL.sf(3) / 4.457e-3, abs=0.05)
+
+
+def test_two_modes_among_many_inputs(importance_run):
+    def quantity(x):
+        return torch.maximum(x[:, :25].sum(1) / 5, x[:, 25:].sum(1) / 5 - 0.4)
+
+    centres = [[0] * 50, [0.8] * 25 + [0] * 25, [0] * 25 + [0.88] * 25]
+    run = importance_run(Problem([NORMAL] * 50, quantity, 4), centres, n=6000)
+    first, second = run.design_points
+    assert coordinates(first) == pytest.approx(centres[1], abs=0.05)
+    assert (first.reliability_index, second.reliability_index) == pytest.approx((4, 4.4), abs=0.03)
+    assert second.share == pytest.approx(NORMAL.sf(4.4) / NORMAL.sf([4, 4.4]).sum(), abs=0.05)
+
+
+@pytest.mark.parametrize("bend", [-0.2, 0.08])
+def test_a_curved_limit_state_has_one_point_for_chains_too(bend):
+    problem = Problem([NORMAL] * 4, lambda x: x[:, 0] + bend * x[:, 1] ** 2, 3.5)
+    (point,) = estimate(problem, 5000, method="subset").design_points
+    assert coordinates(point) == pytest.approx([3.5, 0, 0, 0], abs=0.1)
+
+
+def test_a_flag_has_no_slope_but_still_a_point(importance_run):
+    problem = Problem([NORMAL] * 3, lambda x: (x[:, 0] + x[:, 1] > 4).double(), 1)
+    (point,) = importance_run(problem, [[0, 0], [2, 2]]).design_points
+    assert coordinates(point) == pytest.approx([2, 2, 0], abs=0.15)
+
+
+def test_a_switch_is_on_in_its_own_way_of_failing(importance_run):
+    problem = Problem([stats.bernoulli(0.001), NORMAL], lambda x: 3 * x[:, 0] + x[:, 1], 4)
+    run = importance_run(problem, [[0, 0], [3.2, 1.3], [0, 4]])
+    assert [point.x["x0"] for point in run.design_points] == [1, 0]
+
+
+def test_with_data_the_point_is_the_posteriors(importance_run):
+    # The posterior of x0 is N(0.8, 0.2), so the sum has mean 0.8 and variance 1.2.
+    problem = Problem([NORMAL] * 2, lambda x: x.sum(1), 5, ">=", lambda x: -2 * (x[:, 0] - 1) ** 2)
+    (point,) = importance_run(problem, [[0.8, 0], [1.5, 3.5]]).design_points
+    assert coordinates(point) == pytest.approx([1.5, 3.5], abs=0.07)
+    assert point.reliability_index == pytest.approx(4.2 / 1.2**0.5, abs=0.05)
+
+
+def test_an_event_without_a_peak_says_so(importance_run):
+    run = importance_run(Problem([NORMAL] * 30, lambda x: x.norm(dim=1), 6.5), [0])
+    (point,) = run.design_points
+    assert not point.located and point.reliability_index >= 6.5 and "design" not in str(run)
+
+
+def test_unreached_and_certain_events(importance_run):
+    unreached, certain = (Problem([NORMAL], lambda x: x[:, 0], t) for t in (50, -50))
+    assert importance_run(unreached, [0], n=100).design_points == []
+    assert importance_run(certain, [0], n=100).design_points[0].x == {"x0": 0}
