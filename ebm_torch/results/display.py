@@ -79,6 +79,10 @@ def _rows(result: Findings) -> list[tuple[str, str]]:
         failed = f"{result.failed_calls:,}, counted as {result.on_failure}"
         if result.failed_probability is not None:
             failed += f"; they carry probability {_probability(result.failed_probability)}"
+            if result.on_failure == "event" and result.probability > 0:
+                failed += (
+                    f", {100 * result.failed_probability / result.probability:.0f} % of the total"
+                )
         rows.append(("failed calls", failed))
     if result.first_failure:
         rows.append(("first failure", one_line(result.first_failure)[:200]))

@@ -28,7 +28,7 @@ from ebm_torch.results.failures import (
 from ebm_torch.results.result import Result
 from ebm_torch.results.trace import EmulatorCheck, Trace
 
-LARGEST_FAILED_SHARE = 0.2  # of the estimate; more would move it beyond a usable interval
+LARGEST_FAILED_SHARE = 0.6  # beyond this the estimate says more of the solver than of the event
 MAX_SAMPLE_VALUES = 250_000  # 2 MB, however many inputs there are
 
 

@@ -25,6 +25,7 @@ WIDTHS = 0.5 ** np.arange(9)  # of the kernel, in standard deviations of the dra
 DISAGREEMENT = 2.0  # standard errors
 FURTHEST = 2.5  # standard deviations of the draws under a kernel; beyond is extrapolation
 NEARLY_CERTAIN, FEWEST_TRIALS = 0.9, 30  # with fewer, a sampler may just have avoided safe points
+CLEARANCE = 1.5  # kernel widths to the outermost draws, where the density may drop to zero
 EDGE_DRAWS = 3  # the outermost ones, which have too few neighbours
 
 
@@ -134,6 +135,8 @@ def _densities(group: Group, drawn: np.ndarray, points: np.ndarray, cov: float) 
 def _local_fit(group: Group, drawn: np.ndarray, at: float, width: float) -> tuple[float, float]:
     """The log density at one point and its standard error; NaN if too few draws are near."""
     t = (drawn - at) / width
+    if not min(-t.min(), t.max()) > CLEARANCE:
+        return np.nan, np.nan
     kernel = group.weight * np.exp(-(t**2) / 2)
     total = kernel.sum()
     kernel = kernel / total
