@@ -83,8 +83,9 @@ def build_settings(
         settings["potential"] = _build_potential(config["potential"], folder)
         settings["p_ref"] = _build_reference(config["p_ref"], folder)
         settings["optimizer"] = _build_optimizer(config["optimizer"], folder)
-    if method.name == "paper" and settings["target_cov"] is not None:
-        raise ConfigError("target_cov", "method=paper has no error bar, so it would ignore this")
+    if method.name in ("paper", "form") and settings["target_cov"] is not None:
+        cause = f"method={method.name} has no error bar, so it would ignore this"
+        raise ConfigError("target_cov", cause)
     if reuse := settings.pop("reuse"):
         if method.name != "default":
             raise ConfigError("reuse", f"method={method.name} cannot learn from earlier calls")

@@ -72,6 +72,11 @@ class TestUsersFiles:
         assert_close(record("Ann's run (1)"), stats.norm.sf(5 / math.sqrt(5)))
         assert "driven by          wind" in outcome.out
 
+    def test_form_is_exact_for_a_linear_model(self, command, roof, record):
+        outcome = command(f"problem={roof}", "method=form", "method.step=0.01", "hydra.run.dir=run")
+        assert outcome.code == 0, outcome.err
+        assert record("run")["probability"] == pytest.approx(stats.norm.sf(5 / math.sqrt(2)))
+
     @pytest.mark.parametrize("target", ["mine.py:Polynomial", "my_potentials.Polynomial"])
     def test_a_users_potential(self, command, record, target):
         Path(f"{target.partition('.')[0]}.py").write_text(POTENTIAL)
@@ -126,6 +131,7 @@ class TestUsersFiles:
         ("check missing.yaml", "problem", "no file"),
         # These show only once `estimate` has the problem before it.
         ("trainer.devices=2", "trainer.devices", "workers"),
+        ("method=form problem=contamination", "method", "data"),
         ("method=paper budget=100", "budget", "too small"),
     ],
 )

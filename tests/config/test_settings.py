@@ -42,7 +42,7 @@ def test_the_manual_names_every_choice_and_key():
     assert names - in_code - {"defaults", "hydra"} == set()
 
 
-@pytest.mark.parametrize("name", ["default", "paper", "monte_carlo", "subset", "bus"])
+@pytest.mark.parametrize("name", ["default", "paper", "monte_carlo", "subset", "bus", "form"])
 def test_an_untouched_method_has_the_defaults_that_it_has_in_python(name):
     method = compose([f"method={name}"])["method"]
     assert method.name == name and method == type(method)()

@@ -1,0 +1,2 @@
+_target_: ebm_torch.baselines.form.Form
+step: auto # of the finite differences, in standard deviations
