@@ -1,0 +1,227 @@
+"""Getting the values of one batch: in pieces, through outages, and down to the call that failed."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from ebm_torch import signals
+from ebm_torch.checks import whole_number
+from ebm_torch.evaluation.calls import (
+    FATAL_ERRORS,
+    LARGEST_DEVICE_PIECE,
+    Finished,
+    InProcess,
+    Outcome,
+    Piece,
+    Runner,
+    cut,
+    ended_by,
+    failed_rows,
+    rows_of,
+)
+from ebm_torch.evaluation.executors import ExecutorRunner
+from ebm_torch.evaluation.failures import model_failure
+from ebm_torch.evaluation.run_folder.folder import RunFolder
+from ebm_torch.evaluation.values import first_margin
+from ebm_torch.evaluation.workers import WorkerPool
+from ebm_torch.model.limits import MAX_WORKERS, check_budget
+from ebm_torch.model.outputs import ModelOutputError
+from ebm_torch.model.problem import Problem
+
+
+@dataclass
+class Batch:
+    """Points that are being evaluated."""
+
+    first: int  # the call number of the first one
+    x: Tensor
+    table: Tensor  # their outputs, one row each; stored by column, so that each is contiguous
+    first_failure: tuple[int, str] | None = None  # a row, and the cause
+
+    def note_failure(self, row: int, cause: str) -> None:
+        if self.first_failure is None or row < self.first_failure[0]:
+            self.first_failure = row, cause
+
+
+class Dispatcher:
+    """Runs batches wherever the model is, and keeps each piece as it finishes.
+
+    Attributes:
+        folder: Where pieces are recorded, if anywhere.
+        margins: How many a system has; zero until the model has returned once.
+        has_worked: Whether any call has succeeded.
+        signals: Those that this process has received and outlived.
+    """
+
+    def __init__(
+        self, problem: Problem, budget: int, on_failure: str, workers: int, executor: Any
+    ) -> None:
+        self.problem, self.budget, self.on_failure = problem, budget, on_failure
+        self.folder: RunFolder | None = None
+        self.margins = 0
+        self.has_worked = False
+        self.signals: list[int] = []
+        self._runner = _choose_runner(problem, workers, executor)
+
+    def evaluate(self, first: int, u: Tensor, count: Callable[[int], None]) -> Batch:
+        """Evaluate the calls from number `first` on, and tell `count` of them as they finish."""
+        x = self._for_model(self.problem.to_physical(u))
+        batch, missing = Batch(first, x, x.new_empty((self._width, len(x))).T), None
+        if self.folder and (served := self.folder.serve(first, u, x, batch.table)):
+            missing, batch.first_failure = served.missing, served.first_failure
+            self.has_worked |= served.has_success
+            count(len(missing) - int(missing.sum()))
+        unresolved = self._run(batch, cut(len(x), self._piece_size(x), missing), count)
+        if unresolved and self.on_failure == "raise":
+            self._stop(batch, *unresolved[0])
+        if unresolved:
+            self._run(batch, ([row] for piece, _ in unresolved for row in rows_of(piece)))
+        return batch
+
+    def try_point(self, x: Tensor) -> Outcome:
+        """Run the model at x (1, inputs), and neither count nor record the call."""
+        ((_, outcome),) = self._outcomes(self._for_model(x), [slice(0, 1)], False)
+        if isinstance(outcome.error, FATAL_ERRORS):
+            raise outcome.error
+        if outcome.table is not None:
+            self._combine_margins(outcome.table)
+        return outcome
+
+    def close(self) -> None:
+        self._runner.close()
+
+    @property
+    def _width(self) -> int:
+        return first_margin(self.problem) + self.margins
+
+    def _for_model(self, x: Tensor) -> Tensor:
+        """A batch goes to the host once, and not piece by piece, if the model needs it there."""
+        return x if self.problem.model.takes_tensors else x.cpu()
+
+    def _piece_size(self, x: Tensor) -> int | None:
+        if self.problem.batch_size:
+            return self.problem.batch_size
+        if not x.is_cpu:
+            return LARGEST_DEVICE_PIECE if isinstance(self._runner, InProcess) else None
+        # If a piece of several points raises, they have to be tried again one by one. A run that
+        # must go on would pay that at every failure, so by default it takes a point at a time.
+        return None if self.on_failure == "raise" else 1
+
+    def _outcomes(self, x: Tensor, pieces: Iterable[Piece], stopping: bool) -> Finished:
+        """Run pieces, and after ever longer pauses those that a signal has cut short."""
+        tries: Counter[tuple[int, int]] = Counter()  # by the piece, and by the kind of mishap
+        for attempt in itertools.count():
+            again, ended, signalled = [], False, len(self.signals)
+            with closing(self._runner.run(x, pieces, stopping)) as finished:
+                for piece, outcome in finished:
+                    counted = outcome.cause and not (stopping or outcome.is_fatal)
+                    if counted and len(self.signals) > signalled:
+                        outcome = ended_by(self.signals[-1], outcome.cause)
+                    mishap = rows_of(piece)[0], outcome.retries
+                    if outcome.retries and outcome.retries > tries[mishap]:
+                        tries[mishap] += 1
+                        again.append(piece)
+                    else:
+                        ended = ended or outcome._replace(retries=0).ends_batch(stopping)
+                        yield piece, outcome
+            if ended or not again:
+                return
+            time.sleep(signals.SECONDS_FOR_SIGNAL_TO_ARRIVE * 2**attempt)
+            pieces = again
+
+    def _run(
+        self, batch: Batch, pieces: Iterable[Piece], count: Callable[[int], None] | None = None
+    ) -> list[tuple[Piece, Outcome]]:
+        """Run pieces, and return in their order those with a failure that is still to be handled.
+
+        Under "raise" that is any failure. Otherwise it is an exception or a crash in a piece of
+        several points, which does not say which of them failed.
+        """
+        stopping = self.on_failure == "raise"
+        unresolved = []
+        with closing(self._outcomes(batch.x, pieces, stopping)) as finished:
+            for piece, outcome in finished:
+                rows = rows_of(piece)
+                known = outcome.table is not None or (len(rows) == 1 and not outcome.is_fatal)
+                if known:
+                    self._keep(batch, piece, outcome)
+                if outcome.cause and (stopping or not known):
+                    unresolved.append((piece, outcome))
+                elif outcome.cause:
+                    batch.note_failure(rows[0], outcome.cause)
+                if count is not None:
+                    count(len(rows))
+        unresolved.sort(key=lambda failure: rows_of(failure[0])[0])
+        for _, outcome in unresolved:
+            if isinstance(outcome.error, FATAL_ERRORS):
+                raise outcome.error
+        return unresolved
+
+    def _keep(self, batch: Batch, piece: Piece, outcome: Outcome) -> None:
+        """Put a finished piece in the batch's table and in the run folder."""
+        values, known = outcome.table, self.margins
+        if values is None:
+            values = batch.x.new_full((1, self._width), math.nan)
+            values[0, 1] = math.nan if self.problem.has_data else 0.0
+        else:
+            self._combine_margins(values)
+        if self.folder is not None:
+            self.folder.record(batch.first, piece, batch.x[piece], values, outcome.cause)
+        if self.margins != known:
+            fitting_budget(self.problem, self.budget, self.margins)
+            batch.table = torch.nn.functional.pad(batch.table, (0, self.margins), value=math.nan)
+        batch.table[piece] = values.to(batch.x.device)
+        self.has_worked = self.has_worked or not (outcome.cause and failed_rows(values).all())
+
+    def _combine_margins(self, table: Tensor) -> None:
+        """Check a system's margins, and put what they make together in the first column."""
+        if self.problem.system is None:
+            return
+        quantity = table[:, first_margin(self.problem) :]
+        margins = quantity.shape[1]
+        if self.margins not in (0, margins):
+            raise ModelOutputError(
+                f"quantity returned {margins} margins for a point, and {self.margins} before: it "
+                "must return a row for each point, always with the same columns"
+            )
+        if misfit := self.problem.margins_misfit(margins):
+            raise ModelOutputError(f"quantity returned {margins:,} columns: {misfit}")
+        self.margins = margins
+        table[:, 0] = self.problem.sign * self.problem.score(quantity)
+
+    def _stop(self, batch: Batch, piece: Piece, outcome: Outcome) -> NoReturn:
+        """Raise a ModelFailure with the input to blame for a piece's failure."""
+        rows = list(rows_of(piece))
+        if outcome.table is not None:
+            rows = [rows[int(failed_rows(outcome.table).nonzero()[0])]]
+        elif len(rows) > 1 and (alone := self._run(batch, [[row] for row in rows])):
+            piece, outcome = alone[0]
+            rows = list(rows_of(piece))
+        kept_in = self.folder.path if self.folder else None
+        names, x = self.problem.names, batch.x[rows]
+        error = model_failure(names, x, outcome.cause, self.has_worked, kept_in)
+        raise error from outcome.error
+
+
+def fitting_budget(problem: Problem, budget: int, margins: int) -> int:
+    """The budget as an int, if that many calls fit in memory."""
+    return check_budget(budget, len(problem.names), problem.residual_size or 0, margins)
+
+
+def _choose_runner(problem: Problem, workers: int, executor: Any) -> Runner:
+    workers = whole_number("workers", workers, 1, MAX_WORKERS)
+    if executor is not None:
+        if workers > 1:
+            raise ValueError("give either workers or executor: an executor brings its own workers")
+        return ExecutorRunner(problem.model, executor)
+    return InProcess(problem.model) if workers == 1 else WorkerPool(problem.model, workers)
