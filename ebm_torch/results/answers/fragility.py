@@ -33,6 +33,14 @@ class Fragility(NamedTuple):
     """The event's probability if one input had the values `x`, with a 95 % band for each.
 
     Where the draws say nothing the probability is NaN, and the band runs from 0 to 1.
+
+    Example:
+        >>> from scipy import stats
+        >>> from ebm_torch import Problem, estimate
+        >>> problem = Problem([stats.norm()] * 2, lambda x: x.sum(1), threshold=2)
+        >>> curve = estimate(problem, 50_000, method="monte_carlo").fragility("x0", at=[0, 2])
+        >>> curve.probability.round(1)
+        array([0. , 0.5])
     """
 
     x: np.ndarray
