@@ -116,7 +116,7 @@ class Result(Findings):
         """
         values = None if at is None else np.asarray(at, dtype=float).ravel()
         if values is not None and not np.isfinite(values).all():
-            raise ValueError(f"The values of {name!r} must be finite numbers, but got {at}.")
+            raise ValueError(f"The values of {name!r} must be finite numbers, but got {values}.")
         cov = np.inf if self.cov is None else self.cov
         return fragility(self._known_sample(), name, values, self.probability, cov)
 

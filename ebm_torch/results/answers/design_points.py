@@ -69,6 +69,7 @@ def design_points(
         return []
     probability = min(float(np.exp(log_weight[event]).sum()), 1.0)
     kept, weights = thin(log_weight[event], CLUSTERED_DRAWS)
+    kept, weights = kept[weights > 1e-12], weights[weights > 1e-12]  # their squares would underflow
     v, discrete = u.numpy(force=True), np.array(problem.prior.discrete)
     failing = v[event[kept]]
     centre, root = np.zeros(v.shape[1]), None
@@ -161,7 +162,7 @@ class _Search:
         length = max(float(np.linalg.norm(mean)), 1e-12)
         # Beyond a plane at β, the mean lies at about β + 1 / (that mean).
         plane, nearest = length - 1 / max(length, 1.0), float((points @ mean).min()) / length
-        point = mean / length * min(max(plane, nearest), bound)
+        point = mean / length * np.minimum(max(plane, nearest), bound)
         is_clear = noise * max(np.count_nonzero(mean), 10) < 2 and nearest > max(plane - 1, 0)
         mode = _Mode(members, point if is_clear else likeliest, bool(is_clear))
 
