@@ -87,6 +87,7 @@ def design_points(
         share, index = float(weights[mode.members].sum()), float(np.linalg.norm(mode.point))
         if problem.has_data or likely:
             index = float(-special.ndtri(min(probability * share, 1.0)))
+        index = round(index, 6)  # so that symmetric points tie, and go by their shares
         point = centre + (mode.point if root is None else root @ mode.point)
         point = point.round(6) + 0.0  # or an input that plays no part would show as 2e-10
         # A step's exact place is in doubt, so discrete inputs take values that did fail.
@@ -96,7 +97,7 @@ def design_points(
         found.append(
             DesignPoint(dict(zip(problem.names, x, strict=True)), index, share, mode.located)
         )
-    return sorted(found, key=lambda point: point.reliability_index)
+    return sorted(found, key=lambda point: (point.reliability_index, -point.share))
 
 
 class _Search:
@@ -159,10 +160,10 @@ class _Search:
         clear = mean * (mean**2 > 2 * np.log(len(mean)) * noise)
         if _squares(clear) > 0.9 * (_squares(mean) - len(mean) * noise) > 0:
             mean = clear  # a few inputs matter, and the others only add noise
-        length = max(float(np.linalg.norm(mean)), 1e-12)
+        length: float = max(float(np.linalg.norm(mean)), 1e-12)
         # Beyond a plane at β, the mean lies at about β + 1 / (that mean).
         plane, nearest = length - 1 / max(length, 1.0), float((points @ mean).min()) / length
-        point = mean / length * np.minimum(max(plane, nearest), bound)
+        point = mean / length * float(min(max(plane, nearest), bound))
         is_clear = noise * max(np.count_nonzero(mean), 10) < 2 and nearest > max(plane - 1, 0)
         mode = _Mode(members, point if is_clear else likeliest, bool(is_clear))
 

@@ -50,7 +50,7 @@ class StoredMarginal:
             return cls(transform.family, parameters)
         if isinstance(transform, Continuous) and isinstance(transform.distribution, Frozen):
             family, given = transform.distribution.family, transform.distribution.parameters
-            if family is getattr(stats, family.name, False):
+            if getattr(stats, family.name, None) is family:
                 return cls(family.name, {name: float(value) for name, value in given.items()})
         if not isinstance(transform, Table | Lattice):
             z, x = _quantiles(transform, reach)
