@@ -160,11 +160,11 @@ class _Search:
         clear = mean * (mean**2 > 2 * np.log(len(mean)) * noise)
         if _squares(clear) > 0.9 * (_squares(mean) - len(mean) * noise) > 0:
             mean = clear  # a few inputs matter, and the others only add noise
-        length: float = max(float(np.linalg.norm(mean)), 1e-12)
+        length = max(float(np.linalg.norm(mean)), 1e-12)
         # Beyond a plane at β, the mean lies at about β + 1 / (that mean).
         plane, nearest = length - 1 / max(length, 1.0), float((points @ mean).min()) / length
         point = mean / length * float(min(max(plane, nearest), bound))
-        is_clear = noise * max(np.count_nonzero(mean), 10) < 2 and nearest > max(plane - 1, 0)
+        is_clear = noise * max(int(np.count_nonzero(mean)), 10) < 2 and nearest > max(plane - 1, 0)
         mode = _Mode(members, point if is_clear else likeliest, bool(is_clear))
 
         limit = np.inf if self.has_data else bound + LARGEST_MISFIT

@@ -50,8 +50,8 @@ class StoredMarginal:
             return cls(transform.family, parameters)
         if isinstance(transform, Continuous) and isinstance(transform.distribution, Frozen):
             family, given = transform.distribution.family, transform.distribution.parameters
-            if getattr(stats, family.name, None) is family:
-                return cls(family.name, {name: float(value) for name, value in given.items()})
+            if getattr(stats, name := family.name, None) is family:
+                return cls(name, {key: float(value) for key, value in given.items()})
         if not isinstance(transform, Table | Lattice):
             z, x = _quantiles(transform, reach)
             return cls(z=z.tolist(), x=x.tolist())
