@@ -12,6 +12,8 @@ _EXPORTS = {
     "api": ("estimate",),
     "baselines": ("Bus", "MonteCarlo", "Subset"),
     "results.result": ("Result",),
+    "baselines.form": ("Form",),
+    "emulators": ("Emulator", "GPEmulator", "MLPEmulator"),
     "methods.default": ("Default",),
     "methods.paper": ("Paper",),
     "simulators.command": ("Command",),
@@ -37,6 +39,10 @@ if TYPE_CHECKING:  # the same names again, for editors and type checkers
     from ebm_torch.baselines import Bus as Bus
     from ebm_torch.baselines import MonteCarlo as MonteCarlo
     from ebm_torch.baselines import Subset as Subset
+    from ebm_torch.baselines.form import Form as Form
+    from ebm_torch.emulators import Emulator as Emulator
+    from ebm_torch.emulators import GPEmulator as GPEmulator
+    from ebm_torch.emulators import MLPEmulator as MLPEmulator
     from ebm_torch.errors import ModelFailure as ModelFailure
     from ebm_torch.errors import ModelUnavailable as ModelUnavailable
     from ebm_torch.errors import RunFolderError as RunFolderError

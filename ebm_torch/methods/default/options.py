@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ebm_torch.checks import real_number, whole_number
+from ebm_torch.emulators import Emulator, make_emulator
 from ebm_torch.sampling.moves import LOCAL_MOVES
 
 
@@ -14,6 +15,7 @@ class Options:
 
     Attributes:
         chains: How many Metropolis-Hastings chains run side by side. None: set from the budget.
+            On an emulator there are at least 1,024.
         local_move: "pcn", "random_walk" or "none". It is made in rounds in which the chains
             accept few global proposals.
         step: The local move's first step size, which then adapts. None: 0.5.
@@ -24,7 +26,15 @@ class Options:
         ksd_level: Training ends once the Stein test's p-value reaches this. None: it never does.
         ksd_flip: The wild bootstrap's flip probability. 0.5 suits independent chains.
         training_share: The share of the budget after which training ends in any case, provided
-            that it has reached the event.
+            that it has reached the event. An emulator gets at least this, and up to 0.65 while it
+            is unsure.
+        emulator: What the chains may move on in place of the model: "gp", "mlp" or an `Emulator`.
+            None: always the model. "auto": the run chooses.
+
+    Example:
+        >>> from ebm_torch import Default, estimate, problems
+        >>> estimate(problems.four_branch(), 2000, method=Default(emulator=None)).route
+        'direct'
     """
 
     name: ClassVar[str] = "default"
@@ -38,8 +48,11 @@ class Options:
     ksd_level: float | None = 0.05
     ksd_flip: float = 0.5
     training_share: float = 0.4
+    emulator: str | Emulator | None = "auto"
 
     def __post_init__(self) -> None:
+        if self.emulator not in (None, "auto"):
+            make_emulator(self.emulator)
         moves = [*LOCAL_MOVES, "none"]
         if self.local_move not in moves:
             raise ValueError(f"local_move must be one of {moves}, got {self.local_move!r}")

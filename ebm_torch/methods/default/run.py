@@ -9,6 +9,7 @@ from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default.choice import first_route, handover
 from ebm_torch.methods.default.direct import route as direct
+from ebm_torch.methods.default.emulated import route as emulated
 from ebm_torch.methods.default.ledger import Ledger
 from ebm_torch.methods.default.options import Options
 from ebm_torch.methods.default.route import Context, Route
@@ -19,6 +20,7 @@ from ebm_torch.results.summary import summarise
 
 ROUTES: dict[str, Route[Any]] = {
     "direct": direct,
+    "emulated": emulated,
 }
 
 _MOST_INPUTS = 3000  # a fit's memory grows with their square, and its time with their cube

@@ -1,0 +1,91 @@
+"""A neural network, for runs with many calls, inputs or observations."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from ebm_torch.checks import whole_number
+from ebm_torch.emulators.base import Emulator
+from ebm_torch.emulators.polynomial import Polynomial, fit_polynomial
+from ebm_torch.emulators.soap import Soap
+
+_BATCH, _RATE, _DECAY = 256, 1e-2, 0.03
+_WARM_UP = 10  # steps, while the optimiser's moments rest on few gradients
+_EXACT = 1e-4  # of values of order one; a trend this good leaves nothing to learn
+
+
+class MLPEmulator(Emulator):
+    """A polynomial trend, fitted by least squares, plus a SiLU network for what it leaves.
+
+    The trend is exact for a linear model from about as many calls as there are inputs. The
+    network works in float32, and each fit starts from the last.
+
+    Args:
+        hidden: The widths of the hidden layers.
+        steps: Optimiser steps in each fit.
+
+    Example:
+        >>> u = torch.linspace(-3, 3, 200, dtype=torch.float64)[:, None]
+        >>> emulator = MLPEmulator(hidden=(16, 16))
+        >>> emulator.prepare(1, 1)
+        >>> emulator.fit(u, u.sin(), torch.ones_like(u[:, 0]), torch.Generator().manual_seed(0))
+        >>> round(float(emulator(u.new_tensor([[1.0]]))), 1)
+        0.8
+    """
+
+    name = "mlp"
+    gain: Tensor
+
+    def __init__(self, hidden: tuple[int, ...] = (64, 64), steps: int = 400) -> None:
+        super().__init__()
+        self.hidden = tuple(whole_number("hidden", width, 1, 4096) for width in hidden)
+        self.steps = whole_number("steps", steps, 1)
+
+    def prepare(self, inputs: int, outputs: int) -> None:
+        shapes = pairwise([inputs, *self.hidden, outputs])
+        layers = [
+            torch.randn(n + 1, m) / math.sqrt(n) for n, m in shapes
+        ]  # the last row is the bias
+        # It starts at zero, and close to linear, the more so with many inputs.
+        layers[0] *= min(1.0, math.sqrt(10 / inputs)) / 2
+        layers[-1].zero_()
+        self.layers = nn.ParameterList(nn.Parameter(layer, requires_grad=False) for layer in layers)
+        for name in (*Polynomial._fields, "gain"):
+            self.register_buffer(name, torch.empty(0, dtype=torch.float64))
+
+    def forward(self, u: Tensor) -> Tensor:
+        values = Polynomial(*(getattr(self, name) for name in Polynomial._fields))(u)
+        if not len(self.gain):
+            return values
+        rest = _network([layer.float() for layer in self.layers], u.float())
+        return torch.addcmul(values, rest.to(u), self.gain)
+
+    def fit(self, u: Tensor, values: Tensor, weight: Tensor, generator: torch.Generator) -> None:
+        trend = fit_polynomial(u, values, weight)
+        for name, tensor in trend._asdict().items():
+            setattr(self, name, tensor.contiguous())
+        rest = values - trend(u)
+        size = (weight @ rest.square() / weight.sum()).sqrt()
+        self.gain = size.clamp(min=_EXACT) if size.max() > _EXACT else size[:0]
+        if not len(self.gain):
+            return
+        # Light points are drawn more often than their weight says, and count for less each time.
+        x, target, chance = u.float(), (rest / self.gain).float(), weight.sqrt().float()
+        column = (size / size.norm()).square().float()
+        rows = torch.multinomial(chance, self.steps * _BATCH, replacement=True, generator=generator)
+        layers = [layer.to(torch.float32, copy=True).requires_grad_() for layer in self.layers]
+        optimizer = Soap(layers, _DECAY)
+        for step, batch in enumerate(rows.view(self.steps, _BATCH)):
+            loss = chance[batch] @ (_network(layers, x[batch]) - target[batch]).square() @ column
+            rate = _RATE * min((step + 1) / _WARM_UP, 1 - step / self.steps)
+            optimizer.step(torch.autograd.grad(loss, layers), rate)
+        for parameter, layer in zip(self.layers, layers, strict=True):
+            parameter.copy_(layer.detach())
+
+
+def _network(layers: list[Tensor], x: Tensor) -> Tensor:
+    for index, layer in enumerate(layers):
+        x = torch.addmm(layer[-1], nn.functional.silu(x) if index else x, layer[:-1])
+    return x

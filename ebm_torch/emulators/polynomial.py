@@ -1,0 +1,81 @@
+"""Weighted polynomial regression, with as many terms as the points can bear."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MOST_TERMS = 1500  # a fit takes the cube of this
+_POINTS_PER_TERM = 1.3  # with fewer, every point is a law to itself
+_RIDGE = 1e-11  # of a term's own square; it only guards against terms that are copies
+
+
+class Polynomial(NamedTuple):
+    """constant + u · linear + u² · square + uᵀ product u, for each of k outputs.
+
+    Terms that are not used have no rows.
+    """
+
+    constant: Tensor  # (k,)
+    linear: Tensor  # (d, k)
+    square: Tensor  # (d, k) or (0, k)
+    product: Tensor  # (d, d) or (0, d), for a single output
+
+    def __call__(self, u: Tensor) -> Tensor:
+        values = torch.addmm(self.constant, u, self.linear)
+        if len(self.square):
+            values = values.addmm(u.square(), self.square)
+        if len(self.product):
+            values = values + ((u @ self.product) * u).sum(1, keepdim=True)
+        return values
+
+
+def terms(u: Tensor, products: bool) -> tuple[Tensor, list[int]]:
+    """The columns 1, u, u² and uᵢuⱼ as far as the points allow, and where each kind ends."""
+    count, dim = u.shape
+    ends = [1 + dim, 1 + 2 * dim, *[1 + dim * (dim + 3) // 2] * (products and dim > 1)]
+    ends = ends[:1] + [n for n in ends[1:] if n <= min(count / _POINTS_PER_TERM, _MOST_TERMS)]
+    columns = [torch.ones_like(u[:, :1]), u]
+    if len(ends) > 1:
+        columns.append(u.square())
+    if len(ends) > 2:
+        left, right = torch.triu_indices(dim, dim, 1, device=u.device)
+        columns.append(u[:, left] * u[:, right])
+    return torch.cat(columns, dim=1), ends
+
+
+def regress(
+    table: Tensor, ends: list[int], values: Tensor, weight: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """Least squares on each leading set of columns.
+
+    Returns:
+        The coefficients for each of `ends`, and (len(ends), k) mean squared leave-one-out errors.
+    """
+    table, values = (block * weight.sqrt()[:, None] for block in (table, values))
+    gram = table.T @ table
+    # With fewer points than terms, a real ridge picks the smallest solution.
+    ridge = _RIDGE if len(table) > table.shape[1] else 1e-3
+    root = torch.linalg.cholesky_ex(gram + (ridge * gram.diagonal() + 1e-200).diag()).L
+    basis = torch.linalg.solve_triangular(root.T, table, upper=True, left=False)
+    gains = basis.T @ values
+    solutions, errors = [], []
+    for end in ends:
+        spare = (1 - basis[:, :end].square().sum(1, keepdim=True)).clamp(min=1e-6)
+        missed = (values - basis[:, :end] @ gains[:end]) / spare
+        errors.append(missed.square().sum(0) / weight.sum())
+        solutions.append(torch.linalg.solve_triangular(root[:end, :end].T, gains[:end], upper=True))
+    return solutions, torch.stack(errors)
+
+
+def fit_polynomial(u: Tensor, values: Tensor, weight: Tensor) -> Polynomial:
+    """The linear, separable or full quadratic fit, whichever predicts left-out points best."""
+    dim = u.shape[1]
+    solutions, errors = regress(*terms(u, products=values.shape[1] == 1), values, weight)
+    # A larger family must earn its place, since its errors grow faster away from the points.
+    best = int((errors.sum(1) * 2 ** torch.arange(len(errors), device=u.device)).argmin())
+    solution, product = solutions[best], u.new_zeros(dim * (best == 2), dim)
+    if best == 2:
+        left, right = torch.triu_indices(dim, dim, 1, device=u.device)
+        product[left, right] = solution[1 + 2 * dim :, 0]
+    return Polynomial(solution[0], solution[1 : 1 + dim], solution[1 + dim : 1 + 2 * dim], product)

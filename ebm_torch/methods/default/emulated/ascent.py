@@ -1,0 +1,144 @@
+"""Moves the chains on the surrogate: from the prior to the posterior, and up under exp(−V)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.descent import descend
+from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default.emulated.surrogate import Surrogate, Values
+from ebm_torch.methods.default.route import Context
+from ebm_torch.sampling.annealing import Stage, anneal
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.moves import LogTilt, evaluated, standard_normal
+from ebm_torch.sampling.warp import Warp
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """The stages that the chains went through. A state is u and ξ: see `Surrogate.evaluate`.
+
+    Attributes:
+        tempered: From the prior to the last stage before the posterior. They have no scores.
+        stages: The posterior, or the prior without data, and then the way up to p_V.
+    """
+
+    surrogate: Surrogate
+    tempered: list[Stage]
+    stages: list[Stage]
+
+    @classmethod
+    def start(cls, context: Context, surrogate: Surrogate, count: int) -> "Ascent":
+        """Fresh chains in the posterior, so that an earlier, poorer emulator holds none back."""
+
+        def data_alone(states: Tensor) -> Values:
+            return Values(torch.zeros_like(states[:, 0]), surrogate.log_likelihood(states[:, :-1]))
+
+        states = standard_normal(
+            context.generator, (count, context.problem.dim + 1), context.device
+        )
+        stages = [Stage(evaluated(data_alone, states), lambda zero, _: zero)]
+        if surrogate.data is not None:
+            stages += anneal(context.generator, stages[0], data_alone, _unbiased, moves(context))
+        chains = evaluated(surrogate.evaluate, stages[-1].chains.u)
+        return cls(surrogate, stages[:-1], [stages[-1]._replace(chains=chains, log_tilt=_unbiased)])
+
+    def under(self, context: Context, bias: Bias) -> "Ascent":
+        """Goes on to p_V, for V as it is now."""
+        last, evaluate = self.stages[-1], self.surrogate.evaluate
+        more = anneal(context.generator, last, evaluate, _smooth_tilt(bias), moves(context))
+        return Ascent(self.surrogate, self.tempered, [*self.stages, *more])
+
+    @cached_property
+    def pooled(self) -> tuple[Chains, Tensor]:
+        """The states of all `stages`, and log weights under which they follow the first one."""
+        chains = Chains.concatenate([stage.chains for stage in self.stages])
+        flat = torch.zeros_like(chains.score)
+        tilts = [stage.log_tilt(chains.score, flat) - stage.log_mass for stage in self.stages]
+        return chains, (-torch.stack(tilts).logsumexp(0)).log_softmax(0)
+
+    @cached_property
+    def warp(self) -> Warp:
+        chains, log_weight = self.pooled
+        return Warp.fit(chains.score, log_weight)
+
+    @cached_property
+    def level(self) -> float:
+        """The threshold's place in s, or the highest that the chains reached; at least 0."""
+        step = min(int(self.warp.step(self.surrogate.problem.level)), len(self.warp.score) - 1)
+        return max(float(self.warp.lower[step]), 0.0)
+
+    @cached_property
+    def unit(self) -> float:
+        """How much margin one unit of s is, below the threshold."""
+        scores = self.warp.score_at(self.warp.lower.new_tensor([self.level - 1, self.level]))
+        return max(float(self.surrogate.margin(scores).diff()), tuning.LEAST_ERROR)
+
+    @cached_property
+    def doubt(self) -> float:
+        """The share of the emulated event that hangs on the emulator's error."""
+        chains, log_weight = self.pooled
+        inside = chains.score >= self.surrogate.problem.level
+        if not inside.any():
+            return 1.0
+        confidence = self.surrogate.predict(chains.u[inside, :-1]).confidence
+        return float(log_weight[inside].softmax(0) @ torch.special.ndtr(-confidence))
+
+
+def moves(context: Context) -> int:
+    """Hamiltonian moves for each stage. A posterior is the harder to move in."""
+    return 1 + context.problem.has_data
+
+
+def climb(
+    context: Context, ascent: Ascent, optimizer: torch.optim.Optimizer | None, highest: float
+) -> tuple[Ascent, Bias, float]:
+    """Raises p_ref as far as the chains support, trains V and moves them, until it has arrived.
+
+    Args:
+        optimizer: None leaves V as it is.
+        highest: The s beyond which the emulator is not trusted in this round.
+
+    Returns:
+        The chains under the new V, that V with its p_ref, and the KL between the two.
+    """
+    reached, kl = -math.inf, math.nan
+    for _ in range(tuning.MOST_CLIMBS):
+        warp = ascent.warp
+        supported = warp.tail_size >= tuning.SUPPORTING_SHARE * len(ascent.stages[0].chains)
+        level = min(float(warp.lower[supported].max()), highest)
+        goal = int(warp.step(context.problem.level))
+        arrived = goal < len(warp.score) and level >= float(warp.lower[goal])
+        bias = context.bias(warp, ascent.level if arrived else max(level, 0.0), arrived)
+        if optimizer is not None:
+            with torch.enable_grad():
+                kl = descend(
+                    bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps
+                )
+        ascent = ascent.under(context, bias)
+        if arrived or level >= highest or level < reached + tuning.SETTLED_CHANGE:
+            break
+        reached = level
+    return ascent, bias, kl
+
+
+def _unbiased(score: Tensor, log_likelihood: Tensor) -> Tensor:
+    return log_likelihood
+
+
+def _smooth_tilt(bias: Bias) -> LogTilt:
+    """log-likelihood − V, with V joined by straight lines, since s is a staircase in the score."""
+    s = torch.arange(-3, bias.level + 4, tuning.KNOT_SPACING, device=bias.warp.lower.device)
+    knots = bias.warp.score_at(s.double()).unique()
+    energy, widths = bias.energy(knots), knots.diff()
+
+    def log_tilt(score: Tensor, log_likelihood: Tensor) -> Tensor:
+        left = (torch.searchsorted(knots, score.detach()) - 1).clamp(0, len(knots) - 2)
+        along = ((score - knots[left]) / widths[left]).clamp(0, 1)
+        return log_likelihood - energy[left].lerp(energy[left + 1], along)
+
+    return log_tilt if len(knots) > 1 else _unbiased

@@ -1,0 +1,153 @@
+"""Free draws, weighted for the emulated posterior, among which the correcting calls are chosen."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default.emulated.ascent import Ascent, moves
+from ebm_torch.methods.default.emulated.surrogate import Prediction, Surrogate, Values
+from ebm_torch.methods.default.route import Context
+from ebm_torch.proposals.fit import Guide, fit_mixture
+from ebm_torch.proposals.informed import best_shares, fit_informed, informed_frame, tangent_planes
+from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at
+from ebm_torch.sampling.moves import Evaluate, log_prior
+from ebm_torch.sampling.weights import flatten, resample
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Draws u in independent blocks, with weights that add up to the emulated evidence."""
+
+    u: Tensor
+    log_weight: Tensor
+    prediction: Prediction
+
+    @property
+    def log_event(self) -> Tensor:
+        """The weights times each draw's chance of being in the event."""
+        return self.log_weight + log_ndtr(self.prediction.confidence)
+
+    def variance(self, as_ratio: bool) -> float:
+        """Of the log of the emulated probability, from the spread between the blocks."""
+        influence = self.log_event.softmax(0) - as_ratio * self.log_weight.softmax(0)
+        by_block = influence.view(-1, tuning.BLOCK).sum(1)
+        return float(by_block.var()) * len(by_block)
+
+
+def draw_candidates(
+    context: Context,
+    surrogate: Surrogate,
+    proposal: Proposal,
+    calls: int,
+    variance: float,
+    as_ratio: bool,
+) -> Candidates:
+    """Enough to choose `calls` among them, and to bring their own variance down to `variance`."""
+    most = min(tuning.MOST_CANDIDATE_VALUES // context.problem.dim, tuning.MOST_CANDIDATES)
+    wanted = max(min(tuning.CANDIDATES_PER_CALL * calls, most), 2 * calls)
+    blocks: list[tuple[Tensor, ...]] = []
+    while True:
+        while len(blocks) < max(wanted / tuning.BLOCK, tuning.LEAST_BLOCKS):
+            u, _ = proposal.draw(tuning.BLOCK, context.generator)
+            prediction = surrogate.predict(u)
+            log_weight = log_prior(u) + prediction.log_likelihood - proposal.log_prob(u)
+            blocks.append((u, log_weight, *prediction))
+        u, log_weight, *columns = map(torch.cat, zip(*blocks, strict=True))
+        drawn = Candidates(u, log_weight - math.log(len(u)), Prediction(*columns))
+        shortfall = drawn.variance(as_ratio) / variance
+        if not shortfall > 1 or len(u) >= most:
+            return drawn
+        wanted = min(round(1.2 * shortfall * len(u)), most)
+
+
+def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
+    """Covers the emulated event, the way up to it, and the posterior.
+
+    Args:
+        hits: Called points in the event, which the chains may have missed.
+    """
+    surrogate, generator = ascent.surrogate, context.generator
+    chains, log_weight = ascent.pooled
+    u, s, count = chains.u[:, :-1], ascent.warp(chains.score), len(ascent.stages[0].chains)
+
+    def posterior(u: Tensor) -> Values:
+        return Values(torch.zeros_like(u[:, 0]), surrogate.log_likelihood(u))
+
+    def soft_event(u: Tensor) -> Values:
+        margin, error, log_likelihood = surrogate.predict(u)
+        width = (2 * error.square() + (tuning.SOFTNESS * ascent.unit) ** 2).sqrt()
+        return Values(log_ndtr(margin / width), log_likelihood)
+
+    event_share, way_share, posterior_share, share = tuning.CANDIDATE_SHARES
+    bulk = Proposal.of(Mixture.spherical(u.shape[1], 1.0, u.device))
+    if surrogate.data is not None:
+        bulk, share = _fit_to_chains(context, ascent, posterior, u[:count])[0], posterior_share
+    frame = bulk.mixtures[0].frame
+
+    near = log_weight + log_ndtr((s - ascent.level) / tuning.SOFTNESS)
+    informed, points = _fit_to_chains(
+        context, ascent, soft_event, u[resample(near, count, generator)]
+    )
+    even = log_weight + s.square() / 2  # the same mass for each unit of s
+    guide = Guide(u, s, even - (s - ascent.level).square() / 2)
+    some = points[
+        torch.randperm(len(points), generator=generator, device=u.device)[: tuning.PLANES]
+    ]
+    normal = (
+        slope_at(some, lambda u: Values(*surrogate.predict(u)[::2]), lambda m, _: m).gradient + some
+    )
+    # No one family suits a curved sheet, a shell and a thousand half spaces.
+    families = [
+        informed,
+        Proposal.guarded(
+            fit_mixture(points, torch.zeros_like(points[:, 0]), guide, generator, frame)
+        ),
+        tangent_planes(some, normal, frame),
+        *([Proposal.of(Mixture.around(hits[-tuning.PLANES // 4 :], frame))] if len(hits) else []),
+    ]
+    way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), -math.inf)
+    return Proposal.blend(
+        (event_share, _best_blend(families, soft_event, generator)),
+        (way_share, Proposal.guarded(fit_mixture(u, way_up, guide, generator, frame))),
+        (share, bulk),
+    )
+
+
+def _fit_to_chains(
+    context: Context, ascent: Ascent, target: Evaluate, states: Tensor
+) -> tuple[Proposal, Tensor]:
+    """Moves the states under prior × exp(the sum of `target`'s values), and fits to them.
+
+    With data, further chains then start where that fit is too thin, and it is made again.
+    """
+    generator, step, count = context.generator, ascent.stages[-1].step, len(states)
+    points, gradients, frame = [], [], None
+    for repairs in range(tuning.REPAIRS * context.problem.has_data, -1, -1):
+        for _ in range(tuning.SNAPSHOTS):
+            moved, step, _ = hamiltonian(generator, states, target, torch.add, step, moves(context))
+            points.append(states := moved.u)
+            gradients.append(slope_at(states, target, torch.add).gradient)
+        frame = frame or informed_frame(torch.cat(points), torch.cat(gradients))
+        proposal = fit_informed(torch.cat(points), torch.cat(gradients), frame, generator)
+        if repairs:
+            trial, _ = proposal.draw(tuning.LEAST_BLOCKS * tuning.BLOCK // 2, generator)
+            log_ratio = log_prior(trial) + torch.add(*target(trial)) - proposal.log_prob(trial)
+            # Squared weights are each place's share of the variance.
+            states = trial[resample(2 * flatten(log_ratio, 30), count // 2, generator)]
+    return proposal, torch.cat(points[: tuning.SNAPSHOTS])
+
+
+def _best_blend(families: list[Proposal], target: Evaluate, generator: torch.Generator) -> Proposal:
+    """A trial sample shows what each is worth. Roots of those shares favour the minor ones."""
+    trial, _ = Proposal.blend(*((1, one) for one in families)).draw(2 * tuning.BLOCK, generator)
+    log_density = torch.stack([one.log_prob(trial) for one in families])
+    log_ratio = log_prior(trial) + torch.add(*target(trial)) - log_density.logsumexp(0)
+    shares = best_shares(log_density, flatten(log_ratio, 3).softmax(0))
+    shares = shares.sqrt() * (shares > 1 / tuning.PLANES)
+    return Proposal.blend(*zip(shares.tolist(), families, strict=True))

@@ -1,0 +1,193 @@
+"""Spends what training left on correcting calls, and says how far to trust the estimate."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ebm_torch.evaluation.evaluator import Evaluations
+from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default.emulated.ascent import Ascent
+from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal
+from ebm_torch.methods.default.emulated.correction import Correction, combine, correct
+from ebm_torch.methods.default.emulated.learning import Calls, excess, known_calls, relevance
+from ebm_torch.methods.default.emulated.surrogate import Prediction, worst
+from ebm_torch.methods.default.ledger import joined
+from ebm_torch.methods.default.route import Context, Finding
+from ebm_torch.results import diagnostics
+from ebm_torch.results.curve import Curve
+from ebm_torch.results.draws import Draws
+from ebm_torch.results.exceedance import curve_from_draws
+from ebm_torch.results.importance import Estimate
+from ebm_torch.results.trace import EmulatorCheck, Trace
+
+
+def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:
+    problem, trained_on = context.problem, known_calls(context)
+    as_ratio = problem.has_data or ascent.level < 1  # a common event's complement counts as well
+    batches = _correct(context, ascent, trained_on, as_ratio) if arrived else []
+    estimate = combine(batches, problem.level, as_ratio) if batches else None
+    if estimate is None or estimate.probability == 0:
+        return _without_estimate(context, ascent, trace)
+
+    u, values = torch.cat([b.u for b in batches]), joined([b.values for b in batches])
+    prediction = Prediction(*map(torch.cat, zip(*(b.prediction for b in batches), strict=True)))
+    log_weight, outside = estimate.log_weight, values.score < problem.level
+    if not as_ratio and outside.any() and estimate.probability < 1:
+        rest = math.log1p(-estimate.probability) - log_weight[outside].logsumexp(0)
+        log_weight = log_weight + outside * rest
+    draws = Draws(u, values.score, log_weight, values.failed, values.residuals)
+    extras = {"emulator_check": _check(context, ascent, u, values)}
+    if not problem.has_data and ascent.surrogate.has_units and outside.sum() < tuning.FEW_OUTSIDE:
+        extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
+    warnings = _doubts(context, ascent, estimate, prediction.confidence, outside)
+    warnings += _unexplained(context, ascent, trained_on)
+    details = {"tail_estimate": _emulated(context, ascent), "effective_size": estimate.event_size}
+    figures = estimate.probability, estimate.cov, estimate.interval
+    return Finding(*figures, warnings, draws, estimate.log_evidence, trace, details, extras)
+
+
+def _correct(context: Context, ascent: Ascent, known: Calls, as_ratio: bool) -> list[Correction]:
+    evaluator, problem, target = context.evaluator, context.problem, context.target_cov
+    if not evaluator.remaining:
+        return []
+    hits = known.u[(worst(problem, known.excess) >= 0) & ~known.impossible]
+    proposal = fit_proposal(context, ascent, hits)
+    per_call = 2 * tuning.SURE_VARIANCE + ascent.doubt + ascent.surrogate.likelihood_variance
+    batches: list[Correction] = []
+    while (size := evaluator.remaining) > 0:
+        size = min(
+            size, max(tuning.LARGEST_BATCH, -(-evaluator.stage_budget // tuning.MOST_BATCHES))
+        )
+        if target is not None:
+            wanted = max(
+                2 * per_call / target**2, 1 / target, 8 * tuning.LEAST_HITS * (1 + as_ratio)
+            )
+            if batches:
+                so_far, drawn = (
+                    combine(batches, problem.level, as_ratio),
+                    sum(len(b.u) for b in batches),
+                )
+                if so_far.cov <= target and so_far.event_size >= 2 * tuning.LEAST_HITS:
+                    break
+                # Aiming past the target keeps a variance that is low by chance from ending the run.
+                wanted = drawn * min(max(1.3 * (so_far.cov / target) ** 2 - 1, 0.5), 3)
+            size = size if size < 1.2 * wanted else round(wanted)
+        # Candidates are free, so they are to add no more than a quarter to the variance.
+        variance = (per_call / size + (tuning.UNSEEN_CALLS / size) ** 2) / 4
+        candidates = draw_candidates(context, ascent.surrogate, proposal, size, variance, as_ratio)
+        batches.append(correct(context, ascent, candidates, size, as_ratio))
+    return batches
+
+
+def _emulated(context: Context, ascent: Ascent) -> float:
+    """The probability as the chains have it."""
+    chains, log_weight = ascent.pooled
+    return float(log_weight[chains.score >= context.problem.level].exp().sum())
+
+
+def _without_estimate(context: Context, ascent: Ascent, trace: Trace) -> Finding:
+    problem, values = context.problem, context.ledger.values
+    score = values.score.masked_fill(values.log_likelihood == -math.inf, -math.inf)
+    if hits := int((score >= problem.level).sum()):
+        warning = diagnostics.reached_too_late(hits)
+    else:
+        nearest = problem.sign * max(score.tolist(), default=-math.inf)
+        threshold, cut_short = problem.sign * problem.level, trace.stopped_by == "trainer"
+        warning = diagnostics.never_reached(nearest, threshold, context.evaluator.calls, cut_short)
+    probability = _emulated(context, ascent) if hits else 0.0
+    return Finding(probability, math.inf, (0.0, 1.0), [warning], trace=trace)
+
+
+def _doubts(
+    context: Context, ascent: Ascent, estimate: Estimate, confidence: Tensor, outside: Tensor
+) -> list[str]:
+    warnings, advice = [], "Raise the budget, or use a quantity that changes smoothly."
+    if estimate.bulk_size < 2 * tuning.LEAST_HITS:
+        warnings.append(diagnostics.posterior_not_reached(ascent.surrogate.power))
+    if estimate.event_size < tuning.LEAST_HITS or estimate.cov > tuning.LARGEST_EMULATED_COV:
+        warnings.append(
+            f"The emulator is too rough: the calls that correct it count as "
+            f"{estimate.event_size:.0f} equal ones in the event, and leave a COV of "
+            f"{estimate.cov:.2g}, so the interval may be too narrow. {advice}"
+        )
+    share = estimate.log_weight[~outside].softmax(0)
+    surprise = float(share[confidence[~outside] < -tuning.SURPRISING].sum())
+    if surprise > tuning.LARGEST_SURPRISE:
+        warnings.append(
+            f"The emulator missed part of the event: {surprise:.0%} of the estimate comes from "
+            f"calls that it held to be safe, and there may be more. {advice}"
+        )
+    if context.target_cov is not None and estimate.cov > context.target_cov:
+        warnings.append(diagnostics.target_missed(estimate.cov, context.target_cov))
+    return warnings
+
+
+def _unexplained(context: Context, ascent: Ascent, calls: Calls) -> list[str]:
+    """Warns of calls in or near the event that the emulator was taught, and still holds safe."""
+    surrogate, unit = ascent.surrogate, ascent.unit
+    blocks = [surrogate.predict(u) for u in calls.u.split(tuning.BLOCK)]
+    margin, error, _ = map(torch.cat, zip(*blocks, strict=True))
+    true = surrogate.true_margin(calls.excess).clamp(max=0)
+    tolerance = (tuning.SURPRISING * error).clamp(min=unit / 2)
+    tolerance = tolerance / relevance(context, surrogate.data, calls, ascent.level).sqrt()
+    # Outside the event a miss must be the larger, the farther the call is from it.
+    missed = (true - margin > tolerance - 2 * true) & ~calls.impossible
+    if not missed.any():
+        return []
+    return [
+        f"The emulator cannot explain {int(missed.sum())} of the calls that it was fitted to: they "
+        "lie in or near the event, where it sees none. That way of failing may be left out. Raise "
+        "the budget, or pass method=Default(emulator=None)."
+    ]
+
+
+def _check(context: Context, ascent: Ascent, u: Tensor, values: Evaluations) -> EmulatorCheck:
+    problem, fit = context.problem, ascent.surrogate.quantity
+    every = -(-len(u) // 1000)  # enough for a figure
+    predicted = problem.level + worst(problem, fit.origin + fit.offset(u[::every]))
+    pair = (problem.sign * score.numpy(force=True) for score in (predicted, values.score[::every]))
+    return EmulatorCheck(fit.emulator.name, *pair)
+
+
+def _curve(
+    context: Context,
+    ascent: Ascent,
+    estimate: Estimate,
+    values: Evaluations,
+    prediction: Prediction,
+) -> Curve | None:
+    """The calls' curve in the event, and the chains' below it, where there are few calls.
+
+    There the band also covers a shift of two errors, the emulator's own or those of the calls.
+    """
+    surrogate, level = ascent.surrogate, context.problem.level
+    chains, log_weight = ascent.pooled
+    margin, error, _ = map(
+        torch.cat, zip(*map(surrogate.predict, chains.u[:, :-1].split(tuning.BLOCK)), strict=True)
+    )
+    inside = values.score >= level
+    missed = (surrogate.true_margin(excess(context, values)) - prediction.margin)[~inside]
+    if (
+        not (margin < 0).any()
+        or not len(missed)
+        or not missed.isfinite().all()
+        or estimate.probability == 1
+    ):
+        return None
+    error = error.clamp(min=missed.square().mean().sqrt())[margin < 0]
+    below = log_weight[margin < 0].log_softmax(0) + math.log1p(-estimate.probability)
+    weights = torch.cat([below, estimate.log_weight[inside]]).numpy(force=True)
+
+    def shifted(errors: float) -> Curve:
+        score = surrogate.score(margin[margin < 0] + errors * error) + surrogate.quantity.origin
+        score = torch.cat([score.clamp(max=math.nextafter(level, -math.inf)), values.score[inside]])
+        figures = estimate.cov, estimate.interval, tuning.CHAIN_VARIANCE_FACTOR
+        return curve_from_draws(score.numpy(force=True), weights, level, *figures)
+
+    curve = shifted(0)
+    knots = np.append(curve.score, np.inf)
+    low, high = shifted(-2).exceedance(knots)[1], shifted(2).exceedance(knots)[2]
+    return replace(curve, low=np.minimum(curve.low, low), high=np.maximum(curve.high, high))

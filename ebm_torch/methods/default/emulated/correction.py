@@ -1,0 +1,149 @@
+"""Calls the model at some of the candidates, and forms an estimate that no emulator can bias.
+
+A candidate of weight ŵ is called with a known chance c, and then counts as
+ŵ · (true likelihood / emulated likelihood) / c (Horvitz and Thompson, 1952). That is the
+meta-model importance sampling of Dubourg, Sudret and Deheeger (2013), with strata.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from ebm_torch.evaluation.evaluator import Evaluations
+from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default.emulated.ascent import Ascent
+from ebm_torch.methods.default.emulated.candidates import Candidates
+from ebm_torch.methods.default.emulated.surrogate import Prediction
+from ebm_torch.methods.default.route import Context
+from ebm_torch.proposals.screen import _bar
+from ebm_torch.results.importance import Estimate, logit_interval
+from ebm_torch.sampling.weights import effective_size, resample
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One batch of called candidates, in the order of the emulator's confidence.
+
+    Attributes:
+        log_weight: Their sum estimates the evidence, and in the event its product with P.
+        free_variance: What the finite number of candidates adds to the variance of log P.
+    """
+
+    u: Tensor
+    values: Evaluations
+    prediction: Prediction
+    log_weight: Tensor
+    free_variance: float
+
+
+def correct(
+    context: Context, ascent: Ascent, candidates: Candidates, size: int, as_ratio: bool
+) -> Correction:
+    """Calls `size` candidates, by systematic sampling along the emulator's confidence.
+
+    Those that are surely in the event are a stratum with a fixed number of calls. They then add
+    no variance unless the emulator is wrong, which leaves most calls for where it may be.
+    """
+    confidence, order = candidates.prediction.confidence.sort(descending=True)
+    worth, sure_worth = (column[order] for column in _worth(context, ascent, candidates, as_ratio))
+    sure = int((confidence >= tuning.SURE).sum()) * (size >= 4)
+    count = min(max(round(size * float(worth[:sure].sum() / worth.sum())), 2), size - 2, sure)
+    count = max(count, size - (len(order) - sure), 0)
+
+    rows, log_chances = [], []
+    strata = (order[:sure], sure_worth[:sure], count), (order[sure:], worth[sure:], size - count)
+    for members, amount, wanted in strata:
+        if wanted:
+            log_worth = amount.clamp(min=1e-100).log()
+            log_chance = (log_worth - _bar(log_worth, wanted)).clamp(max=0)
+            picked = resample(log_chance, wanted, context.generator)
+            rows.append(members[picked])
+            log_chances.append(log_chance[picked])
+    called = torch.cat(rows)
+    prediction = Prediction(*(column[called] for column in candidates.prediction))
+    values = context.ledger(u := candidates.u[called])
+    log_ratio = values.log_likelihood - prediction.log_likelihood - torch.cat(log_chances)
+    log_weight = candidates.log_weight[called] + log_ratio
+    return Correction(u, values, prediction, log_weight, candidates.variance(as_ratio))
+
+
+def _worth(
+    context: Context, ascent: Ascent, candidates: Candidates, as_ratio: bool
+) -> tuple[Tensor, Tensor]:
+    """Each candidate's share of the calls, and the part of it that is for the event's sake.
+
+    Each aim has a fixed share, so that one with a vast region cannot starve the others.
+    """
+    log_weight, (margin, error, _) = candidates.log_weight, candidates.prediction
+    log_inside, log_outside = log_ndtr(margin / error), log_ndtr(-margin / error)
+    noise = tuning.SURE_VARIANCE + min(ascent.surrogate.likelihood_variance, 1.0)
+    wide = (tuning.WIDE_ERRORS * error).hypot(error.new_tensor(tuning.WIDE_MARGIN * ascent.unit))
+    order = margin.argsort(descending=True)
+    log_tail = log_weight[order].logcumsumexp(0)[order.argsort()]
+    aims = torch.stack(
+        [
+            log_weight
+            + (log_inside + (log_outside.exp() + noise).log()) / 2,  # Neyman's allocation
+            log_weight + log_outside + log_ndtr(margin / wide),
+            log_weight + log_outside - log_tail.logaddexp(candidates.log_event.logsumexp(0)),
+            log_inside,
+            log_weight,
+        ]
+    ).softmax(1)
+    shares = margin.new_tensor(tuning.CALL_SHARES)
+    shares[3:] *= margin.new_tensor([context.problem.has_data, as_ratio])
+    return shares @ aims, shares[::3] @ aims[::3]
+
+
+def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Estimate:
+    """The batches' mean, with the variance of both the calls and the candidates.
+
+    That of the calls comes from the differences between neighbours in a stratum (Wolter, 2007,
+    chapter 8). Few calls can all agree by chance, so the emulator's own doubt counts as well, and
+    part of one call is always taken to be in doubt.
+    """
+    total = sum(len(batch.u) for batch in batches)
+    log_weight = torch.cat([b.log_weight + math.log(len(b.u) / total) for b in batches])
+    in_event = torch.cat([batch.values.score for batch in batches]) >= level
+    log_evidence = float(log_weight.logsumexp(0)) if as_ratio else 0.0
+    log_weight = (log_weight - log_evidence).nan_to_num(nan=-math.inf, neginf=-math.inf)
+    log_event = log_weight.masked_fill(~in_event, -math.inf)
+    log_rest = log_weight.masked_fill(in_event, -math.inf)
+    sizes = (
+        float(effective_size(log_event)),
+        float(effective_size(log_weight)) if as_ratio else math.inf,
+    )
+    probability = min(float(log_event.logsumexp(0).exp()), 1.0)
+    rest = float(log_rest.logsumexp(0).exp()) if as_ratio else max(1 - probability, 0.5)
+    if probability == 0:
+        return Estimate(0.0, math.inf, (0.0, 1.0), log_evidence, log_weight, 0.0, sizes[1])
+    if rest == 0:  # the rule of three bounds what was not seen
+        return Estimate(
+            1.0, 0.0, (max(1 - 3 / sizes[1], 0.0), 1.0), log_evidence, log_weight, *sizes
+        )
+
+    influence = (
+        log_event.softmax(0) - log_rest.softmax(0) if as_ratio else log_event.softmax(0) / rest
+    )
+    confidence = [batch.prediction.confidence for batch in batches]
+    stratum = torch.cat([2 * index + (z >= tuning.SURE) for index, z in enumerate(confidence)])
+    steps = (influence.diff() * (stratum.diff() == 0)).square() / 2
+    log_doubt = log_ndtr(torch.cat(confidence)) + log_ndtr(-torch.cat(confidence))
+    expected = float(
+        (2 * (log_weight - math.log(probability * rest)) + log_doubt).logsumexp(0).exp()
+    )
+    seen = float(steps.sum())
+    free = sum((len(batch.u) / total) ** 2 * batch.free_variance for batch in batches)
+    variance = (
+        max(seen, (seen + expected) / 2) + ((tuning.UNSEEN_CALLS / total) ** 2 + free) / rest**2
+    )
+    freedom = min(max(variance**2 / float(steps.square().sum() + 1e-300), 5), 1e6)  # Satterthwaite
+    logit = math.log(probability / (rest if as_ratio else max(1 - probability, 1e-300)))
+    interval = logit_interval(logit, math.sqrt(variance), freedom)
+    return Estimate(
+        probability, math.sqrt(variance) * rest, interval, log_evidence, log_weight, *sizes
+    )

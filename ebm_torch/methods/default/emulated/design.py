@@ -1,0 +1,92 @@
+"""Chooses the points at which the model is called to teach the emulators."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default.emulated.ascent import Ascent
+from ebm_torch.methods.default.route import Context
+from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.sampling.weights import resample
+
+
+def first_points(context: Context, count: int) -> Tensor:
+    """An even sample of the prior, widened by amounts that take the last points to about s = 5.
+
+    With data the posterior comes first, and that seldom lies far out.
+    """
+    widest = 1.3 if context.problem.has_data else math.sqrt(1 + 30 / (context.problem.dim + 2))
+    u = _from_prior(context, max(count, 1))[:count]
+    return u * torch.linspace(1, widest, count, dtype=u.dtype, device=u.device)[:, None]
+
+
+def next_points(
+    context: Context, ascent: Ascent, level: float, count: int, called: Tensor
+) -> Tensor:
+    """Chain states at s = `level` first, then others in the posterior, or else scouts."""
+    generator = context.generator
+    chains, log_weight = ascent.pooled
+    s = ascent.warp(chains.score)
+    even = log_weight + s.square() / 2  # the same mass for each unit of s
+
+    def states(log_chance: Tensor) -> Tensor:
+        return chains.u[resample(log_chance, max(4 * count, 1000), generator).unique(), :-1]
+
+    pools = [(tuning.THRESHOLD_SHARE, states(even - 2 * (s - level).square()))]
+    if ascent.surrogate.data is not None:
+        ends = [ascent.stages[index].chains.u[:, :-1] for index in (0, -1, -1)]
+        pools += [
+            (tuning.WAY_UP_SHARE, states(even.masked_fill((s < 0) | (s > level + 1), -1e9))),
+            (tuning.POSTERIOR_SHARE, states(log_weight)),
+            (tuning.TEMPERED_SHARE, torch.cat([t.chains.u[:, :-1] for t in ascent.tempered[-3:]])),
+            (tuning.BEYOND_SHARE, torch.cat([_extrapolated(u, generator) for u in ends])),
+        ]
+    left = sum(share for share, _ in pools)
+    left += tuning.SCOUT_SHARE_OF_ROUND * (ascent.surrogate.data is None)
+    first, last = len(called), len(called) + count
+    for share, pool in pools:
+        size = round((last - len(called)) * share / left)
+        called, left = _spread_out(context, pool, size, called), left - share
+    if missing := last - len(called):
+        called = _spread_out(context, _scouts(context, level, 8 * missing), missing, called)
+    return called[first:]
+
+
+def _from_prior(context: Context, count: int) -> Tensor:
+    prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
+    u, _ = prior.draw(count, context.generator)
+    return u[torch.randperm(count, generator=context.generator, device=context.device)]
+
+
+def _scouts(context: Context, level: float, count: int) -> Tensor:
+    """Points in all directions, so far out that one in 25 or more crosses any plane at `level`."""
+    dim, u = context.problem.dim, _from_prior(context, count)
+    radius = max(level + 0.7, max(level / 2 + 0.25, 1) * math.sqrt(dim))
+    return radius * torch.nn.functional.normalize(u, dim=1) if dim > 1 else u * radius / 2
+
+
+def _extrapolated(u: Tensor, generator: torch.Generator) -> Tensor:
+    """Each point plus part of the difference between two others (ter Braak, 2006).
+
+    An emulator that wrongly rules out part of the posterior keeps the chains away, and so would
+    never be put right. These points continue the chains' cloud, as far as the prior allows.
+    """
+    first, second = (torch.randperm(len(u), generator=generator, device=u.device) for _ in range(2))
+    beyond = u + min(1.0, (5 / u.shape[1]) ** 0.25) * (u[first] - u[second])
+    return beyond[beyond.norm(dim=1) <= 1.1 * u.norm(dim=1).max()]
+
+
+def _spread_out(context: Context, pool: Tensor, count: int, called: Tensor) -> Tensor:
+    """`called` and points of the pool, each the likelier the farther it is from those before."""
+    generator, count = context.generator, min(count, len(pool))
+    if count > tuning.MOST_SPREAD_OUT or len(called) > 20 * tuning.MOST_SPREAD_OUT:
+        order = torch.randperm(len(pool), generator=generator, device=pool.device)
+        return torch.cat([called, pool[order[:count]]])
+    distance, chosen = torch.cdist(pool, called).amin(1), [called]
+    for _ in range(count):
+        chosen.append(pool[torch.multinomial(distance**4 + 1e-300, 1, generator=generator)])
+        distance = distance.minimum((pool - chosen[-1]).norm(dim=1))
+    return torch.cat(chosen)

@@ -1,0 +1,200 @@
+"""The emulated route's rounds: call the model, refit the emulators, move the chains, train V."""
+
+import builtins
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ebm_torch.emulators import Emulator, make_emulator
+from ebm_torch.emulators.scales import Scale
+from ebm_torch.methods.base import Round
+from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.emulated import design, tuning
+from ebm_torch.methods.default.emulated.ascent import Ascent, climb
+from ebm_torch.methods.default.emulated.conclusion import conclude
+from ebm_torch.methods.default.emulated.learning import built, excess, known_calls, learn
+from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
+from ebm_torch.methods.default.route import Context, Finding, pack, unpack
+
+
+@dataclass(frozen=True)
+class State:
+    """What is known after a round.
+
+    Attributes:
+        planned: The calls that this route plans with, and `first_call` the count when it began.
+        points: Where the next round calls the model.
+        luck: The chains' mean ξ: by how many errors the emulator must be wrong for the event.
+    """
+
+    planned: int
+    first_call: int
+    points: Tensor
+    rounds: int = 0
+    surrogate: Surrogate | None = None
+    bias: Bias | None = None
+    luck: float = 0.0
+
+
+def start(context: Context) -> State:
+    evaluator = context.evaluator
+    planned = min(evaluator.remaining, int(_template(context).capacity / tuning.EMULATOR_SHARE))
+    if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
+        planned = min(planned, max(200, 100 * context.problem.dim * (1 + context.problem.has_data)))
+    for_a_plane = min(1.5 * context.problem.dim + 6, tuning.LARGEST_FIRST_DESIGN * planned)
+    size = math.ceil(max(tuning.FIRST_DESIGN_SHARE * planned, for_a_plane))
+    known = known_calls(context)
+    size -= int((known.possible | known.impossible).sum())
+    return State(planned, evaluator.calls, design.first_points(context, max(size, 0)))
+
+
+def exhausted(context: Context, state: State) -> bool:
+    if state.bias is None:
+        return False
+    if not len(state.points) or not context.evaluator.remaining or state.bias.level > 37:
+        return True
+    share = max(tuning.EMULATOR_SHARE, context.options.training_share)
+    return (
+        _found_event(context, state)
+        and _spent(context, state) + len(state.points) / 2 / state.planned >= share
+    )
+
+
+def successor(context: Context, state: State) -> str | None:
+    """Gives up an emulator that learns too little, if the run chose it and calls are left."""
+    assert state.surrogate is not None
+    useless = state.luck > tuning.USELESS_LUCK or state.surrogate.power < tuning.USELESS_POWER
+    tried = _spent(context, state) >= tuning.TRIAL_SHARE * tuning.EMULATOR_SHARE
+    free = (
+        context.options.emulator == "auto" and context.evaluator.remaining >= tuning.EMULATED_BELOW
+    )
+    return "direct" if useless and tried and free else None
+
+
+@torch.no_grad()
+def round(
+    context: Context, state: State, optimizer: torch.optim.Optimizer | None
+) -> tuple[State, Round]:
+    points, before = state.points[: context.evaluator.remaining], state.bias
+    errors = _call(context, state.surrogate, points)
+    level = before.level if before else tuning.FIRST_LEVEL
+    calls = known_calls(context, len(points))
+    surrogate = learn(context, _template(context), state.surrogate, calls, level)
+
+    ascent = Ascent.start(context, surrogate, _chain_count(context))
+    ascent = ascent.under(context, before) if before else ascent
+    ascent, bias, kl = climb(context, ascent, optimizer, level + tuning.TRUSTED_CLIMB)
+    last = ascent.stages[-1]
+    luck = float(last.chains.u[:, -1].mean())
+    state = replace(state, rounds=state.rounds + 1, surrogate=surrogate, bias=bias, luck=luck)
+    points = design.next_points(context, ascent, bias.level, _round_size(context, state), calls.u)
+
+    # The Stein test gets the emulator's values plus the errors that the model has just shown, so
+    # it passes only if V fits and the emulator does too.
+    tested = last.chains.u[:: len(last.chains) // tuning.STEIN_STATES, :-1]
+    margin, error, _ = surrogate.predict(tested)
+    errors = errors[torch.arange(len(tested), device=context.device) % len(errors)]
+    states = bias.coordinate(surrogate.score(margin + error * errors))
+    testable = (
+        before is not None
+        and abs(bias.level - before.level) < tuning.SETTLED_CHANGE
+        and _found_event(context, state)
+        and len(calls.u) >= context.options.training_share * state.planned
+        and surrogate.likelihood_variance < tuning.SETTLED_VARIANCE
+        and ascent.doubt < tuning.SETTLED_DOUBT
+    )
+    done = Round(kl, last.acceptance, bias.tail_estimate(), states, bias.reference, testable)
+    return replace(state, points=points), done
+
+
+@torch.no_grad()
+def finish(
+    context: Context, state: State, history: dict[str, list[float]], stopped_by: str
+) -> Finding:
+    if state.bias is None:  # stopped just after another route had handed over
+        state, _ = round(context, state, None)
+    assert state.surrogate is not None and state.bias is not None
+    if context.problem.has_data and state.surrogate.data is None:
+        raise ValueError(
+            f"The likelihood is zero (log_likelihood is -inf, or could not be computed) at all but "
+            f"one at most of the {context.evaluator.calls:,} points tried. Check the data's units "
+            "and the noise, and compute the logarithm directly."
+        )
+    ascent = Ascent.start(context, state.surrogate, 2 * _chain_count(context))
+    ascent = ascent.under(context, state.bias)
+    trace = state.bias.trace(history, stopped_by, ascent.stages[-1].chains.score)
+    return conclude(context, ascent, state.bias.arrived, trace)
+
+
+def _template(context: Context) -> Emulator:
+    choice = context.options.emulator
+    if choice == "auto":
+        choice = "gp" if context.evaluator.stages[0] <= tuning.GP_UP_TO else "mlp"
+    return make_emulator(choice)
+
+
+def _chain_count(context: Context) -> int:
+    return max(context.options.chains or 0, tuning.EMULATED_CHAINS)
+
+
+def _spent(context: Context, state: State) -> float:
+    return (context.evaluator.calls - state.first_call) / state.planned
+
+
+def _found_event(context: Context, state: State) -> bool:
+    """Whether both the chains and a call that can fit the data have got there."""
+    calls = known_calls(context)
+    hit = (worst(context.problem, calls.excess) >= 0) & ~calls.impossible
+    return state.bias is not None and state.bias.arrived and bool(hit.any())
+
+
+def _round_size(context: Context, state: State) -> int:
+    """Even rounds. A search that outlasts them shares out the rest of the budget."""
+    share = (tuning.EMULATOR_SHARE - tuning.FIRST_DESIGN_SHARE) / tuning.EMULATOR_ROUNDS
+    size, remaining = max(share * state.planned, 3), context.evaluator.remaining
+    if state.rounds > tuning.EMULATOR_ROUNDS:
+        size = max(size, remaining / max(tuning.MOST_ROUNDS - state.rounds, 1))
+    return min(builtins.round(size), remaining)
+
+
+def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tensor:
+    """Calls the model. Returns the emulator's misses at the threshold, in its standard errors."""
+    values = context.ledger(points) if len(points) else None
+    if surrogate is None or values is None:
+        return points.new_zeros(1)
+    near = -(-len(points) // 3)  # the design starts with those
+    margin, error, _ = surrogate.predict(points[:near])
+    return ((surrogate.true_margin(excess(context, values)[:near]) - margin) / error).nan_to_num()
+
+
+def save(context: Context, state: State) -> dict[str, Any]:
+    def fit(one: Fit | None) -> dict[str, Any] | None:
+        return one and vars(one) | {
+            "emulator": dict(one.emulator.state_dict()),
+            "scale": [*one.scale],
+        }
+
+    saved, surrogate = pack(replace(state, surrogate=None)), state.surrogate
+    if surrogate is not None:
+        saved["surrogate"] = [fit(surrogate.quantity), fit(surrogate.data), surrogate.ceiling]
+    return saved
+
+
+def load(context: Context, saved: dict[str, Any]) -> State:
+    def fit(one: dict[str, Any]) -> Fit:
+        emulator = built(
+            _template(context), context.problem.dim, len(one["centre"]), context.generator
+        )
+        emulator.restore(one["emulator"])
+        return Fit(**one | {"emulator": emulator, "scale": Scale(*one["scale"])})
+
+    state = unpack(context, State, saved | {"surrogate": None})
+    if saved["surrogate"] is None:
+        return state
+    quantity, data, ceiling = saved["surrogate"]
+    return replace(
+        state, surrogate=Surrogate(context.problem, fit(quantity), data and fit(data), ceiling)
+    )

@@ -1,0 +1,138 @@
+"""The problem as a run's emulators have it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ebm_torch.emulators import Emulator
+from ebm_torch.emulators.scales import Scale
+from ebm_torch.methods.default.emulated.tuning import LEAST_ERROR
+from ebm_torch.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An emulator of y − centre, where y = scale(x − origin) for k outputs x of the model.
+
+    Attributes:
+        error: (k,) measured at calls that the emulator had not seen. For the quantity it is in y,
+            or a factor on the emulator's own standard deviation. For the data it is in x.
+    """
+
+    emulator: Emulator
+    scale: Scale
+    origin: Tensor
+    centre: Tensor
+    error: Tensor
+
+    def predict(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """y, and its standard error."""
+        mean, spread = self.emulator.predict(u)
+        return mean + self.centre, self.error if spread is None else self.error * spread
+
+    def offset(self, u: Tensor) -> Tensor:
+        """x − origin."""
+        return self.scale.invert(self.emulator(u) + self.centre)
+
+
+class Prediction(NamedTuple):
+    """What the emulators say of n points. The event is `margin` ≥ 0, give or take `error`."""
+
+    margin: Tensor
+    error: Tensor
+    log_likelihood: Tensor
+
+    @property
+    def confidence(self) -> Tensor:
+        """Φ of this is the chance of the event."""
+        return self.margin / self.error
+
+
+class Values(NamedTuple):
+    score: Tensor
+    log_likelihood: Tensor
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The emulated quantity and likelihood.
+
+    Attributes:
+        quantity: Emulates how far each margin lies beyond its threshold.
+        data: Emulates the whitened residuals, or else the log-likelihood. None without data.
+        ceiling: For a bare log-likelihood, how far above the best call it may go. Else None.
+    """
+
+    problem: Problem
+    quantity: Fit
+    data: Fit | None
+    ceiling: float | None
+
+    def predict(self, u: Tensor) -> Prediction:
+        mean, error = self.quantity.predict(u)
+        margin = worst(self.problem, mean)
+        error = (worst(self.problem, mean + error) - margin).clamp(min=LEAST_ERROR**2)
+        return Prediction(margin, error, self.log_likelihood(u))
+
+    def evaluate(self, states: Tensor) -> Values:
+        """The score at u plus ξ standard errors, where a chain's state is (u, ξ).
+
+        ξ is standard normal like the other coordinates. So the chains go wherever the event could
+        be, in proportion to the chance that it is there, and not only where the emulator has it.
+        """
+        u, luck = states[:, :-1], states[:, -1:]
+        mean, error = self.quantity.predict(u)
+        return Values(self.score(worst(self.problem, mean + luck * error)), self.log_likelihood(u))
+
+    @property
+    def has_units(self) -> bool:
+        """Whether `score` is in the quantity's units. Several margins have none in common."""
+        return len(self.quantity.centre) == 1
+
+    def score(self, margin: Tensor) -> Tensor:
+        if self.has_units:
+            margin = self.quantity.scale.invert(margin[:, None])[:, 0]
+        return self.problem.level + margin
+
+    def margin(self, score: Tensor) -> Tensor:
+        """The inverse of `score`."""
+        excess = score - self.problem.level
+        return self.quantity.scale(excess[:, None])[:, 0] if self.has_units else excess
+
+    def true_margin(self, excess: Tensor) -> Tensor:
+        """What `predict` should give for calls that lay (n, k) beyond the thresholds."""
+        return worst(self.problem, self.quantity.scale(excess - self.quantity.origin))
+
+    def log_likelihood(self, u: Tensor) -> Tensor:
+        """Up to a constant. The emulator's error is added to the noise, so it tempers itself."""
+        if self.data is None:
+            return torch.zeros_like(u[:, 0])
+        x = self.data.offset(u)
+        if self.ceiling is None:
+            return -0.5 * x.square() @ (1 + self.data.error.square()).reciprocal()
+        return x[:, 0].clamp(max=self.ceiling) * self.power
+
+    @property
+    def power(self) -> float:
+        """About the power of the true likelihood that the emulated one amounts to.
+
+        A bare log-likelihood counts as one residual for each input, with equal errors.
+        """
+        if self.data is None:
+            return 1.0
+        square = self.data.error.square()
+        if self.ceiling is None:
+            return float((1 + square).reciprocal().mean())
+        return float((1 + 2 * square / self.problem.dim).rsqrt())
+
+    @property
+    def likelihood_variance(self) -> float:
+        """Of the true log-likelihood about the emulated one, in the posterior."""
+        return 0.0 if self.data is None else float(self.data.error.square().sum())
+
+
+def worst(problem: Problem, margins: Tensor) -> Tensor:
+    """The margin that decides the event."""
+    return margins[:, 0] if problem.system is None else problem.combine(margins)

@@ -1,0 +1,59 @@
+"""Carries a population of chains from one tilt of the prior to another."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.hamiltonian import hamiltonian
+from ebm_torch.sampling.moves import Evaluate, LogTilt
+from ebm_torch.sampling.weights import effective_size, resample
+
+_KEPT_SHARE = 0.4  # of the effective sample size, at each stage
+_MOST_STAGES = 40  # an emulator that needs more is wrong, and the calls will show it
+
+
+class Stage(NamedTuple):
+    """Equally weighted chains of prior × exp(log_tilt), whose integral is exp(log_mass)."""
+
+    chains: Chains
+    log_tilt: LogTilt
+    log_mass: float = 0.0
+    step: float = 0.5  # of the Hamiltonian moves, adapted from stage to stage
+    acceptance: float = 1.0
+
+
+def anneal(
+    generator: torch.Generator, stage: Stage, evaluate: Evaluate, goal: LogTilt, moves: int
+) -> Iterator[Stage]:
+    """Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) along (1 − t) start + t goal.
+
+    Yields each stage, of which the last has the tilt `goal`.
+    """
+    start, t = stage.log_tilt, 0.0
+    for stages_left in range(_MOST_STAGES, 0, -1):
+        values = stage.chains.score, stage.chains.log_likelihood
+        gain = goal(*values) - start(*values)
+        rise = 1 - t if stages_left == 1 else _largest_rise(gain, 1 - t)
+        t = 1.0 if rise == 1 - t else t + rise
+        log_tilt = _between(start, goal, t)
+        log_mass = stage.log_mass + float((rise * gain).logsumexp(0)) - math.log(len(gain))
+        u = stage.chains.u[resample(rise * gain, len(gain), generator)]
+        chains, step, accepted = hamiltonian(generator, u, evaluate, log_tilt, stage.step, moves)
+        stage = Stage(chains, log_tilt, log_mass, step, accepted)
+        yield stage
+        if t == 1:
+            return
+
+
+def _between(start: LogTilt, goal: LogTilt, t: float) -> LogTilt:
+    return goal if t == 1 else lambda *values: start(*values).lerp(goal(*values), t)
+
+
+def _largest_rise(gain: Tensor, most: float) -> float:
+    rises = most * 0.8 ** torch.arange(24, dtype=gain.dtype, device=gain.device)
+    enough = effective_size(rises[:, None] * (gain - gain.max())) >= _KEPT_SHARE * len(gain)
+    return float(rises[enough][0]) if enough.any() else _largest_rise(gain, float(rises[-1]))
