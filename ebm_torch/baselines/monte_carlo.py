@@ -1,7 +1,7 @@
 """Plain Monte Carlo from the prior; with data, each draw is weighted by its likelihood."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -36,7 +36,8 @@ class MonteCarlo:
     ) -> Result:
         problem = evaluator.problem
         generator = torch.Generator(device).manual_seed(seed)
-        tally = _Tally(problem.level, max(_KEPT_PER_STRATUM // problem.dim, 1000))
+        width = problem.dim + (problem.residual_size or 0)
+        tally = _Tally(problem.level, max(_KEPT_PER_STRATUM // width, 1000))
         largest = max(_LARGEST_BATCH // problem.dim, _FIRST_BATCH)
         for limit in evaluator.stages:
             while evaluator.calls < limit and not tally.is_precise(target_cov):
@@ -102,7 +103,10 @@ class _Tally:
             rows = rows[: self.capacity - sum(len(part.u) for part in kept)]
             if len(rows):
                 columns = (u, values.score, values.log_likelihood, values.failed)
-                kept.append(Draws(*(column[rows] for column in columns)))
+                residuals = None if values.residuals is None else values.residuals[rows]
+                kept.append(
+                    replace(Draws(*(column[rows] for column in columns)), residuals=residuals)
+                )
 
     @property
     def log_total(self) -> float:
@@ -147,11 +151,13 @@ class _Tally:
                 within = torch.cat([part.log_weight for part in kept]).log_softmax(0)
                 log_weights.append(within + (log_sum - self.log_total))
                 parts += kept
+        residuals = [part.residuals for part in parts if part.residuals is not None]
         return Draws(
             u=torch.cat([part.u for part in parts]),
             score=torch.cat([part.score for part in parts]),
             log_weight=torch.cat(log_weights),
             failed=torch.cat([part.failed for part in parts]),
+            residuals=torch.cat(residuals) if residuals else None,
         )
 
     def _log_sum(self, strata: slice, power: int) -> float:

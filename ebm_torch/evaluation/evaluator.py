@@ -61,7 +61,10 @@ class Evaluator:
         unweighted_calls: Those with no likelihood, whose posterior weight is taken as zero.
         reused: Calls made before this run, which it may learn from; see `load_reused`.
         warnings: Reasons to doubt the result that only the evaluator can see.
+        least_misfit: The χ² of the call that fits the observations best.
     """
+
+    least_misfit: float
 
     def __init__(
         self,
@@ -138,6 +141,10 @@ class Evaluator:
         batch = self._counted(u)
         policy = self.on_failure if batch.first_failure else None
         found = evaluations(self.problem, batch.table.to(u.device), policy)
+        if found.residuals is not None and len(u):
+            squares = found.residuals.square().sum(1)
+            least = squares.where(found.log_likelihood.isfinite(), math.inf).min()
+            self.least_misfit = min(self.least_misfit, float(least))
         if found.margins is not None:
             rows = (found.score >= self.problem.level) & ~found.failed
             self._margin_log.add(u[rows], found.margins[rows] >= 0)
@@ -154,7 +161,7 @@ class Evaluator:
 
     def state_dict(self) -> dict[str, Any]:
         """What a checkpoint must hold, as tensors and primitives."""
-        state = {name: getattr(self, name) for name in _COUNTS}
+        state = {name: getattr(self, name) for name in (*_COUNTS, "least_misfit")}
         if self._dispatcher.margins:
             state["margins"] = {"count": self._dispatcher.margins, **self._margin_log.state_dict()}
         return state
@@ -162,6 +169,7 @@ class Evaluator:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in _COUNTS:
             setattr(self, name, state[name])
+        self.least_misfit = state.get("least_misfit", math.inf)
         self._dispatcher.has_worked = self.calls > self.failed_calls
         if "margins" in state:
             self._dispatcher.margins = state["margins"]["count"]
@@ -201,7 +209,8 @@ class Evaluator:
         self.first_failure: str | None = None
         self.reused = None
         self.warnings: list[str] = []
-        self._margin_log = MarginLog()
+        self.least_misfit = math.inf
+        self._margin_log: MarginLog = MarginLog()
 
     def _take_up(self, folder: RunFolder) -> None:
         fitting_budget(self.problem, self.budget, folder.margins)

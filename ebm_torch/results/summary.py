@@ -12,7 +12,7 @@ from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.problem import Problem
 from ebm_torch.results.answers.design_points import design_points
-from ebm_torch.results.answers.predictions import compare
+from ebm_torch.results.answers.predictions import compare, misfit_warning
 from ebm_torch.results.answers.sample import Sample
 from ebm_torch.results.curve import Curve, curve_from_density
 from ebm_torch.results.draws import Draws
@@ -174,8 +174,11 @@ def _doubts(evaluator: Evaluator, probability: float, found: dict[str, Any]) -> 
             "calls, so those inputs were left out of the posterior. If they could fit the data, "
             "the estimate is biased: make the model work there."
         )
-    if "predictions" in found and not found["predictions"].fits:
-        yield found["predictions"].complaint()
+    misfit = min(
+        evaluator.least_misfit, found["predictions"].misfit if "predictions" in found else np.inf
+    )
+    if text := misfit_warning(misfit, evaluator.problem.residual_size or 0):
+        yield text
 
 
 def _function_name(function: object) -> str | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import pytorch_lightning as pl
@@ -64,6 +65,7 @@ class RareEventModule(pl.LightningModule):
         self._stein = KernelSteinDiscrepancy(
             Normal(0.0, 1.0), self._setup.method.ksd_flip, sync_on_compute=False
         )
+        self._ksd_level = self._setup.method.ksd_level
         self.history: dict[str, list[float]] = {name: [] for name in METRICS}
         self.stopped_by: str | None = None
         self._run: Run | None = None
@@ -85,7 +87,9 @@ class RareEventModule(pl.LightningModule):
                 raise RuntimeError("an earlier result() was interrupted; load a checkpoint")
             self._finishing = True
             self.potential.to(self._run_device)  # a Trainer leaves its module on the CPU
-            self._result = self._run.finish(self._history_copy(), self.stopped_by or "trainer")
+            result = self._run.finish(self._history_copy(), self.stopped_by or "trainer")
+            trace = result.trace and replace(result.trace, ksd_level=self._ksd_level)
+            self._result = replace(result, trace=trace)
         return self._result
 
     def setup(self, stage: str) -> None:
@@ -117,7 +121,9 @@ class RareEventModule(pl.LightningModule):
     def configure_callbacks(self) -> list[pl.Callback]:
         level = self._setup.method.ksd_level
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        if level is None or any(isinstance(callback, KSDStopping) for callback in callbacks):
+        given = [callback.level for callback in callbacks if isinstance(callback, KSDStopping)]
+        self._ksd_level = given[0] if given else level
+        if level is None or given:
             return []
         return [KSDStopping(level)]
 

@@ -29,24 +29,17 @@ class Predictions:
     high: np.ndarray
     misfit: float
 
-    @property
-    def fits(self) -> bool:
-        """Whether the noise can explain the misfit.
 
-        At the true inputs χ² has m degrees of freedom, and the best fit can only be closer.
-        """
-        return bool(special.chdtrc(len(self.observed), self.misfit) >= FALSE_ALARMS)
-
-    def complaint(self) -> str:
-        count = len(self.observed)
-        worst = int(np.argmax(abs(self.mean - self.observed) / self.noise))
-        return (
-            f"The model cannot fit the data: at best χ² = {self.misfit:.4g} for {count:,} "
-            f"observations, where the noise explains about {count:,}. The furthest is number "
-            f"{worst + 1}, {self.observed[worst]:.6g} against a predicted {self.mean[worst]:.6g}. "
-            "Check the observations, their units and the noise. If they are right, the model lacks "
-            "something, or the run has not found the inputs that fit."
-        )
+def misfit_warning(misfit: float, count: int) -> str | None:
+    """At the true inputs χ² has `count` degrees of freedom, and the best fit can only be closer."""
+    if misfit == np.inf or special.chdtrc(count, misfit) >= FALSE_ALARMS:
+        return None
+    return (
+        f"The model cannot fit the data: at best χ² = {misfit:.4g} for {count:,} observations, "
+        f"where the noise explains about {count:,}. Check the observations, their units and the "
+        "noise. If they are right, the model lacks something, or the run has not found the inputs "
+        "that fit."
+    )
 
 
 def compare(

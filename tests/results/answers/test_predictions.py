@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ebm_torch import GaussianLikelihood, Problem, Result
+from ebm_torch import GaussianLikelihood, Problem, Result, estimate
 
 
 def three_readings(observations, noise):
@@ -37,6 +37,14 @@ def test_data_that_contradict_each_other_are_flagged(importance_run):
     run = importance_run(three_readings([0, 3, -3], 0.1), [[0, 0], [0, 2]])
     assert run.predictions.misfit == pytest.approx(1800, abs=0.1)
     assert not run.reliable and "cannot fit the data" in run.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["default", "monte_carlo", "subset", "bus"])
+def test_every_method_warns_of_a_misfit(method):
+    run = estimate(three_readings([0, 3, -3], 0.1), 2000, method=method)
+    assert any("cannot fit the data" in text for text in run.warnings)
+    assert (run.predictions is None) == (method in ("subset", "bus"))
+    assert run.trace is None or run.trace.ksd_level == 0.05
 
 
 def test_without_data_there_is_no_posterior(importance_run):

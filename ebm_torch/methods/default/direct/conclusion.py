@@ -50,7 +50,7 @@ def conclude(context: Context, search: Search, batches: list[Batch], trace: Trac
                 diagnostics.never_reached(nearest, problem.threshold, evaluator.calls, cut_short)
             )
 
-    draws = Draws(archive.u, archive.score, log_weight, archive.failed)
+    draws = Draws(archive.u, archive.score, log_weight, archive.failed, archive.residuals)
     return Finding(probability, cov, interval, warnings, draws, log_evidence, trace, details)
 
 
