@@ -25,8 +25,13 @@ def informed_frame(u: Tensor, gradient: Tensor) -> Frame:
     """
     axes = _informed(gradient + u, _FRAME_RANK)
     inside = (u @ axes).T.cov().reshape(axes.shape[1], -1)
-    covariance = torch.ones_like(u[0]).diag() + axes @ (inside @ axes.T - axes.T)
-    return Frame.of(axes @ (u.mean(0) @ axes), covariance)
+    centre, (dim, rank) = axes @ (u.mean(0) @ axes), axes.shape
+    # If there are too many such directions, as on a shell, the others share one variance.
+    rest = 1.0
+    if rank == _FRAME_RANK < dim:
+        rest = float((u - u @ axes @ axes.T).square().sum(1).mean()) / (dim - rank)
+    covariance = rest * torch.ones_like(centre).diag() + axes @ (inside @ axes.T - rest * axes.T)
+    return Frame.of(centre, covariance)
 
 
 def fit_informed(u: Tensor, gradient: Tensor, frame: Frame, generator: torch.Generator) -> Proposal:

@@ -13,6 +13,7 @@ _ACCEPTANCE = 0.7  # near the best for leapfrog steps (Beskos and others, 2013)
 _PATH = 1.2  # in standard deviations; a quarter turn, π/2, would forget the start
 _MOST_LEAPS = 8
 _STEP_SPREAD = 0.7  # in log: chains in narrow places need shorter steps than the others
+_STIFF = 2.0  # times the prior's curvature; the prior's own steps do for less
 _TYPICAL_SHARE = 0.9  # steeper gradients than this share's do not steepen the metric
 
 
@@ -59,34 +60,42 @@ def hamiltonian(
     """Hamiltonian Monte Carlo (Neal, 2011) on N(u; 0, I) · exp(log_tilt).
 
     The mass matrix is the chains' mean of ∇log p ∇log pᵀ, which equals the mean curvature. Unlike
-    their covariance, it describes the width of a mode and not the distance between modes. It and
-    the step adapt to the chains that they move, so use these to learn a shape, not an integral.
+    their covariance, it describes the width of a mode and not the distance between modes. Where
+    it is no more than the prior's, the prior's motion is an exact rotation (Beskos and others,
+    2011), so the step need not shrink with the number of inputs. The mass and the step adapt to
+    the chains that they move, so use these to learn a shape, not an integral.
 
     Returns:
         The moved chains, the adapted step, and the share of moves that were accepted.
     """
     count, dim = u.shape
     held = slope_at(u, evaluate, log_tilt)
-    curvature, axes = gradient_moments(held.gradient)
-    # Marchenko and Pastur's edge: what lies below could be the prior's curvature and noise.
-    stiff = curvature > 1.5 * (1 + math.sqrt(dim / count)) ** 2
-    axes, shrink = axes[:, stiff], curvature[stiff].rsqrt() - 1
+    axes, width = _stiff_directions(held)
 
-    def scaled(vectors: Tensor) -> Tensor:
-        return vectors.addmm(vectors @ axes * shrink, axes.T) if len(shrink) else vectors
+    def split(vectors: Tensor) -> tuple[Tensor, Tensor]:
+        along = vectors @ axes
+        return along, vectors.addmm(along, axes.T, alpha=-1)
 
     acceptance = 0.0
     for _ in range(moves):
         noise = standard_normal(generator, (count, dim + 1), u.device)
-        size, momentum = step * (_STEP_SPREAD * noise[:, :1]).exp(), noise[:, 1:]
-        energy = 0.5 * momentum.square().sum(1) - held.log_density
-        offered, force = held, scaled(held.gradient)
-        for _ in range(min(math.ceil(_PATH / step), _MOST_LEAPS)):
-            momentum = momentum.addcmul(size, force, value=0.5)
-            offered = slope_at(offered.chains.u.addcmul(size, scaled(momentum)), evaluate, log_tilt)
-            force = scaled(offered.gradient)
-            momentum = momentum.addcmul(size, force, value=0.5)
-        log_ratio = energy + offered.log_density - 0.5 * momentum.square().sum(1)
+        size = (step * (_STEP_SPREAD * noise[:, :1]).exp()).clamp(max=_PATH)
+        energy = 0.5 * noise[:, 1:].square().sum(1) - held.log_density
+        (along, across), (speed, drift) = split(held.chains.u), split(noise[:, 1:])
+        offered, leaps = held, min(math.ceil(_PATH / step), _MOST_LEAPS)
+        for leap in range(leaps + 1):
+            force, pull = split(offered.gradient)
+            kick = size if 0 < leap < leaps else size / 2
+            speed, drift = speed.addcmul(kick, force * width), drift.addcmul(kick, pull + across)
+            if leap < leaps:
+                along, cos, sin = along.addcmul(size, speed * width), size.cos(), size.sin()
+                across, drift = (
+                    (cos * across).addcmul(sin, drift),
+                    (cos * drift).addcmul(-sin, across),
+                )
+                offered = slope_at(across.addmm(along, axes.T), evaluate, log_tilt)
+        kinetic = 0.5 * (speed.square().sum(1) + drift.square().sum(1))
+        log_ratio = energy + offered.log_density - kinetic
         uniform = torch.rand(count, generator=generator, dtype=u.dtype, device=u.device)
         accepted = uniform.log() < log_ratio
         held = Slope(
@@ -95,5 +104,19 @@ def hamiltonian(
             torch.where(accepted[:, None], offered.gradient, held.gradient),
         )
         acceptance = float(accepted.double().mean())
-        step = min(step * math.exp(1.5 * (acceptance - _ACCEPTANCE)), 1.0)
+        step = min(step * math.exp(1.5 * (acceptance - _ACCEPTANCE)), _PATH / 1.5)
     return held.chains, step, acceptance
+
+
+def _stiff_directions(slope: Slope) -> tuple[Tensor, Tensor]:
+    """Orthonormal axes along which the target is narrower than the prior, and its widths there.
+
+    They are sought only where the tilt has a slope. Elsewhere a family of resampled chains would
+    pass for a narrow direction, and be held there.
+    """
+    strength, tilted = gradient_moments(slope.gradient + slope.chains.u)
+    tilted = tilted[:, strength > _STIFF / 2]
+    if not tilted.shape[1]:
+        return tilted, strength[:0]
+    curvature, turn = gradient_moments(slope.gradient @ tilted)
+    return tilted @ turn[:, curvature > _STIFF], curvature[curvature > _STIFF].rsqrt()

@@ -1,7 +1,7 @@
 """Free draws, weighted for the emulated posterior, among which the correcting calls are chosen."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from ebm_torch.methods.default.emulated.surrogate import Prediction, Surrogate, 
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.fit import Guide, fit_mixture
 from ebm_torch.proposals.informed import best_shares, fit_informed, informed_frame, tangent_planes
-from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at
 from ebm_torch.sampling.moves import Evaluate, log_prior
@@ -95,28 +95,52 @@ def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
         context, ascent, soft_event, u[resample(near, count, generator)]
     )
     even = log_weight + s.square() / 2  # the same mass for each unit of s
-    guide = Guide(u, s, even - (s - ascent.level).square() / 2)
-    some = points[
-        torch.randperm(len(points), generator=generator, device=u.device)[: tuning.PLANES]
-    ]
-    normal = (
-        slope_at(some, lambda u: Values(*surrogate.predict(u)[::2]), lambda m, _: m).gradient + some
-    )
-    # No one family suits a curved sheet, a shell and a thousand half spaces.
-    families = [
-        informed,
-        Proposal.guarded(
-            fit_mixture(points, torch.zeros_like(points[:, 0]), guide, generator, frame)
-        ),
-        tangent_planes(some, normal, frame),
-        *([Proposal.of(Mixture.around(hits[-tuning.PLANES // 4 :], frame))] if len(hits) else []),
-    ]
-    way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), -math.inf)
+
+    def planes(points: Tensor) -> Proposal:
+        slope = slope_at(points, lambda u: Values(*surrogate.predict(u)[::2]), lambda m, _: m)
+        return tangent_planes(points, slope.gradient + points, frame)
+
+    # No one family suits a curved sheet, a count and a thousand half spaces.
+    families = [informed, planes(points[:: len(points) // tuning.PLANES])]
+    if len(hits):
+        families.append(Proposal.of(Mixture.around(hits[-tuning.PLANES // 4 :], frame)))
+    if not surrogate.has_units:
+        families.append(_margin_parts(surrogate, bulk.mixtures[0].pooled_frame()))
+    if u.shape[1] <= tuning.MOST_CLUSTERED_INPUTS:
+        guide = Guide(u, s, even - (s - ascent.level).square() / 2)
+        mixture = fit_mixture(points, torch.zeros_like(points[:, 0]), guide, generator, frame)
+        families.append(Proposal.guarded(mixture))
+    way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), -1e9)
     return Proposal.blend(
         (event_share, _best_blend(families, soft_event, generator)),
-        (way_share, Proposal.guarded(fit_mixture(u, way_up, guide, generator, frame))),
+        (way_share, planes(u[resample(way_up, tuning.PLANES // 4, generator)])),
         (share, bulk),
     )
+
+
+def _margin_parts(surrogate: Surrogate, frame: Frame) -> Proposal:
+    """A part at each margin's design point, with a share of Φ(−β) (Au and Beck, 2001).
+
+    The points come from the iteration of Hasofer, Lind, Rackwitz and Fiessler.
+    """
+    fit, feet = surrogate.quantity, []
+    for margins in torch.arange(len(fit.centre), device=fit.centre.device).split(tuning.PLANES):
+        z = frame.centre.new_zeros(len(margins), len(frame.centre))
+        for _ in range(tuning.DESIGN_POINT_STEPS):
+            with torch.enable_grad():
+                y = (fit.emulator(frame.colour(z.requires_grad_())) + fit.centre).gather(
+                    1, margins[:, None]
+                )
+                slope = torch.autograd.grad(y.sum(), z)[0] if y.requires_grad else 0 * z
+            reach = (slope * z).sum(1, keepdim=True) - y
+            z = (slope * reach.clamp(min=0) / slope.square().sum(1, keepdim=True)).nan_to_num(1e3)
+            z = z.clamp(-1e3, 1e3)
+        feet.append(z)
+    log_share, rows = log_ndtr(-torch.cat(feet).norm(dim=1)).topk(
+        min(len(fit.centre), 2 * tuning.PLANES)
+    )
+    mixture = Mixture.around(frame.colour(torch.cat(feet)[rows]), frame if surrogate.data else None)
+    return Proposal.of(replace(mixture, share=log_share.clamp(min=log_share[0] - 100).softmax(0)))
 
 
 def _fit_to_chains(

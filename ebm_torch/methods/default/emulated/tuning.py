@@ -61,6 +61,8 @@ REPAIRS = (
     2  # refits to where the proposal fell short; chains seldom reach a curved posterior's ends
 )
 PLANES = 512  # tangent planes; about as many modes can be told apart
+MOST_CLUSTERED_INPUTS = 64  # with more, a mixture with free directions is too slow to evaluate
+DESIGN_POINT_STEPS = 4  # one is exact for a linear margin, and the parts need only be near
 SOFTNESS = 0.2  # in s: the proposal reaches this far below the threshold, and the emulator's error
 CANDIDATE_SHARES = (0.6, 0.15, 0.3, 0.05)  # the event, the way up, the posterior, or else the prior
 SURE = 2.5  # errors inside the event, beyond which candidates form a stratum of their own
