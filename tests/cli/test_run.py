@@ -21,6 +21,23 @@ class Polynomial(BiasPotential):
     def forward(self, x):
         return sum(w * (x / 3) ** (n + 1) for n, w in enumerate(self.weights))
 """
+EMULATOR = """\
+import torch
+from ebm_torch.emulators import Emulator
+
+
+class Plane(Emulator):
+    def __init__(self, note: str):
+        super().__init__()
+        self.note = note
+
+    def prepare(self, inputs, outputs):
+        print(self.note)
+        self.layer = torch.nn.Linear(inputs, outputs)
+
+    def forward(self, u):
+        return self.layer(u)
+"""
 
 
 def assert_close(found, truth):
@@ -71,6 +88,16 @@ class TestUsersFiles:
         assert outcome.code == 0, outcome.err
         assert_close(record("Ann's run (1)"), stats.norm.sf(5 / math.sqrt(5)))
         assert "driven by          wind" in outcome.out
+
+    def test_a_users_emulator(self, command, roof, record):
+        Path("plane.py").write_text(EMULATOR)
+        arguments = ["emulator._target_=plane.py:Plane", "+emulator.note=mine", "budget=200"]
+        outcome = command(f"problem={roof}", *arguments, "hydra.run.dir=run")
+        assert outcome.code == 0 and outcome.out.startswith("mine\n"), outcome.err
+        found = record("run")
+        assert found["route"] == "emulated" and found["cov"] < 0.3
+        truth = stats.norm.sf(5 / math.sqrt(2))
+        assert found["probability"] == pytest.approx(truth, rel=5 * found["cov"])
 
     def test_form_is_exact_for_a_linear_model(self, command, roof, record):
         outcome = command(f"problem={roof}", "method=form", "method.step=0.01", "hydra.run.dir=run")

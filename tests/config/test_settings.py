@@ -70,6 +70,12 @@ def test_reuse_takes_paths_as_people_type_them(value, paths):
     assert compose([f"reuse={value}"]).get("reuse", []) == [Path.cwd() / path for path in paths]
 
 
+@pytest.mark.parametrize("choice", ["auto", "none", "gp", "mlp"])
+def test_the_emulator_reaches_the_method(choice):
+    expected = ebm_torch.Default(emulator=None if choice == "none" else choice)
+    assert compose([f"emulator={choice}"])["method"] == expected
+
+
 def test_values_reach_their_objects():
     settings = compose(
         [
@@ -112,6 +118,7 @@ def test_values_reach_their_objects():
         ("method=paper target_cov=0.1", "target_cov", "ignore"),
         ("method=paper emulator=gp", "emulator", "method=paper would ignore"),
         ("method=subset emulator=none", "emulator", "method=subset would ignore"),
+        ("emulator._target_=torch.nn.ReLU", "emulator", "Emulator"),
         ("+emulator.width=3", "emulator.width", "ignore"),
         ("method=paper reuse=old", "reuse", "earlier calls"),
         ("executor=dask workers=2", "workers", "ignore"),
