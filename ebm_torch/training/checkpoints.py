@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import copy
 import json
+import warnings
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,9 +48,31 @@ def read(
             f"this checkpoint has format version {saved.get('format_version')}, and this "
             f"release of ebm_torch reads versions up to {FORMAT_VERSION}"
         )
-    _compare(json.loads(saved["identity"]), json.loads(json.dumps(identity)))
+    theirs = json.loads(saved["identity"])
+    device = theirs.pop("device")
+    _compare(theirs, json.loads(json.dumps(identity)))
     _check_potential(potential, checkpoint["state_dict"], saved["potential_values"])
-    return saved
+    if device == identity["device"]:
+        return saved
+    warnings.warn(
+        f"this checkpoint is from a run on {device}, whose random numbers cannot be continued on "
+        f"{identity['device']}: the run goes on with others, and is valid but not the same",
+        stacklevel=2,
+    )
+    run = dict(saved["run"])
+    for name in [name for name in run if name.endswith("generator")]:
+        seed = zlib.crc32(run[name].numpy(force=True).tobytes())
+        run[name] = torch.Generator(identity["device"]).manual_seed(seed).get_state()
+    return {**saved, "run": run}
+
+
+def device_of(checkpoint: dict[str, Any]) -> torch.device:
+    """A GPU if the checkpoint was written on one and this machine has one, and else the CPU."""
+    saved = checkpoint.get(KEY)
+    identity = json.loads(saved.get("identity", "{}")) if isinstance(saved, Mapping) else {}
+    if identity.get("device") == "cuda" and torch.cuda.is_available():
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cpu")
 
 
 def _compare(theirs: dict[str, Any], ours: dict[str, Any], prefix: str = "") -> None:

@@ -22,7 +22,6 @@ from ebm_torch.training.metrics import KernelSteinDiscrepancy
 from ebm_torch.training.stopping import KSDStopping
 
 METRICS = ("kl", "ksd", "p_value", "acceptance", "calls", "estimate")
-_EVALUATOR_STATE = ("calls", "failed_calls", "unweighted_calls", "first_failure")
 
 
 class RareEventModule(pl.LightningModule):
@@ -132,6 +131,12 @@ class RareEventModule(pl.LightningModule):
             self._optimizer = self._setup.make_optimizer()
         return self._optimizer
 
+    def on_train_start(self) -> None:
+        settings = self._identity()
+        del settings["problem"]  # it may list thousands of inputs
+        for logger in self.trainer.loggers:
+            logger.log_hyperparams(settings)
+
     def train_dataloader(self) -> list[int]:
         # A DataLoader would draw a seed from torch's global generator.
         return [0]
@@ -201,7 +206,7 @@ class RareEventModule(pl.LightningModule):
         self._check_not_finished("save a checkpoint")
         run = self._start(self._run_device)
         state = {
-            "evaluator": {name: getattr(self._evaluator, name) for name in _EVALUATOR_STATE},
+            "evaluator": self._evaluator.state_dict(),
             "history": self._history_copy(),
             "stopped_by": self.stopped_by,
             "run": run.state_dict(),
@@ -210,15 +215,15 @@ class RareEventModule(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._check_not_finished("load a checkpoint")
-        run = self._start(self._run_device)
+        # Under `load_from_checkpoint` no Trainer has chosen a device yet.
+        run = self._start(self._run_device if self._run else checkpoints.device_of(checkpoint))
         state = checkpoints.read(checkpoint, self._identity(), self.potential)
         # Lightning loads the weights after this hook, and the run may read them as it loads.
         self.load_state_dict(checkpoint["state_dict"])
         # `load_from_checkpoint` would leave out the momentum and the decayed rate.
         for optimizer_state in checkpoint.get("optimizer_states", ()):
             self.configure_optimizers().load_state_dict(optimizer_state)
-        for name in _EVALUATOR_STATE:
-            setattr(self._evaluator, name, state["evaluator"][name])
+        self._evaluator.load_state_dict(state["evaluator"])
         run.load_state_dict(move_data_to_device(state["run"], self._run_device))
         self.history = {name: list(state["history"][name]) for name in METRICS}
         self.stopped_by = state["stopped_by"]
