@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ebm_torch.baselines import transitions, verdict
-from ebm_torch.baselines.genealogy import Spread, spread_of
 from ebm_torch.baselines.populations import Population, Sampler
 from ebm_torch.baselines.transitions import Transition
 from ebm_torch.results.draws import Draws
 from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.genealogy import Spread, spread_of
 
 FEWEST_SAMPLES = 20
 # A level is the last once its share in the event is within this factor of `survival`.

@@ -3,21 +3,21 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-import torch
 from scipy.special import logit, logsumexp
 
 from ebm_torch.baselines import verdict
 from ebm_torch.baselines.ascent import Ascent, Outcome
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.results.diagnostics import LARGEST_RELIABLE_COV
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.importance import logit_interval
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
+from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR, Spread, pooled_spread
+from ebm_torch.sampling.weights import pinned
 
 _FEWEST_FOUNDERS = 2.5
 _FEWEST_DEGREES_OF_FREEDOM = 3.0
-_VARIANCE_FACTOR = 4.0  # the error of the curve between levels allows for chains' correlation
 
 
 class Pool:
@@ -50,10 +50,10 @@ class Pool:
 
     @property
     def cov(self) -> float:
-        return math.sqrt(self._variances().sum()) if self.probability > 0 else math.inf
+        return math.sqrt(self._spread.variance)
 
     def is_precise(self, target_cov: float | None) -> bool:
-        return target_cov is not None and self.cov <= min(target_cov, verdict.LARGEST_RELIABLE_COV)
+        return target_cov is not None and self.cov <= min(target_cov, LARGEST_RELIABLE_COV)
 
     def result(
         self, evaluator: Evaluator, method: str, seed: int, target_cov: float | None
@@ -74,12 +74,12 @@ class Pool:
             interval=self._interval(),
             warnings=self._warnings(evaluator, target_cov),
             draws=self._pinned_draws(evaluator.problem.level),
-            variance_factor=_VARIANCE_FACTOR if best.levels > 1 else 1.0,
+            variance_factor=CHAIN_VARIANCE_FACTOR if best.levels > 1 else 1.0,
             log_evidence=log_evidence,
             details={
                 "levels": best.levels,
                 "passes": len(self._counted),
-                "founders": self._founders,
+                "founders": self._spread.founders,
             },
         )
 
@@ -96,19 +96,10 @@ class Pool:
         return max(self._counted, key=lambda outcome: (outcome.probability > 0, outcome.calls))
 
     @property
-    def _founders(self) -> float:
-        return sum(outcome.spread.founders for outcome in self._counted)
-
-    def _variances(self) -> np.ndarray:
-        """What each pass that reached the event adds to the squared COV of the mean."""
-        total = self.calls * self.probability
-        return np.array(
-            [
-                (outcome.calls * outcome.probability / total) ** 2 * outcome.spread.variance
-                for outcome in self._counted
-                if outcome.probability > 0
-            ]
-        )
+    def _spread(self) -> Spread:
+        reached = [outcome for outcome in self._counted if outcome.probability > 0]
+        terms = [outcome.calls * outcome.probability for outcome in reached]
+        return pooled_spread(terms, [outcome.spread for outcome in reached])
 
     def _interval(self) -> tuple[float, float]:
         best, probability = self._best, self.probability
@@ -120,14 +111,8 @@ class Pool:
             return 0.0, best.ceiling * verdict.binomial_interval(0, best.chains)[1]
         if probability == 1 or self.cov == 0:
             return verdict.binomial_interval(probability * best.chains, best.chains)
-        variances = self._variances()
-        freedoms = [outcome.spread.freedom for outcome in self._counted if outcome.probability > 0]
-        freedom = variances.sum() ** 2 / (variances**2 / freedoms).sum()  # Welch-Satterthwaite
-        return logit_interval(
-            logit(probability),
-            self.cov / (1 - probability),
-            max(freedom, _FEWEST_DEGREES_OF_FREEDOM),
-        )
+        freedom = max(self._spread.freedom, _FEWEST_DEGREES_OF_FREEDOM)
+        return logit_interval(logit(probability), self.cov / (1 - probability), freedom)
 
     def _warnings(self, evaluator: Evaluator, target_cov: float | None) -> list[str]:
         if not self._best.reached_posterior:
@@ -139,7 +124,7 @@ class Pool:
         warnings = verdict.precision_warnings(
             evaluator.problem, self.probability, self.cov, best_score, target_cov
         )
-        if self.probability > 0 and self._founders < _FEWEST_FOUNDERS:
+        if self.probability > 0 and self._spread.founders < _FEWEST_FOUNDERS:
             region = "the posterior or of the event" if evaluator.problem.has_data else "the event"
             warnings.append(
                 "Nearly all samples in the event descend from one or two first draws, so part of "
@@ -153,6 +138,5 @@ class Pool:
         draws, own = self._draws, self._best.probability
         if draws is None or not 0 < own < 1:
             return draws
-        inside = draws.log_weight + math.log(self.probability / own)
-        outside = draws.log_weight + math.log1p(-self.probability) - math.log1p(-own)
-        return replace(draws, log_weight=torch.where(draws.score >= level, inside, outside))
+        log_weight = pinned(draws.log_weight, draws.score >= level, self.probability)
+        return replace(draws, log_weight=log_weight)

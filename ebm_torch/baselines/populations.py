@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
+from ebm_torch.sampling.adaptation import adapt_pcn_step
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import evaluated, pcn, standard_normal
 from ebm_torch.sampling.preconditioner import Preconditioner
+from ebm_torch.sampling.sums import sum_by
 from ebm_torch.sampling.weights import resample
 
-# Adaptive conditional sampling: Papaioannou, Betz, Zwirglmaier and Straub (2015).
-_FIRST_STEP = 0.6
-_TARGET_ACCEPTANCE = 0.44
+_FIRST_STEP = 0.6  # as Papaioannou, Betz, Zwirglmaier and Straub (2015) advise
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Sampler:
         if self.evaluator.problem.has_data and parent.target.floor == -math.inf:
             # The last fit is to the whole posterior, and serves for all levels after it.
             fit_to = weights if target.floor == -math.inf else torch.ones_like(weights).softmax(0)
-            by_chain = fit_to.new_zeros(parent.chains).index_put((parent.chain,), fit_to, True)
+            by_chain = sum_by(parent.chain, fit_to, parent.chains)
             self._preconditioner = Preconditioner.fitted(
                 parent.points.u, fit_to, 1 / float(by_chain @ by_chain)
             )
@@ -131,6 +131,7 @@ class Sampler:
         move = pcn if self._preconditioner is None else self._preconditioner.pcn
         for _ in range(self.thinning):
             chains, info = move(self.generator, chains, self._evaluate, target.log_tilt, self._step)
-            excess = float(info.accepted.double().mean()) - _TARGET_ACCEPTANCE
-            self._step = min(self._step * math.exp(excess / math.sqrt(1 + moves_done)), 1.0)
+            self._step = adapt_pcn_step(
+                self._step, float(info.accepted.double().mean()), moves_done
+            )
         return chains

@@ -7,13 +7,10 @@ import math
 from typing import NamedTuple
 
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from ebm_torch.baselines.populations import Population, Sampler, Target
-from ebm_torch.sampling.weights import effective_count
-
-_TEMPERING_ESS = 0.3  # the share of the effective sample size that one tempering step keeps
+from ebm_torch.sampling.tempering import largest_rise
 
 
 class Transition(NamedTuple):
@@ -26,22 +23,11 @@ class Transition(NamedTuple):
 def temper(population: Population) -> Transition | None:
     """Raise the likelihood's power as far as the sample allows (transitional MCMC)."""
     log_likelihood, power = population.points.log_likelihood, population.target.power
-    possible = log_likelihood[log_likelihood > -math.inf]
-    if len(possible) == 0:
+    if not (log_likelihood > -math.inf).any():
         return None
-    possible = possible - possible.max()
-
-    def spare_ess(log_rise: float) -> float:
-        weights = (math.exp(log_rise) * possible).softmax(0)
-        return float(effective_count(weights)) - _TEMPERING_ESS * len(possible)
-
-    largest = math.log1p(-power)
-    if spare_ess(largest) >= 0:
-        return Transition(Target(), (1 - power) * log_likelihood)
-    # A rise this small changes no weight by more than a tenth, whatever the likelihood's scale.
-    smallest = math.log(0.1) - math.log(-float(possible.min()))
-    rise = math.exp(brentq(spare_ess, smallest, largest, xtol=1e-3))
-    return Transition(Target(power=min(power + rise, 1.0)), rise * log_likelihood)
+    rise = largest_rise(log_likelihood, 1 - power)
+    target = Target() if rise == 1 - power else Target(power=min(power + rise, 1.0))
+    return Transition(target, rise * log_likelihood)
 
 
 def reject(population: Population, survival: float, sampler: Sampler) -> Transition | None:
@@ -89,4 +75,4 @@ def log_indicator(mask: Tensor) -> Tensor:
 def _upper_quantile(values: Tensor, share: float) -> float:
     """The largest value that is not among the top ``share``."""
     top = max(round(share * len(values)), 1)
-    return float(values.kthvalue(max(len(values) - top, 1)).values)
+    return float(values.sort().values[max(len(values) - top, 1) - 1])

@@ -5,9 +5,7 @@ import math
 from scipy import special
 
 from ebm_torch.model.problem import Problem
-from ebm_torch.results.diagnostics import target_missed
-
-LARGEST_RELIABLE_COV = 0.5  # beyond this, error bars estimated from the run are themselves noise
+from ebm_torch.results.diagnostics import LARGEST_RELIABLE_COV, target_missed
 
 
 def binomial_interval(hits: float, trials: float) -> tuple[float, float]:

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ebm_torch.evaluation.evaluator import Evaluations
 from ebm_torch.proposals.proposal import Law, Proposal
+from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import log_prior
+from ebm_torch.sampling.tempering import tempered
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,10 @@ class Archive:
     def __len__(self) -> int:
         return len(self.u)
 
+    @property
+    def points(self) -> Chains:
+        return Chains(self.u, self.score, self.log_likelihood)
+
     def extended(
         self, u: Tensor, found: Evaluations, law: Law, first_call: int
     ) -> tuple["Archive", Tensor]:
@@ -66,8 +72,3 @@ class Archive:
     def log_weight(self, power: float = 1.0) -> Tensor:
         """Weights for prior × likelihood^power; their sum estimates its integral."""
         return self.log_prior - self.log_intensity + tempered(self.log_likelihood, power)
-
-
-def tempered(log_likelihood: Tensor, power: float) -> Tensor:
-    """power × log-likelihood, where a likelihood of zero stays zero at power 0."""
-    return (power * log_likelihood).nan_to_num(nan=-math.inf, neginf=-math.inf)

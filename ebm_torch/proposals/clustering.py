@@ -8,6 +8,7 @@ import torch
 from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
+from ebm_torch.sampling.sums import sum_by
 from ebm_torch.sampling.weights import effective_count
 
 _PART_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -95,8 +96,8 @@ def _k_means(points: Tensor, weight: Tensor, seeds: int) -> tuple[Tensor, Tensor
     centres = points[chosen]
     for _ in range(_LLOYD_STEPS):
         nearest = torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
-        mass = weight.new_zeros(len(centres)).index_add_(0, nearest, weight)
-        sums = torch.zeros_like(centres).index_add_(0, nearest, points * weight[:, None])
+        mass = sum_by(nearest, weight, len(centres))
+        sums = sum_by(nearest, points * weight[:, None], len(centres))
         used = mass > 0
         nearest, centres = (used.cumsum(0) - 1)[nearest], sums[used] / mass[used, None]
     return nearest, centres

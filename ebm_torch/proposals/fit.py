@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.proposals.clustering import find_clusters
-from ebm_torch.proposals.mixture import Frame, Mixture
+from ebm_torch.proposals.mixture import SMALLEST_VARIANCE, Frame, Mixture
 from ebm_torch.proposals.shrinkage import fit_gaussians
 from ebm_torch.sampling.weights import covariances, effective_size, flatten, thin
 
@@ -39,8 +39,7 @@ def fit_mixture(
     """A mixture close to the weighted points, and like `frame`'s Gaussian where they say little."""
     dim = u.shape[1]
     most = max(1000, 30 * dim, len(u) // 100)
-    capped = max(8, round(math.sqrt(len(u)) / 4), round(float(effective_size(log_weight)) / 30))
-    flattened = flatten(log_weight, capped)
+    flattened = capped(log_weight)
     rows, weight = thin(flattened, most, generator)
     guide_rows, guide_weight = thin(flatten(guide.log_weight, 4 * dim + 20), most, generator)
     z, guide_z, value = u[rows], guide.u[guide_rows], guide.value[guide_rows]
@@ -69,6 +68,38 @@ def fit_mixture(
     share = (mixture.share + uncapped / uncapped.sum()) / 2
     share = (1 - _EQUAL_SHARE) * share + _EQUAL_SHARE / len(share)
     return replace(mixture, share=share, frame=frame)
+
+
+def fit_in_subspace(
+    u: Tensor,
+    log_weight: Tensor,
+    guide: Guide,
+    generator: torch.Generator,
+    frame: Frame | None,
+    slopes: Tensor,
+) -> Mixture:
+    """A mixture that differs from `frame`'s Gaussian only within the span of some slopes (k, d).
+
+    That span is an active subspace (Constantine, 2015), in which far fewer points give a fit.
+    """
+    span = torch.linalg.qr((slopes if frame is None else slopes @ frame.root).T).Q
+
+    def project(points: Tensor) -> Tensor:
+        return (points if frame is None else frame.whiten(points)) @ span
+
+    small = fit_mixture(project(u), log_weight, replace(guide, u=project(guide.u)), generator)
+    factor = small.scale[:, :, None] * small.basis
+    covariance = factor * (small.stretch[:, None, :] - 1) @ factor.mT
+    stretch, axes = torch.linalg.eigh(covariance + torch.diag_embed(small.scale.square()))
+    mean, stretch = small.mean @ span.T, stretch.clamp(min=SMALLEST_VARIANCE)
+    scale, axis = torch.ones_like(mean), small.axis @ span.T
+    return Mixture(small.share, mean, scale, span @ axes, stretch, axis, frame)
+
+
+def capped(log_weight: Tensor) -> Tensor:
+    """The weights with the few largest cut down, so that they do not decide a fit alone."""
+    size = float(effective_size(log_weight))
+    return flatten(log_weight, max(8, round(math.sqrt(len(log_weight)) / 4), round(size / 30)))
 
 
 def _axes(z: Tensor, value: Tensor, mass: Tensor, mean: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.sampling.sums import running_sum
 
 _MOST_TERMS = 600
 _MOST_PRODUCTS = 12  # inputs up to which all their products are tried as terms
@@ -72,7 +73,7 @@ def _solve(table: Tensor, mass: Tensor, counts: list[int]) -> tuple[Tensor, Tens
     root = torch.linalg.cholesky_ex(gram).L
     gains = torch.linalg.solve_triangular(root, cross, upper=False)[:, :, 0]
     used = torch.tensor(counts, device=table.device)
-    missed = (total - gains.square().cumsum(1)[:, used - 1]).clamp(min=1e-12)
+    missed = (total - running_sum(gains.square(), 1)[:, used - 1]).clamp(min=1e-12)
     spare = (1 - used * mass.square().sum(1, keepdim=True)).clamp(min=1e-6)
     error, best = (missed.sqrt() / spare).nan_to_num(nan=1e9).min(1)
     position = torch.arange(counts[-1], device=table.device)

@@ -95,6 +95,10 @@ class Mixture:
         basis = basis.take_along_dim(kept[:, None, :], dim=2)
         return cls(share, mean, scale, basis, stretch.gather(1, kept), axis)
 
+    @property
+    def dim(self) -> int:
+        return self.mean.shape[1]
+
     def centres(self) -> Tensor:
         """The parts' means in u."""
         return self.mean if self.frame is None else self.frame.colour(self.mean)

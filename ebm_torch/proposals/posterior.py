@@ -1,6 +1,5 @@
 """Reaches the posterior from the prior by raising the likelihood's power, round by round."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,6 +10,7 @@ from ebm_torch.proposals.fit import Guide, fit_mixture
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.surrogate import MOST_TERMS, Quadratic, fit_quadratic
+from ebm_torch.sampling.tempering import largest_rise
 from ebm_torch.sampling.warp import Warp
 from ebm_torch.sampling.weights import effective_size, flatten, thin
 
@@ -58,22 +58,11 @@ def approach_posterior(
 
 
 def _next_power(archive: Archive, power: float, least_size: float) -> float:
-    def size(candidate: float) -> float:
-        return float(effective_size(flatten(archive.log_weight(candidate), 3)))
-
-    # Asking for no more than half of today's size guarantees progress.
-    wanted = min(least_size, 0.5 * size(power)) if power < 1 else 0.0
-    if size(1.0) >= wanted:
+    if power == 1 or effective_size(flatten(archive.log_weight())) >= least_size:
         return 1.0
-    # The size need not fall steadily, since a leap ahead may have landed: search from the top.
-    high, low = 1.0, 0.25
-    while low > max(power, 1e-300) and size(low) < wanted:
-        high, low = low, low / 4
-    low = max(low, power)
-    for _ in range(5):
-        middle = math.sqrt(low) * math.sqrt(high)
-        low, high = (middle, high) if size(middle) >= wanted else (low, middle)
-    return low
+    log_weight = flatten(archive.log_weight(power))
+    rise = largest_rise(archive.log_likelihood, 1 - power, log_weight, least_size)
+    return 1.0 if rise == 1 - power else power + rise
 
 
 def _surrogate(

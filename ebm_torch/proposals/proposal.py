@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ebm_torch.proposals.mixture import Mixture, log_sum
+from ebm_torch.proposals.tables import Tables
 from ebm_torch.sampling.stratified import stratified_uniforms
+from ebm_torch.sampling.sums import running_sum
 
 _EDGE = 2.0**-53  # keeps the normal quantile finite
 _TWIN_SHARE = 0.2
@@ -36,14 +38,14 @@ class Proposal:
     """Mixtures and their shares, which add up to 1."""
 
     shares: tuple[float, ...]
-    mixtures: tuple[Mixture, ...]
+    mixtures: tuple[Mixture | Tables, ...]
 
     @classmethod
-    def of(cls, mixture: Mixture) -> "Proposal":
+    def of(cls, mixture: Mixture | Tables) -> "Proposal":
         return cls((1.0,), (mixture,))
 
     @classmethod
-    def guarded(cls, mixture: Mixture) -> "Proposal":
+    def guarded(cls, mixture: Mixture | Tables) -> "Proposal":
         """A fitted mixture together with its wider twin."""
         return cls((1 - _TWIN_SHARE, _TWIN_SHARE), (mixture, mixture.widened()))
 
@@ -57,6 +59,17 @@ class Proposal:
             tuple(mixture for _, part in parts for mixture in part.mixtures),
         )
 
+    @property
+    def gaussians(self) -> Mixture:
+        """The first Gaussian mixture: of a fitted proposal, the fit itself."""
+        return next(mixture for mixture in self.mixtures if isinstance(mixture, Mixture))
+
+    def only(self, kind: type) -> "Proposal | None":
+        """The mixtures of one kind, if there are any."""
+        pairs = zip(self.shares, self.mixtures, strict=True)
+        offers = [(share, Proposal.of(part)) for share, part in pairs if isinstance(part, kind)]
+        return Proposal.blend(*offers) if offers else None
+
     def log_prob(self, u: Tensor) -> Tensor:
         pairs = zip(self.shares, self.mixtures, strict=True)
         return log_sum(torch.stack([math.log(s) + mixture.log_prob(u) for s, mixture in pairs]))
@@ -68,10 +81,9 @@ class Proposal:
 
         One uniform coordinate picks the part, and what is left of it runs along that part's axis.
         """
-        dim = self.mixtures[0].mean.shape[1]
-        uniforms, replicate = stratified_uniforms(size, dim, replicates, generator)
+        uniforms, replicate = stratified_uniforms(size, self.mixtures[0].dim, replicates, generator)
         share = torch.cat([s * m.share for s, m in zip(self.shares, self.mixtures, strict=True)])
-        lower = share.cumsum(0) - share
+        lower = running_sum(share) - share
         part = torch.searchsorted(lower[1:].contiguous(), uniforms[:, 0].contiguous(), right=True)
         uniforms[:, 0] = (uniforms[:, 0] - lower[part]) / share[part]
         u = torch.special.ndtri(uniforms.clamp_(_EDGE, 1 - _EDGE), out=uniforms)

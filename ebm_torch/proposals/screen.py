@@ -14,6 +14,7 @@ from torch.nn.functional import logsigmoid
 from ebm_torch.proposals.forecast import Forecast
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.moves import log_prior
+from ebm_torch.sampling.sums import running_log_sum
 from ebm_torch.sampling.weights import resample
 
 _LOGISTIC_SLOPE = 1.7  # makes the logistic curve close to the normal one, with heavier tails
@@ -78,5 +79,5 @@ def _bar(log_worth: Tensor, size: int) -> float:
     best = log_worth.topk(size)
     others = log_worth.index_fill(0, best.indices, -math.inf).logsumexp(0)
     # If the k best are kept for certain, the rest share size − k. The right k gives the least bar.
-    rest = best.values.flip(0).logcumsumexp(0).logaddexp(others)
-    return float((rest - torch.ones_like(rest).cumsum(0).log()).min())
+    rest = running_log_sum(best.values.flip(0)).logaddexp(others)
+    return float((rest - torch.arange(1, size + 1, device=rest.device).to(rest).log()).min())

@@ -63,7 +63,7 @@ def _scale_across(scatter: Tensor, axis: Tensor, along: Tensor, size: Tensor) ->
     log_variance = (spread.clamp(min=0) / room.clamp(min=1e-6) + borrowed + 1e-12).log()
     # The median keeps a few narrow or wide coordinates from moving all the others.
     log_variance = torch.where(room > 0.05, log_variance, math.nan)
-    typical = log_variance.nanmedian(dim=1, keepdim=True).values.nan_to_num(nan=0.0)
+    typical = log_variance.nanquantile(0.5, 1, True, interpolation="lower").nan_to_num(nan=0.0)
     departure = (log_variance - typical).nan_to_num(nan=0.0)
     noise = 2.5 / size
     usual = (departure.square() < noise * _outlier_bound(dim)) * room

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from ebm_torch.results.importance import Batch, Estimate
 
-LEAST_EFFECTIVE_SIZE = 30
-CONVINCING_SIZE = 300
-_LARGEST_COV = 0.2
+LEAST_EFFECTIVE_SIZE = 30  # the usual least for a normal interval
+CONVINCING_SIZE = 300  # so many even weights outrank any other sign
+LARGEST_RELIABLE_COV = 0.5  # of chains; beyond it, error bars from the run are themselves noise
+_LARGEST_COV = 0.2  # of importance sampling, whose error is then due to a few heavy draws
 _LARGEST_DISAGREEMENT = 5.0  # a factor; within 1.5 is usual
 
 
@@ -31,6 +32,10 @@ def reached_too_late(event_points: int) -> str:
     )
 
 
+def no_calls_left() -> str:
+    return "No model calls were left for an estimate. Raise the budget."
+
+
 def posterior_not_reached(power: float) -> str:
     return (
         f"The posterior was not reached: the likelihood could be raised only to the power "
@@ -43,6 +48,38 @@ def target_missed(cov: float, target_cov: float) -> str:
     return (
         f"The budget ended at a COV of {cov:.2g}, above target_cov={target_cov:g}. About "
         f"{(cov / target_cov) ** 2:.2g} times the calls would reach it."
+    )
+
+
+def few_families(founders: float, cov: float) -> str:
+    return (
+        f"The chains that reached the event go back to few first draws (about {founders:.1f}), and "
+        f"the COV is {cov:.2g}. Part of the event may have been missed, and the interval may not "
+        "hold. Raise the budget."
+    )
+
+
+def failure_dropped() -> str:
+    return (
+        "An early model call showed a way of failing that the chains did not keep, so the estimate "
+        "may be far too low. Raise the budget, or estimate each way of failing by itself."
+    )
+
+
+def out_of_reach(distance: float) -> str:
+    return (
+        f"The data or the event lie more than {distance:g} standard deviations from the inputs' "
+        "medians, where the model is never called, so the estimate does not hold. Check the units, "
+        "and widen the inputs' distributions."
+    )
+
+
+def noise_assumed(sigmas: float, probability: float, cov: float) -> str:
+    return (
+        f"The model has randomness of its own, of which a typical failure takes {sigmas:.1f} "
+        "standard deviations. The estimate and its interval assume that it is normal that far "
+        f"out, which the calls do not contradict. Counting failures alone gives {probability:.2g} "
+        f"with a COV of {cov:.2g}. To assume nothing, make that randomness an input."
     )
 
 
@@ -65,7 +102,7 @@ def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | N
         )
     if batches[-1].found_mode:
         warnings.append(
-            f"Failure modes were still turning up at the end: {batches[-1].surprise:.0%} of the "
+            f"Failure modes were still turning up at the end: {batches[-1].new_share:.0%} of the "
             "last batch's estimate came from places that the sampler did not know. There may be "
             "more. Raise the budget, or estimate each way of failing by itself."
         )

@@ -9,12 +9,13 @@ from scipy import special
 from torch import Tensor
 
 from ebm_torch.proposals.proposal import Law
+from ebm_torch.sampling.sums import sum_by
 from ebm_torch.sampling.weights import effective_size, thin
 
 # Larger batches are better stratified, so they count for more than their size.
 _SIZE_EXPONENT = 1.5
-_WITNESSES = 1000
-_NEW_MODE_SHARE = 0.05
+_WITNESSES = 1000  # draws by which earlier batches are rated; the rating need only be rough
+_NEW_MODE_SHARE = 0.05  # less than this hardly moves the estimate
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Batch:
         law: The density with which they were drawn.
         log_weight: prior × likelihood over that density.
         bulk_share: The share of the draws that was meant for the bulk and not for the event.
-        surprise: The share of the event's weight that lay where the proposal did not expect it.
-        merit: What one of these draws is worth, if one of the latest batch is worth 1.
+        new_share: The share of the event's weight that lay where the proposal did not expect it.
+        efficiency: What one of these draws is worth, if one of the latest batch is worth 1.
     """
 
     start: int
@@ -36,8 +37,8 @@ class Batch:
     in_event: Tensor
     replicate: Tensor
     bulk_share: float
-    surprise: float = 0.0
-    merit: float = 1.0
+    new_share: float = 0.0
+    efficiency: float = 1.0
 
     def __len__(self) -> int:
         return len(self.log_weight)
@@ -54,7 +55,7 @@ class Batch:
 
     @property
     def found_mode(self) -> bool:
-        return self.surprise > _NEW_MODE_SHARE
+        return self.new_share > _NEW_MODE_SHARE
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,9 @@ def reassess(batches: Sequence[Batch], u: Tensor, generator: torch.Generator) ->
         return float((log_square - batch.law.log_prob(points)).logsumexp(0))
 
     best = log_moment(latest)
-    rated = [replace(b, merit=math.exp(min(max(best - log_moment(b), -600), 0))) for b in earlier]
+    rated = [
+        replace(b, efficiency=math.exp(min(max(best - log_moment(b), -600), 0))) for b in earlier
+    ]
     return [*rated, latest]
 
 
@@ -98,7 +101,7 @@ def combine(batches: Sequence[Batch]) -> Estimate:
     Draws within a replicate are not independent, so the variance comes from the spread between
     replicates. The interval is Student's, on the logit scale.
     """
-    say = [batch.merit * len(batch) ** _SIZE_EXPONENT for batch in batches]
+    say = [batch.efficiency * len(batch) ** _SIZE_EXPONENT for batch in batches]
     pairs = zip(batches, say, strict=True)
     log_weight = torch.cat([b.log_weight + math.log(s / sum(say) / len(b)) for b, s in pairs])
     in_event = torch.cat([batch.in_event for batch in batches])
@@ -150,7 +153,7 @@ def _standard_error(batches: Sequence[Batch], influence: Tensor) -> tuple[float,
         if count < 2:
             variance += float(terms.square().sum())
             continue
-        part = count * float(terms.new_zeros(count).index_add_(0, batch.replicate, terms).var())
+        part = count * float(sum_by(batch.replicate, terms, count).var())
         variance += part
         uncertainty += part**2 / (count - 1)
     return math.sqrt(variance), min(variance**2 / max(uncertainty, 1e-300), 1e6)

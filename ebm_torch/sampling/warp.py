@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ebm_torch.sampling.sums import running_log_sum
+
 LOWEST = -6.0  # the far lower tail is of no interest
 
 
@@ -31,8 +33,8 @@ class Warp:
         log_weight = log_weight[alive][order].log_softmax(0)
         score, counts = score.unique_consecutive(return_counts=True)
         ends = (counts.cumsum(0) - 1).flip(0)
-        log_tail = log_weight.logcumsumexp(0)[ends]
-        tail_size = (2 * log_tail - (2 * log_weight).logcumsumexp(0)[ends]).exp()
+        log_tail = running_log_sum(log_weight)[ends]
+        tail_size = (2 * log_tail - running_log_sum(2 * log_weight)[ends]).exp()
         log_above = torch.cat([log_tail[1:], log_tail.new_full((1,), -math.inf)])
         log_mass = log_tail + (-(log_above - log_tail).clamp(max=0).expm1()).log()
         middle = normal_score(log_tail.logaddexp(log_above) - math.log(2))

@@ -1,7 +1,11 @@
 """Arithmetic on importance weights, which are kept as logarithms."""
 
+import math
+
 import torch
 from torch import Tensor
+
+from ebm_torch.sampling.sums import running_sum
 
 _MOST_ELEMENTS = 2**22  # in a temporary array
 _NEGLIGIBLE = 1e-9  # of the heaviest weight
@@ -25,18 +29,29 @@ def resample(log_weight: Tensor, count: int, generator: torch.Generator) -> Tens
     """
     weight = log_weight.softmax(0)
     rows = weight.nonzero()[:, 0]
-    total = weight[rows].cumsum(0)
+    total = running_sum(weight[rows])
     offset = torch.rand(1, generator=generator, dtype=total.dtype, device=total.device)
     ticks = (torch.arange(count, device=total.device) + offset) * (total[-1] / count)
     return rows[torch.searchsorted(total[:-1], ticks)]
 
 
-def flatten(log_weight: Tensor, count: int) -> Tensor:
+def flatten(log_weight: Tensor, count: int = 3) -> Tensor:
     """Cap the weights at the `count`-th largest, so that no few points decide a fit."""
     count = min(count, int(log_weight.isfinite().sum()))
     if count < 2:
         return log_weight
     return log_weight.clamp(max=log_weight.topk(count, sorted=False).values.min())
+
+
+def pinned(log_weight: Tensor, chosen: Tensor, total: float) -> Tensor:
+    """The log weights, scaled so that the chosen points have `total` and the others the rest."""
+
+    def part(rows: Tensor, mass: float) -> Tensor:
+        within = log_weight.masked_fill(~rows, -math.inf).log_softmax(0)
+        within = within + (math.log(mass) if mass > 0 else -math.inf)
+        return within.nan_to_num(nan=-math.inf, neginf=-math.inf)
+
+    return torch.where(chosen, part(chosen, total), part(~chosen, 1 - total))
 
 
 def thin(log_weight: Tensor, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -47,7 +62,7 @@ def thin(log_weight: Tensor, size: int, generator: torch.Generator) -> tuple[Ten
     weight = log_weight.softmax(0)
     chance = (size * weight).clamp(max=1)
     offset = torch.rand(1, generator=generator, dtype=weight.dtype, device=weight.device)
-    ticks = (chance.cumsum(0) + offset).floor()
+    ticks = (running_sum(chance) + offset).floor()
     kept = (ticks.diff(prepend=ticks.new_zeros(1)) > 0).nonzero()[:, 0]
     weight = weight[kept].clamp(min=1 / size)
     return kept, weight / weight.sum()

@@ -65,7 +65,7 @@ def test_no_draw_in_the_event_says_nothing_of_its_probability(generator):
 
 
 @pytest.mark.parametrize(
-    ("changes", "surprise", "tail_factor", "words"),
+    ("changes", "new_share", "tail_factor", "words"),
     [
         ({}, 0.04, 4, None),
         ({}, 0, 0.1, None),  # many even weights found more than the potential knew of
@@ -78,8 +78,8 @@ def test_no_draw_in_the_event_says_nothing_of_its_probability(generator):
         ({"bulk_size": 20}, 0, 1, "posterior was not reached"),
     ],
 )
-def test_when_each_warning_is_given(generator, changes, surprise, tail_factor, words):
-    batch = replace(draw(generator, around(3), 4000)[1], surprise=surprise)
+def test_when_each_warning_is_given(generator, changes, new_share, tail_factor, words):
+    batch = replace(draw(generator, around(3), 4000)[1], new_share=new_share)
     warnings = diagnostics.check(replace(combine([batch]), **changes), [batch], tail_factor * TRUTH)
     assert len(warnings) == (words is not None)
     assert all(words in warning.replace(" at the end", "") for warning in warnings)

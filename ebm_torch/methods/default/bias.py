@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ebm_torch.methods.default import tuning
 from ebm_torch.potentials import BiasPotential, Weighted
 from ebm_torch.references import Normal, Reference
 from ebm_torch.results.trace import Trace
+from ebm_torch.sampling.sums import running_sum, sum_by
 from ebm_torch.sampling.warp import Warp
 
-_BIN_WIDTH = 0.2  # in s
-_HIGHEST_BIN = 45.0  # float64 has no probability that small
-_REFERENCE_NODES = 512
-_CHUNK = 2**14
+_CHUNK = 2**14  # points at a time, which bounds the memory of V's features
 _TRACE_POINTS = 200
 
 
@@ -50,7 +49,7 @@ class Bias:
         """p_ref on the scale of `coordinate`."""
         if self.in_own_units:
             low, high = self._scores_at(self.level - 1, self.level + 1)
-            return self.family.placed(self.threshold, (high - low) / 2 or 1.0)
+            return self.family.placed(self.threshold, high / 2 - low / 2 or 1.0)
         is_open = self.family.loc is None and self.family.scale is None
         return (self.family if is_open else Normal()).placed(self.level, 1.0)
 
@@ -89,7 +88,7 @@ class Bias:
         mass = self._reference_mass(first)
         log_density = mass.log() + self.energy(warp.score[middle])
         log_tail = log_density[first >= start].logsumexp(0)
-        low = min(int((mass.cumsum(0) < 0.1).sum()), int((first < start).sum()))
+        low = min(int((running_sum(mass) < tuning.TRAINED_FROM).sum()), int((first < start).sum()))
         log_share = (log_tail - log_density[low:].logsumexp(0)).nan_to_num(nan=-math.inf)
         return float((warp.log_tail[first[low]] + log_share).exp())
 
@@ -123,26 +122,26 @@ class Bias:
     def _bins(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each bin's first and central step of the warp, and its log probability."""
         warp = self.warp
-        label = (warp.middle.clamp(max=_HIGHEST_BIN) / _BIN_WIDTH).floor()
+        label = (warp.middle.clamp(max=tuning.HIGHEST_BIN) / tuning.BIN_WIDTH).floor()
         _, index, counts = (label + (warp.score >= self.threshold)).unique_consecutive(
             return_inverse=True, return_counts=True
         )
         first = counts.cumsum(0) - counts
         relative = (warp.log_mass - warp.log_tail[first][index]).exp()
-        mass = relative.new_zeros(len(first)).index_add_(0, index, relative).clamp(min=1e-300)
-        centre = torch.zeros_like(mass).index_add_(0, index, relative * warp.middle) / mass
+        mass = sum_by(index, relative, len(first)).clamp(min=1e-300)
+        centre = sum_by(index, relative * warp.middle, len(first)) / mass
         middle = torch.searchsorted(warp.middle, centre - 1e-9).clamp(first, first + counts - 1)
         return first, middle, mass.log() + warp.log_tail[first]
 
     def _reference_mass(self, first: Tensor) -> Tensor:
         edges = (self.warp.score if self.in_own_units else self.warp.lower)[first[1:]]
-        nodes = self.reference.nodes(_REFERENCE_NODES).to(edges)
+        nodes = self.reference.nodes(tuning.REFERENCE_NODES).to(edges)
         counts = torch.bucketize(nodes, edges, right=True).bincount(minlength=len(first))
-        return counts.to(edges) / _REFERENCE_NODES
+        return counts.to(edges) / tuning.REFERENCE_NODES
 
     def _argument(self, score: Tensor, s: Tensor) -> Tensor:
         if self.potential.support is None:
-            return s.clamp(max=_HIGHEST_BIN)
+            return s.clamp(max=tuning.HIGHEST_BIN)
         low, high = self._scores_at(-math.inf, math.inf)
         return self.sign * score.nan_to_num(posinf=high, neginf=low)
 

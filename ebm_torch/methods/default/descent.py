@@ -5,11 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ebm_torch.methods.default import tuning
 from ebm_torch.potentials import BiasPotential, Weighted
-
-_BLOCK = 8  # steps between looks at the divergence
-_GOOD_ENOUGH = 0.02  # in nats; the histogram's own noise is larger
-_SETTLED = 0.3  # below this, slow progress means that the fit is done and not that it is stuck
 
 
 def descend(
@@ -35,11 +32,11 @@ def descend(
     divergence = -float(reference.weights @ current) - entropy
     if not math.isfinite(divergence):
         raise ValueError(f"{type(potential).__name__} returned NaN or inf before a training step")
-    for done in range(0, most_steps, _BLOCK):
-        if divergence < _GOOD_ENOUGH:
+    for done in range(0, most_steps, tuning.SGD_BLOCK):
+        if divergence < tuning.GOOD_ENOUGH:
             break
         saved, before = [p.detach().clone() for p in parameters], current
-        for _ in range(min(_BLOCK, most_steps - done)):
+        for _ in range(min(tuning.SGD_BLOCK, most_steps - done)):
             for parameter in parameters:
                 parameter.grad = None
             potential.loss(reference, Weighted(reference.points, current.exp())).backward()
@@ -54,9 +51,9 @@ def descend(
             optimizer.state.clear()
         else:
             divergence -= gain
-        if abs(gain) < _GOOD_ENOUGH and divergence < _SETTLED:
+        if abs(gain) < tuning.GOOD_ENOUGH and divergence < tuning.SETTLED:
             break
         if not gain >= 0.5 * divergence:
             for group in optimizer.param_groups:
-                group["lr"] *= 1.5 if gain >= 0 else 0.5
+                group["lr"] *= tuning.RATE_UP if gain >= 0 else tuning.RATE_DOWN
     return max(divergence, 0.0)

@@ -1,17 +1,26 @@
 """Every model call of a run, in order, whichever route made it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
+from ebm_torch.methods.default import tuning
+from ebm_torch.results.draws import Draws
+from ebm_torch.sampling.chains import Chains
 
 
 class Ledger:
-    """The routes' one way to the model: call it with points (n, d), as you would an Evaluator."""
+    """The routes' one way to the model: call it with points (n, d), as you would an Evaluator.
+
+    No call lies farther than `tuning.FARTHEST` + √d from the origin. A point beyond takes the
+    model's values where its ray meets that sphere. The prior has no mass to speak of out there, so
+    no estimate changes unless the data lead there, and then the run warns.
+    """
 
     def __init__(self, evaluator: Evaluator, device: torch.device) -> None:
         self._evaluator = evaluator
@@ -19,7 +28,11 @@ class Ledger:
         self._values: list[Evaluations] = []
 
     def __call__(self, u: Tensor) -> Evaluations:
-        found = self._evaluator(u)
+        found = self._evaluator(u / reach(u).clamp(min=1)[:, None])
+        impossible = found.log_likelihood < tuning.LOWEST_LOG_LIKELIHOOD
+        found = replace(
+            found, log_likelihood=found.log_likelihood.masked_fill(impossible, -math.inf)
+        )
         self._u.append(u.detach())
         self._values.append(found)
         return found
@@ -44,12 +57,26 @@ class Ledger:
             self._values = [joined(self._values)]
         return self._values[0]
 
+    @property
+    def points(self) -> Chains:
+        return Chains(self.u, self.values.score, self.values.log_likelihood)
+
+    def draws(self, calls: Tensor, log_weight: Tensor) -> Draws:
+        """The given rows, with normalised weights."""
+        values = taken(self.values, calls)
+        return Draws(self.u[calls], values.score, log_weight, values.failed, values.residuals)
+
     def state_dict(self) -> dict[str, Any]:
         return {"u": self.u, "values": _columns(self.values)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._u = [state["u"]]
         self._values = [Evaluations(**state["values"])] if len(state["u"]) else []
+
+
+def reach(u: Tensor) -> Tensor:
+    """Each point's distance from the origin, as a share of the farthest that a call may lie."""
+    return torch.linalg.vector_norm(u, dim=1) / (tuning.FARTHEST + math.sqrt(u.shape[1]))
 
 
 def joined(batches: Sequence[Evaluations]) -> Evaluations:

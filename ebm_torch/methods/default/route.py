@@ -29,6 +29,7 @@ class Context:
     Attributes:
         evaluator: For the budget and the problem. The model is called through `ledger`.
         family: p_ref as the user gave it, for the score.
+        previous: In `start` after a hand-over, the state in which the last route ended.
     """
 
     options: Options
@@ -38,6 +39,7 @@ class Context:
     family: Reference
     generator: torch.Generator
     target_cov: float | None
+    previous: Any = None
 
     @property
     def problem(self) -> Problem:

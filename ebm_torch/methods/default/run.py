@@ -7,24 +7,25 @@ import torch
 
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Round
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.choice import first_route, handover
 from ebm_torch.methods.default.direct import route as direct
 from ebm_torch.methods.default.emulated import route as emulated
-from ebm_torch.methods.default.ledger import Ledger
+from ebm_torch.methods.default.ledger import Ledger, reach
+from ebm_torch.methods.default.local import route as local
 from ebm_torch.methods.default.options import Options
-from ebm_torch.methods.default.route import Context, Route
+from ebm_torch.methods.default.route import Context, Finding, Route
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
+from ebm_torch.results import diagnostics
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
 
 ROUTES: dict[str, Route[Any]] = {
     "direct": direct,
     "emulated": emulated,
+    "local": local,
 }
-
-_MOST_INPUTS = 3000  # a fit's memory grows with their square, and its time with their cube
-_S_RANGE = (-5.0, 15.0)
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,12 @@ class Default(Options):
         target_cov: float | None,
     ) -> "DefaultRun":
         problem = evaluator.problem
-        if problem.dim > _MOST_INPUTS:
+        if problem.dim > tuning.MOST_INPUTS:
             raise ValueError(
-                f"the default method takes at most {_MOST_INPUTS:,} random inputs, and this "
+                f"the default method takes at most {tuning.MOST_INPUTS:,} random inputs, and this "
                 f"problem has {problem.dim:,}: use method='subset', or fewer inputs"
             )
-        potential.prepare(*_S_RANGE)
+        potential.prepare(*tuning.S_RANGE)
         ledger, generator = Ledger(evaluator, device), torch.Generator(device).manual_seed(seed)
         family = reference.on_score(problem.sign)
         context = Context(self, evaluator, ledger, potential, family, generator, target_cov)
@@ -58,10 +59,8 @@ class DefaultRun:
 
     def __init__(self, context: Context, seed: int) -> None:
         self.context, self.seed = context, seed
-        self._take(first_route(context))
-
-    def _take(self, route: str) -> None:
-        self.route, self.state = route, ROUTES[route].start(self.context)
+        self.route = first_route(context)
+        self.state = ROUTES[self.route].start(context)
 
     @property
     def exhausted(self) -> bool:
@@ -73,9 +72,9 @@ class DefaultRun:
         successor = handover(context, self.route, self.state)
         if (successor := successor or route.successor(context, self.state)) is None:
             return done
-        self._take(successor)
-        # V lives on the same scale on every route and stays. The momentum and the adapted rate
-        # belong to a loss that is gone.
+        self.route = successor
+        self.state = ROUTES[successor].start(replace(context, previous=self.state))
+        # V stays. The momentum and the adapted rate belong to a loss that is gone.
         optimizer.state.clear()
         for group in optimizer.param_groups:
             group["lr"] = optimizer.defaults["lr"]
@@ -84,7 +83,11 @@ class DefaultRun:
     def finish(self, history: dict[str, list[float]], stopped_by: str) -> Result:
         context, training_calls = self.context, self.context.evaluator.calls
         found = ROUTES[self.route].finish(context, self.state, history, stopped_by)
-        details = {"route": self.route, "training_calls": training_calls, "stopped_by": stopped_by}
+        details: dict[str, Any] = {
+            "route": self.route,
+            "training_calls": training_calls,
+            "stopped_by": stopped_by,
+        }
         return summarise(
             context.evaluator,
             method="default",
@@ -93,7 +96,7 @@ class DefaultRun:
             probability=min(found.probability, 1.0),
             cov=found.cov,
             interval=found.interval,
-            warnings=found.warnings,
+            warnings=[*found.warnings, *_escaped(context, found)],
             draws=found.draws,
             log_evidence=found.log_evidence if context.problem.has_data else None,
             trace=found.trace,
@@ -117,3 +120,13 @@ class DefaultRun:
         self.route = state["route"]
         self.state = ROUTES[self.route].load(self.context, state["state"])
         self.context.generator.set_state(state["generator"].cpu())
+
+
+def _escaped(context: Context, found: Finding) -> list[str]:
+    """A warning if the bulk or the event lies where the model may not be called."""
+    if (draws := found.draws) is None or not (beyond := reach(draws.u) > 1).any():
+        return []
+    in_event = draws.score >= context.problem.level
+    parts = (draws.log_weight, draws.log_weight.masked_fill(~in_event, -torch.inf))
+    escaped = any(part.softmax(0)[beyond].sum() > tuning.ESCAPED_SHARE for part in parts)
+    return [diagnostics.out_of_reach(tuning.FARTHEST)] if escaped else []

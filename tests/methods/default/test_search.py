@@ -3,8 +3,9 @@ import torch
 from scipy import stats
 
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.default.direct.probe import most_calls, probe
-from ebm_torch.methods.default.direct.search import Search
+from ebm_torch.methods.default.direct import route
+from ebm_torch.methods.default.direct.probe import Probe, most_calls
+from ebm_torch.methods.default.direct.scouts import around_outliers, scouts
 from ebm_torch.methods.setup import make_setup
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -14,13 +15,23 @@ def start(problem):
     setup = make_setup("default", None, "auto", None, 0, None)
     context = setup.start(Evaluator(problem, 10_000), torch.device("cpu")).context
     context.evaluator.budget = 100_000  # rounds stay sized for the smaller one
-    return context, Search.start(context)
+    return context, route.start(context).search
+
+
+def sampled(context, search, proposal, size):
+    return search.evaluated(context, proposal.draw(size, context.generator)[0], proposal)[0]
 
 
 def draw_at(context, search, *point):
     """Puts one chosen point in the archive, as if a scout had found it."""
     u = torch.tensor([point], dtype=torch.float64)
-    return search.evaluated(context, u, search.scouts())[0]
+    return search.evaluated(context, u, scouts(context, search))[0]
+
+
+def probe_last(context, search, log_total):
+    modes, explained = Probe(context, search, search.archive.points[-1:], 0.05).modes(log_total)
+    assert explained
+    return modes
 
 
 def test_a_point_on_the_flank_of_a_narrow_mode_leads_to_its_peak(normals):
@@ -30,23 +41,23 @@ def test_a_point_on_the_flank_of_a_narrow_mode_leads_to_its_peak(normals):
 
     context, search = start(normals(2, lambda x: x.sum(1), 6, log_likelihood))
     for _ in range(3):
-        search = search.sampled(context, Proposal.of(Mixture.spherical(2, 0.5, "cpu")), 500)
+        search = sampled(context, search, Proposal.of(Mixture.spherical(2, 0.5, "cpu")), 500)
         search = search.advanced(context)
-    assert search.bulk.power == 1 and search.climbers() is None
+    assert search.bulk.power == 1 and around_outliers(search) is None
 
     search = draw_at(context, search, 3.3, 3.3)  # its likelihood is 1e-14 of the peak's
     for _ in range(4):
-        search = search.sampled(context, search.climbers(), 60)
+        search = sampled(context, search, around_outliers(search), 60)
     assert (search.archive.u - 3).norm(dim=1).min() < 0.05
 
 
 def test_a_probe_finds_a_modes_nearest_point_and_its_probability_in_few_calls(normals):
     context, search = start(normals(100, lambda x: (x[:, 40] - x[:, 41]) / 2**0.5, 3))
-    search = search.sampled(context, search.bulk.proposal, 20_000)
+    search = sampled(context, search, search.bulk.proposal, 20_000)
     search = search.advanced(context)
     search = draw_at(context, search, *np.ones(40), 6, -2, *np.ones(58))
     before = context.evaluator.calls
-    mode = probe(context, search, len(search.archive) - 1, log_total=0.0)
+    (mode,) = probe_last(context, search, log_total=-5.0)
     expected = np.r_[np.zeros(40), 3 / 2**0.5, -3 / 2**0.5, np.zeros(58)]
     assert np.allclose(mode.centre, expected)
     assert abs(mode.log_mass - stats.norm.logsf(3)) < 0.1
@@ -58,9 +69,7 @@ def test_the_tip_of_a_convex_region_is_not_taken_for_a_mode_larger_than_the_even
     problem = normals(15, lambda x: -((x - 0.8) ** 2).sum(1), -5)
     log_total = stats.ncx2.logcdf(5, 15, 15 * 0.8**2)
     context, search = start(problem)
-    search = search.sampled(context, search.bulk.proposal, 20_000)
+    search = sampled(context, search, search.bulk.proposal, 20_000)
     search = search.advanced(context)
     search = draw_at(context, search, *np.full(15, 0.5))
-    assert (
-        abs(probe(context, search, len(search.archive) - 1, log_total).log_mass - log_total) < 1e-6
-    )
+    assert abs(probe_last(context, search, log_total)[0].log_mass - log_total) < 1e-6

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+from scipy import stats
 
 from ebm_torch import Default, estimate, problems
 
@@ -30,7 +31,8 @@ def test_a_posterior_out_of_reach(normals):
 
 
 def test_more_modes_than_the_budget_can_find(normals):
-    result = estimate(normals(8, lambda x: abs(x).max(1), 4.2), budget=400)
+    axes = stats.ortho_group.rvs(30, random_state=0)
+    result = estimate(normals(30, lambda x: abs(x @ axes).max(1), 4.5), budget=1000)
     assert_warned(result, "modes were still turning up")
     assert_warned(result, "The weights are degenerate")
 

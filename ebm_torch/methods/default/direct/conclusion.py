@@ -3,60 +3,68 @@
 import math
 
 import torch
-from torch import Tensor
 
+from ebm_torch.methods.default.direct.noise import smoothed
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.draws import Draws
-from ebm_torch.results.importance import Batch, combine
+from ebm_torch.results.importance import Batch, combine, logit_interval
 from ebm_torch.results.trace import Trace
+from ebm_torch.sampling.weights import pinned
 
 
-def conclude(context: Context, search: Search, batches: list[Batch], trace: Trace) -> Finding:
-    archive, evaluator, bias = search.archive, context.evaluator, search.bias
+def conclude(
+    context: Context,
+    search: Search,
+    batches: list[Batch],
+    trace: Trace,
+    new_modes: bool,
+    noisy: bool,
+) -> Finding:
+    """The estimate, with its warnings.
+
+    Args:
+        new_modes: Whether leads found modes that V was trained without.
+        noisy: Whether the model has enough randomness of its own to matter.
+    """
+    archive, problem, bias = search.archive, context.problem, search.bias
     assert bias is not None
-    problem, target_cov = context.problem, context.target_cov
-    log_weight = archive.log_weight()
+    log_weight, in_event = archive.log_weight(), archive.score >= problem.level
     log_evidence = float(log_weight.logsumexp(0))
-    log_weight = log_weight - log_evidence
-    in_event = archive.score >= problem.level
     details = {"tail_estimate": bias.tail_estimate()}
     warnings = []
-    if search.bulk.power < 1:
-        warnings.append(diagnostics.posterior_not_reached(search.bulk.power))
 
     estimate = combine(batches) if batches else None
     if estimate is not None and estimate.event_size > 0:
         probability, cov, interval = estimate.probability, estimate.cov, estimate.interval
-        log_evidence = estimate.log_evidence
-        warnings += diagnostics.check(estimate, batches, search.tail_estimate)
-        if target_cov is not None and cov > target_cov:
-            warnings.append(diagnostics.target_missed(cov, target_cov))
-        details["effective_size"] = estimate.event_size
+        log_evidence, details["effective_size"] = estimate.log_evidence, estimate.event_size
+        warnings += diagnostics.check(
+            estimate, batches, None if new_modes else search.tail_estimate
+        )
         fresh = torch.full_like(log_weight, -math.inf)
         parts = estimate.log_weight.split([len(batch) for batch in batches])
         for batch, part in zip(batches, parts, strict=True):
             fresh[batch.start : batch.start + len(batch)] = part
-        log_weight = torch.where(in_event, fresh, _scaled(log_weight, ~in_event, 1 - probability))
+        log_weight = torch.where(in_event, fresh, log_weight)
     else:
-        probability, cov, interval = float(log_weight[in_event].exp().sum()), math.inf, (0.0, 1.0)
+        probability = float(log_weight.softmax(0)[in_event].sum())
+        cov, interval = math.inf, (0.0, 1.0)
+        nearest, threshold = (problem.sign * float(x) for x in (bias.warp.score[-1], problem.level))
+        calls, stopped = context.evaluator.calls, trace.stopped_by == "trainer"
         if search.found_event:
             warnings.append(diagnostics.reached_too_late(int(in_event.sum())))
         else:
-            nearest = problem.sign * float(bias.warp.score[-1])
-            cut_short = trace.stopped_by == "trainer"
-            warnings.append(
-                diagnostics.never_reached(nearest, problem.threshold, evaluator.calls, cut_short)
-            )
+            warnings.append(diagnostics.never_reached(nearest, threshold, calls, stopped))
 
+    if noisy and warnings and (normal := smoothed(context, search)) and normal.cov < cov:
+        warnings = [diagnostics.noise_assumed(normal.sigmas, probability, cov)]
+        probability, cov, rest = normal.probability, normal.cov, 1 - normal.probability
+        interval = logit_interval(math.log(probability / rest), cov / rest, len(archive))
+    if search.bulk.power < 1:
+        warnings.insert(0, diagnostics.posterior_not_reached(search.bulk.power))
+    if context.target_cov is not None and math.inf > cov > context.target_cov:
+        warnings.append(diagnostics.target_missed(cov, context.target_cov))
+    log_weight = pinned(log_weight, in_event, probability)
     draws = Draws(archive.u, archive.score, log_weight, archive.failed, archive.residuals)
     return Finding(probability, cov, interval, warnings, draws, log_evidence, trace, details)
-
-
-def _scaled(log_weight: Tensor, chosen: Tensor, total: float) -> Tensor:
-    """The log weights, shifted so that those of the chosen points add up to `total`."""
-    if total <= 0:
-        return torch.full_like(log_weight, -math.inf)
-    shifted = log_weight - log_weight[chosen].logsumexp(0) + math.log(total)
-    return shifted.nan_to_num(nan=-math.inf, neginf=-math.inf)

@@ -1,4 +1,4 @@
-"""Follows up event points that the proposal cannot account for, in case they mark a new mode."""
+"""Follows up calls in the event that the proposal cannot account for, as each may mark a mode."""
 
 import math
 from dataclasses import replace
@@ -6,24 +6,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ebm_torch.methods.default.direct.probe import Mode, log_peak, most_calls, probe
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.direct.probe import Mode, Probe, log_peak, most_calls
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
-
-# Shares of the budget: for leads that come to nothing, and for all of them together.
-_IDLE_SHARE, _PROBE_SHARE = 0.08, 0.4
-_UNEXPLAINED = math.log(50)  # how much denser than the proposal the target is at a lead
-_NEGLECT = 10  # times fewer draws than its due make a mode a new one
-_NEGLIGIBLE = 1e-3  # of the probability
-_PATIENCE = 3  # leads in a row that come to nothing
+from ebm_torch.proposals.tables import Tables
+from ebm_torch.sampling.chains import Chains
 
 
 class Leads:
-    """The modes found by following leads.
+    """The modes found by following leads. Any call of the run, or a reused one, can be a lead.
 
     Attributes:
+        added: The mass of the new modes, over that which was known when each was found.
         open_share: If the calls for leads ran out while there were still some, a guess at the
             share of the probability that lies behind those.
     """
@@ -31,72 +28,82 @@ class Leads:
     def __init__(self, context: Context) -> None:
         self.context = context
         self.modes: list[Mode] = []
-        self.open_share = 0.0
-        self._followed: list[int] = []
-        self._spent = 0
-        self._wasted = 0
-        self._fruitless = 0
-        self._added = 0.0
+        self.added = self.open_share = 0.0
+        self._done: list[int] = []  # calls that were followed, or made by a probe
+        self._followed = self._fruitless = self._spent = self._wasted = 0
 
-    def cover(
-        self, search: Search, event: Proposal, log_total: float
-    ) -> tuple[float, Proposal | None]:
-        """A proposal for the modes that `event` still neglects, and their share of the event.
-
-        Args:
-            log_total: The log of the sum of the archive's weights in the event.
-        """
-        modes = [mode for mode in self.modes if mode.log_mass > log_total + math.log(_NEGLIGIBLE)]
-        if not modes:
+    def cover(self, search: Search, event: Proposal) -> tuple[float, Proposal | None]:
+        """The share of the event in modes that `event` still neglects, and a proposal for them."""
+        log_total = float(search.event_weight().logsumexp(0))
+        least = log_total + math.log(tuning.NEGLIGIBLE)
+        if not (modes := [mode for mode in self.modes if mode.log_mass > least]):
             return 0.0, None
-        mixture = self._mixture(search, modes)
-        centres = torch.stack([mode.centre for mode in modes])
-        share = (centres.new_tensor([mode.log_mass for mode in modes]) - log_total).clamp(max=0)
-        served = event.log_prob(centres) - log_peak(search) - share
-        need = share.exp() * (1 - served.clamp(max=0).exp()) + _NEGLIGIBLE
+        mixture = _around(search, modes)
+        share = (mixture.share.new_tensor([m.log_mass for m in modes]) - log_total).clamp(max=0)
+        served = event.log_prob(mixture.centres()) - log_peak(search) - share
+        need = share.exp() * (1 - served.clamp(max=0).exp()) + tuning.NEGLIGIBLE
         return min(float(need.sum()), 1.0), Proposal.of(replace(mixture, share=need / need.sum()))
 
     def follow(self, search: Search, event: Proposal) -> float:
         """Probes leads while that pays. Returns the share of the probability that they add."""
-        archive, evaluator = search.archive, self.context.evaluator
-        event_weight = search.event_weight()
-        log_total = float(event_weight.logsumexp(0))
-        rows = (event_weight > -math.inf).nonzero()[:, 0]
-        log_target = (event_weight + archive.log_intensity)[rows] - log_total
-        # Far from the origin a wide part seems to cover everything, so only the means count.
-        known = Mixture.around(event.mixtures[0].centres(), search.bulk.frame)
-        gap = log_target - known.log_prob(archive.u[rows])
-        leads = (gap > _UNEXPLAINED) & ~torch.isin(rows, rows.new_tensor(self._followed))
-        rows, log_target, gap = rows[leads], log_target[leads], gap[leads]
-
+        ledger, log_total = self.context.ledger, float(search.event_weight().logsumexp(0))
+        rows, leads, log_target, gap = self._unexplained(search, event, log_total)
         added, self.open_share = 0.0, 0.0
-        while len(rows) and self._fruitless < _PATIENCE:
+        while len(rows) and self._fruitless < tuning.PATIENCE:
             if self.modes:
-                gap = gap.minimum(log_target - self._log_cover(search, archive.u[rows]))
-            best = int(gap.argmax())
-            if gap[best] <= _UNEXPLAINED:
+                log_known = _around(search, self.modes).log_prob(leads.u) + math.log1p(added)
+                gap = gap.minimum(log_target - log_known)
+            if gap[best := int(gap.argmax())] <= tuning.UNEXPLAINED:
                 break
-            if not self._can_afford():
-                self.open_share = self._share_behind(int((gap > _UNEXPLAINED).sum()), len(rows))
+            first_call = len(ledger)
+            modes: list[Mode] = []
+            explained = False
+            if self._can_afford():
+                probe = Probe(self.context, search, leads[best : best + 1], tuning.DIFFERENCE)
+                modes, explained = probe.modes(log_total)
+            share = sum(self._record(search, mode, event, log_total) for mode in modes)
+            added, self.added = added + share, self.added + share
+            if not explained:
+                self.open_share = self._share_behind(
+                    int((gap > tuning.UNEXPLAINED).sum()), len(rows)
+                )
                 break
             gap[best] = -math.inf
-            self._followed.append(int(rows[best]))
-            before = evaluator.calls
-            mode = probe(self.context, search, int(rows[best]), log_total)
-            share = self._record(search, mode, event, log_total)
-            self._spent += evaluator.calls - before
-            self._wasted += (evaluator.calls - before) * (share < _NEGLIGIBLE)
-            self._fruitless = self._fruitless + 1 if share < _NEGLIGIBLE else 0
-            added += share
-            self._added += share
+            self._done += [int(rows[best]), *range(first_call, len(ledger))]
+            cost, in_vain = len(ledger) - first_call, share < tuning.NEGLIGIBLE
+            self._followed, self._spent = self._followed + 1, self._spent + cost
+            self._wasted += cost * in_vain
+            self._fruitless = (self._fruitless + 1) * in_vain
         return added / (1 + added)
 
+    def _unexplained(
+        self, search: Search, event: Proposal, log_total: float
+    ) -> tuple[Tensor, Chains, Tensor, Tensor]:
+        """The leads' rows and points, their log density in the event, and its excess."""
+        ledger, reused = self.context.ledger, self.context.evaluator.reused
+        level, calls = self.context.problem.level, ledger.points
+        rows = ((calls.score >= level) & calls.log_likelihood.isfinite()).nonzero()[:, 0]
+        leads = calls[rows]
+        if reused is not None:  # they get negative rows
+            old = ((reused.values.score >= level) & reused.has_likelihood).nonzero()[:, 0]
+            points = Chains(reused.u, reused.values.score, reused.values.log_likelihood)[old]
+            rows, leads = torch.cat([rows, -1 - old]), Chains.concatenate([leads, points])
+        log_target = search.log_target(leads.u, leads.log_likelihood) - log_total
+        # Far from the origin a wide part seems to cover everything, so only the means count.
+        log_known = Mixture.around(event.gaussians.centres(), search.bulk.frame).log_prob(leads.u)
+        if tables := event.only(Tables):
+            log_known = log_known.logaddexp(tables.mixtures[0].log_prob(leads.u))
+        gap = log_target - log_known
+        kept = (gap > tuning.UNEXPLAINED) & ~torch.isin(rows, rows.new_tensor(self._done))
+        return rows[kept], leads[kept], log_target[kept], gap[kept]
+
     def _can_afford(self) -> bool:
+        """Two probes are allowed on any budget, and the estimate keeps a third of the calls."""
         evaluator = self.context.evaluator
         cost, budget = most_calls(evaluator.problem.dim), evaluator.stage_budget
         return (
-            self._wasted + cost <= max(_IDLE_SHARE * budget, 2 * cost)
-            and self._spent + cost <= max(_PROBE_SHARE * budget, 2 * cost)
+            self._wasted + cost <= max(tuning.IDLE_SHARE * budget, 2 * cost)
+            and self._spent + cost <= max(tuning.PROBE_SHARE * budget, 2 * cost)
             and evaluator.remaining >= max(4 * cost, self._spent / 2)
         )
 
@@ -104,26 +111,20 @@ class Leads:
         """Takes each open lead to be worth as much as those that the probes have explained."""
         if not self._followed:
             return 1.0
-        found = self._added / (1 + self._added)
-        behind = found * unexplained / max(leads - unexplained, len(self._followed))
-        return max(behind / (1 + behind), found / len(self._followed))
+        found = self.added / (1 + self.added)
+        behind = found * unexplained / max(leads - unexplained, self._followed)
+        return max(behind / (1 + behind), found / self._followed)
 
-    def _record(
-        self, search: Search, mode: Mode | None, event: Proposal, log_total: float
-    ) -> float:
+    def _record(self, search: Search, mode: Mode, event: Proposal, log_total: float) -> float:
         """Keeps the mode, and returns what it adds, over the known mass."""
-        if mode is None:
-            return 0.0
         log_known = event.log_prob(mode.centre[None])
         if self.modes:
-            log_known = log_known.logaddexp(self._log_cover(search, mode.centre[None]))
+            log_known = log_known.logaddexp(_around(search, self.modes).log_prob(mode.centre[None]))
         self.modes.append(mode)
         log_share = mode.log_mass - log_total
-        is_new = log_known - log_peak(search) < log_share - math.log(_NEGLECT)
-        return math.exp(min(log_share, 100.0)) if is_new else 0.0
+        is_new = log_known - log_peak(search) < log_share - tuning.NEGLECT
+        return min(math.exp(min(log_share, 700)), tuning.LARGEST_CHANGE) if is_new else 0.0
 
-    def _log_cover(self, search: Search, u: Tensor) -> Tensor:
-        return self._mixture(search, self.modes).log_prob(u)
 
-    def _mixture(self, search: Search, modes: list[Mode]) -> Mixture:
-        return Mixture.around(torch.stack([mode.centre for mode in modes]), search.bulk.frame)
+def _around(search: Search, modes: list[Mode]) -> Mixture:
+    return Mixture.around(torch.stack([mode.centre for mode in modes]), search.bulk.frame)

@@ -2,7 +2,8 @@
 
 With many inputs one point says little: its weight is mostly noise, and so is its direction. The
 model's slope there shows which way the mode faces, and a line of points in that direction shows
-where it begins.
+where it begins. A slope is blind to switches and steps. Those are found by resetting inputs to
+their typical values for as long as the point stays in the event.
 """
 
 import math
@@ -11,13 +12,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
-from ebm_torch.sampling.moves import log_prior
-
-_DIFFERENCE = 0.05
-_LINE = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)  # distances beyond the reliability index
-_GROUPED_FROM = 12  # inputs
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.moves import standard_normal
 
 
 @dataclass(frozen=True)
@@ -29,79 +28,216 @@ class Mode:
 
 
 def most_calls(dim: int) -> int:
-    """What one probe can cost."""
-    return dim + math.isqrt(dim) + len(_LINE)
+    """What a probe along the slope can cost."""
+    return dim + math.isqrt(dim) + len(tuning.LINE)
 
 
 def log_peak(search: Search) -> float:
     """The log density at the centre of a Gaussian with the covariance of the bulk's frame."""
-    frame, dim = search.bulk.frame, search.dim
-    return -0.5 * dim * math.log(2 * math.pi) - (float(frame.log_volume) if frame else 0.0)
+    frame = search.bulk.frame
+    return -0.5 * search.dim * math.log(2 * math.pi) - (float(frame.log_volume) if frame else 0.0)
 
 
-def probe(context: Context, search: Search, row: int, log_total: float) -> Mode | None:
-    """The mode behind an archived point, or None if the model is flat there.
+class Probe:
+    """The slope at one evaluated point, and the searches that start from it.
 
-    Args:
-        log_total: The log of the sum of the archive's weights in the event.
+    Points z are in the bulk's frame, measured from the peak of the density near the lead.
+
+    Attributes:
+        slope: The score's change for a unit step along each axis.
+        lead: The point itself, as z.
     """
-    assert search.bias is not None
-    lead, frame, level = search.archive.u[row], search.bulk.frame, context.problem.level
-    axes = torch.ones_like(lead).diag() if frame is None else frame.root
-    slope, to_peak = _slopes(context, search, row, axes)
-    if not slope.any():
-        return None
-    direction = torch.nn.functional.normalize(slope / slope.abs().max(), dim=0)
-    origin = lead + (to_peak - (to_peak @ direction) * direction) @ axes
-    distance = max(search.bias.level, -_LINE[0]) + lead.new_tensor(_LINE)
-    line = lead + (to_peak + distance[:, None] * direction) @ axes
-    found = context.ledger(line)
-    log_target = log_prior(line) + search.bulk.power * found.log_likelihood
-    inside = (found.score >= level) & log_target.isfinite()
-    if not inside.any():  # it begins farther out; noting it keeps other points from leading here
-        return Mode(origin, -math.inf)
 
-    # The mass beyond a plane, from the density at its nearest point and Mills's ratio.
-    log_mass = log_target - log_peak(search) - (1 + 2.5 * distance).log()
-    # A convex region begins at a tip that holds little of it. A plane there would hold more than
-    # the whole event, so the mode is placed where it no longer does.
-    plausible = inside & (log_mass <= log_total)
-    first = int(plausible.nonzero()[0] if plausible.any() else inside.nonzero()[-1])
-    before = max(first - 1, 0)
-    if inside[before]:
-        back = (log_total - log_mass[first]) / (log_mass[before] - log_mass[first])
-    else:
-        back = (found.score[first] - level) / (found.score[first] - found.score[before])
-    back = back.nan_to_num(nan=0.0).clamp(0, 1) * log_target[before].isfinite()
-    centre, log_mass = (
-        values[first].lerp(values[before].nan_to_num(), back) for values in (line, log_mass)
-    )
-    return Mode(centre, float(log_mass))
+    def __init__(self, context: Context, search: Search, lead: Chains, step: float) -> None:
+        self.context, self.search, self.score = context, search, lead.score[0]
+        u, frame = lead.u[0], search.bulk.frame
+        self.axes = torch.ones_like(u).diag() if frame is None else frame.root
+        if context.problem.has_data:
+            change, self.lead = self._changes_with_data(lead, step)
+        else:
+            change, self.lead = self._changes(u, step), u
+        self.slope = change / step
+        self.peak = u - self.lead @ self.axes
 
+    def gradient(self) -> Tensor:
+        """The slope in u."""
+        frame = self.search.bulk.frame
+        return self.slope if frame is None else self.slope @ frame.inverse_root
 
-def _slopes(context: Context, search: Search, row: int, axes: Tensor) -> tuple[Tensor, Tensor]:
-    """Along each axis: the score's change, and one Newton step toward the peak of the bulk."""
-    archive, ledger = search.archive, context.ledger
-    lead, dim = archive.u[row], len(axes)
+    def modes(self, log_total: float) -> tuple[list[Mode], bool]:
+        """The modes behind the lead, and whether the calls sufficed to account for it.
 
-    def change(score: Tensor) -> Tensor:
-        return (score - archive.score[row]).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+        Args:
+            log_total: The log of the event's mass, as far as it is known.
+        """
+        modes, begins = self._along_slope(log_total)
+        if self.lead @ _unit(self.slope) >= begins:
+            return modes, True
+        # The lead is in the event though it lies short of the slope's plane.
+        if self.context.evaluator.remaining < (tuning.RESETS + 2) * most_calls(len(self.lead)):
+            return modes, False
+        z, stepped = self._stepped_inputs()
+        return [*modes, self._across_steps(z, stepped)] if len(stepped) else modes, True
 
-    if context.problem.has_data:
-        nearby = lead + _DIFFERENCE * axes
+    def _along_slope(self, log_total: float) -> tuple[list[Mode], float]:
+        """The mode that the slope points to, and the least distance at which it may begin.
+
+        If it has no mass to speak of, the lead may lie between two modes. The slope is then
+        measured again on the line, as in the Hasofer-Lind iteration, and that mode is added.
+        """
+        assert self.search.bias is not None
+        modes: list[Mode] = []
+        direction, begins = _unit(self.slope), math.inf
+        distance = max(self.search.bias.level, -tuning.LINE[0]) + direction.new_tensor(tuning.LINE)
+        while direction.any():
+            line = distance[:, None] * direction
+            scores, log_target = self._evaluate(line)
+            if not modes:
+                before = int(((scores >= self.context.problem.level).cumsum(0) == 0).sum())
+                begins = float(distance[before - 1]) if before else 0.0
+            modes.append(mode := self._on_line(line, scores, log_target, log_total))
+            z, score = line[-1], scores[-1]
+            steep = (direction.abs() > tuning.DIFFERENCE).nonzero()[:, 0]
+            affordable = self.context.evaluator.remaining > 2 * most_calls(len(z))
+            minor = mode.log_mass < log_total + math.log(tuning.MINOR)
+            if not (minor and affordable and len(steep) > 1 and len(modes) < tuning.TURNS):
+                break
+            steps = tuning.DIFFERENCE * torch.ones_like(z).diag()[steep]
+            slope = torch.zeros_like(z)
+            slope[steep] = self._change(self._evaluate(z + steps)[0], score)
+            if (_unit(slope) @ direction).abs() > tuning.ALIGNED:
+                break
+            direction = _unit(slope)
+        return modes, begins
+
+    def _on_line(self, line: Tensor, score: Tensor, log_target: Tensor, log_total: float) -> Mode:
+        """The mode that an evaluated line of points runs into."""
+        distance, direction = line.norm(dim=1), _unit(line[-1])
+        if not (inside := score >= self.context.problem.level).any():
+            # It begins farther out; noting it keeps other points from leading here.
+            return Mode(self._to_u((self.lead @ direction) * direction), -math.inf)
+
+        log_mass = log_target - log_peak(self.search) + _log_mills(distance)
+        # A convex region begins at a tip that holds little of it. A plane there would hold more
+        # than the whole event, so the mode is placed where it no longer does.
+        plausible = inside & (log_mass <= log_total)
+        first = int(plausible.nonzero()[0] if plausible.any() else inside.nonzero()[-1])
+        before = max(first - 1, 0)
+        if inside[before]:
+            back = (log_total - log_mass[first]) / (log_mass[before] - log_mass[first])
+        else:
+            back = (score[first] - self.context.problem.level) / (score[first] - score[before])
+        back = back.nan_to_num(nan=0.0).clamp(0, 1) * log_target[before].isfinite()
+        centre, log_mass = (x[first].lerp(x[before].nan_to_num(), back) for x in (line, log_mass))
+        return Mode(self._to_u(centre), float(log_mass))
+
+    def _stepped_inputs(self) -> tuple[Tensor, Tensor]:
+        """The lead without the inputs that it can spare, and those left that act by a jump."""
+        z, score = self.lead, self.score
+        for resets_left in reversed(range(tuning.RESETS)):
+            kept = z.nonzero()[:, 0]
+            loss = self._change(self._evaluate(_scaled(z, kept, 0.0))[0], score).neg()
+            if not (resets_left and (fewer := self._fewer_inputs(z, kept, loss))):
+                break
+            z, score = fewer
+        return z, kept[loss > tuning.JUMP * (self.slope * z)[kept].clamp(min=0)]
+
+    def _across_steps(self, z: Tensor, stepped: Tensor) -> Mode:
+        """The mode in which those inputs have just taken their steps."""
+        level, shares = self.context.problem.level, z.new_tensor(tuning.STEP_SEARCH)
+        base, rest = torch.zeros_like(z), z.index_fill(0, stepped, 0.0)
+        base[stepped] = z[stepped]
+        if len(stepped) <= tuning.MOST_STEPS:
+            trials = torch.cat([_scaled(z, stepped, share) for share in tuning.STEP_SEARCH])
+            holds = self._evaluate(trials)[0].view(len(shares), -1) >= level
+            base[stepped] *= torch.where(holds, shares[:, None], 1.0).amin(0)
+
+        # The other inputs go along their slope as far as they must.
+        direction = _unit(self.slope.index_fill(0, stepped, 0.0))
+        count = len(tuning.LINE) if direction.any() else 1
+        distance = torch.linspace(0, float(rest.norm()) + 1, count, device=z.device).to(z)
+        line = torch.cat([base + distance[:, None] * direction, z[None]])
+        inside = self._evaluate(line)[0] >= level
+        centre = line[inside.byte().argmax() if inside.any() else -1]
+
+        # Their share of the mass is measured by a few draws. One lucky hit does not count.
+        noise = standard_normal(self.context.generator, (tuning.MODE_DRAWS, len(z)), z.device)
+        noise = noise.index_fill(1, stepped, 0.0)
+        score, log_target = self._evaluate(centre + noise)
+        log_weight = (log_target + noise.square().sum(1) / 2).masked_fill(score < level, -math.inf)
+        log_mass = log_weight.sort().values[:-1].logsumexp(0) - math.log(len(noise))
+        log_mass = log_mass - log_peak(self.search) + _log_mills(centre[stepped].abs()).sum()
+        return Mode(self._to_u(centre), float(log_mass))
+
+    def _fewer_inputs(self, z: Tensor, kept: Tensor, loss: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The point with as many inputs reset as the event allows, and its score."""
+        by_size = z[kept].abs().argsort()
+        order = kept[by_size[(loss / z[kept].square())[by_size].argsort(stable=True)]]
+        left = {round(1.5**power) for power in range(20)} | {len(kept) - 1, len(kept) - 2}
+        if not (counts := sorted(count for count in left if 0 < count < len(kept))):
+            return None
+        trials = torch.stack([z.index_fill(0, order[:-count], 0.0) for count in counts])
+        score, _ = self._evaluate(trials)
+        rows = (score >= self.context.problem.level).nonzero()[:, 0]
+        return (trials[rows[0]], score[rows[0]]) if len(rows) else None
+
+    def _to_u(self, z: Tensor) -> Tensor:
+        return self.peak + z @ self.axes
+
+    def _evaluate(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's score, which is −inf where the data rule it out, and its log density."""
+        u = self._to_u(z)
+        score, log_target = (torch.full_like(u[:, 0], -math.inf) for _ in range(2))
+        if count := min(len(u), self.context.evaluator.remaining):
+            found = self.context.ledger(u[:count])
+            score[:count] = found.score
+            log_target[:count] = self.search.log_target(u[:count], found.log_likelihood)
+        return score.masked_fill(log_target == -math.inf, -math.inf), log_target
+
+    @staticmethod
+    def _change(score: Tensor, start: Tensor) -> Tensor:
+        huge = tuning.LARGEST_CHANGE
+        return (score - start).nan_to_num(nan=0.0).clamp(-huge, huge)
+
+    def _changes(self, u: Tensor, step: float) -> Tensor:
+        """The score's change along each axis. Inputs are tried in groups first: few may matter."""
+        dim, ledger = len(u), self.context.ledger
+        index = torch.arange(dim, device=u.device)
+        change, matters = torch.zeros_like(u), index >= 0
+        if dim >= tuning.GROUPED_FROM:
+            group = index * math.isqrt(dim) // dim
+            uneven = step * (1 + (index / dim).to(u))  # so that slopes do not cancel
+            steps = torch.nn.functional.one_hot(group).T * uneven
+            matters = (self._change(ledger(u + steps).score, self.score) != 0)[group]
+        if matters.any():
+            nearby = ledger(u + step * self.axes[matters])
+            change[matters] = self._change(nearby.score, self.score)
+        return change
+
+    def _changes_with_data(self, lead: Chains, step: float) -> tuple[Tensor, Tensor]:
+        """Also the point's offset from the density's peak, by one Newton step."""
+        ledger, search, u = self.context.ledger, self.search, lead.u[0]
+        here = search.log_target(lead.u, lead.log_likelihood)
+        nearby = u + step * self.axes
         found = ledger(nearby)
-        rise = log_prior(nearby) - archive.log_prior[row] + _DIFFERENCE**2 / 2
-        rise = rise + search.bulk.power * (found.log_likelihood - archive.log_likelihood[row])
-        return change(found.score), (rise / _DIFFERENCE).nan_to_num(nan=0.0, neginf=0.0)
+        offset = (here - search.log_target(nearby, found.log_likelihood)) / step - step / 2
+        # At a cliff in the likelihood, or where it is far from quadratic, that step would fly off.
+        plain = u if search.bulk.frame is None else search.bulk.frame.whiten(u)
+        trusted = offset.abs() <= plain.abs() + tuning.TRUST_RADIUS
+        return self._change(found.score, self.score), offset.where(trusted, plain)
 
-    # One way to fail often involves few of the inputs, so they are first tried in groups.
-    index = torch.arange(dim, device=lead.device)
-    slope, matters = torch.zeros_like(lead), index >= 0
-    if dim >= _GROUPED_FROM:
-        group = index * math.isqrt(dim) // dim
-        uneven = _DIFFERENCE * (1 + (index / dim).to(lead))  # so that opposite slopes do not cancel
-        steps = torch.nn.functional.one_hot(group).T * uneven
-        matters = (change(ledger(lead + steps).score) != 0)[group]
-    if matters.any():
-        slope[matters] = change(ledger(lead + _DIFFERENCE * axes[matters]).score)
-    return slope, -lead
+
+def _scaled(z: Tensor, inputs: Tensor, factor: float) -> Tensor:
+    """A copy of z for each of the inputs, in which that one is multiplied by `factor`."""
+    chosen = inputs[:, None] == torch.arange(len(z), device=z.device)
+    return torch.where(chosen, factor * z, z)
+
+
+def _unit(slope: Tensor) -> Tensor:
+    scaled = (slope / slope.abs().max()).nan_to_num(nan=0.0)
+    return torch.nn.functional.normalize(scaled, dim=0)
+
+
+def _log_mills(distance: Tensor) -> Tensor:
+    """log of Φ(−d) · exp(d² / 2): the mass beyond a plane, over the density's fall up to it."""
+    return (0.5 * torch.special.erfcx(distance / math.sqrt(2))).log()

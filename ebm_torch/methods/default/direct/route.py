@@ -1,49 +1,69 @@
 """The direct route's rounds: propose, move the chains, train V, and refit the proposal."""
 
-import builtins
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ebm_torch.methods.base import Round
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.descent import descend
+from ebm_torch.methods.default.direct import trial
 from ebm_torch.methods.default.direct.conclusion import conclude
 from ebm_torch.methods.default.direct.estimation import sample_event
-from ebm_torch.methods.default.direct.search import Search, round_size
+from ebm_torch.methods.default.direct.fitting import fit_biased, fit_reused, judged
+from ebm_torch.methods.default.direct.noise import is_noisy
+from ebm_torch.methods.default.direct.scouts import around_outliers, scouts
+from ebm_torch.methods.default.direct.search import (
+    Fitness,
+    Search,
+    chain_count,
+    elite_size,
+    round_size,
+)
 from ebm_torch.methods.default.ledger import taken
 from ebm_torch.methods.default.route import Context, Finding, pack, unpack
+from ebm_torch.proposals.archive import Archive
+from ebm_torch.proposals.posterior import Bulk
 from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.proposals.tables import cell_edges, stepped_inputs
 from ebm_torch.references import Normal
+from ebm_torch.results import diagnostics
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import LOCAL_MOVES, independence
 from ebm_torch.sampling.weights import effective_size
 
-_ROUND_SHARE = 0.04
-_LATE_SHARE = 0.8  # a run that has not arrived by then makes the best of the event points it has
-_CLIMBER_SHARE = 0.1
-_POOR_ACCEPTANCE = 0.1
-_BLIND_ROUNDS = 3  # tries at finding any point with a likelihood
 _CALLED = ("score", "log_likelihood", "failed", "residuals")  # the ledger has these columns too
 
 
 @dataclass(frozen=True)
 class State:
-    """What the search knows, the chains, and the step size of their local move."""
+    """What the search knows, the chains, and the step size of their local move.
+
+    `stays` is the verdict of the trial that follows when the proposal is lost, once there is one.
+    """
 
     search: Search
     chains: Chains | None
     step: float
+    stays: bool | None = None
 
 
 def start(context: Context) -> State:
-    _, chains = round_size(context)
+    problem, chains = context.problem, chain_count(context)
     if 4 * chains > context.evaluator.stages[0]:
         raise ValueError(f"{chains} chains need a budget of at least {4 * chains}")
-    return State(Search.start(context), None, context.options.step or 0.5)
+    bulk = Bulk.prior(problem.dim, context.device, 0.0 if problem.has_data else 1.0)
+    search = Search(
+        Archive.empty(problem.dim, context.device),
+        bulk,
+        bulk.proposal,
+        fitness=Fitness(table_share=tuning.TRIAL_TABLE_SHARE if stepped_inputs(problem) else 0.0),
+        edges=cell_edges(problem, context.device),
+    )
+    return State(search, None, context.options.step or tuning.FIRST_STEP)
 
 
 def exhausted(context: Context, state: State) -> bool:
@@ -52,37 +72,52 @@ def exhausted(context: Context, state: State) -> bool:
         return True
     share = context.options.training_share
     if not search.arrived:
-        share = max(share, _LATE_SHARE) if search.found_event else 1.0
-    planned = evaluator.stage_budget
+        share = max(share, tuning.LATE_SHARE) if search.found_event else 1.0
+    planned: float = evaluator.stage_budget
     if context.target_cov is not None and search.arrived:
-        planned = min(planned, builtins.round(round_size(context)[0] / _ROUND_SHARE))
+        planned = min(planned, round_size(context) / tuning.ROUND_SHARE)
     return evaluator.calls >= share * planned
 
 
 def successor(context: Context, state: State) -> str | None:
-    return None
+    """The local route, if no mixture fits the event or the posterior."""
+    search, evaluator = state.search, context.evaluator
+    patient = evaluator.calls < tuning.BULK_PATIENCE * evaluator.stages[0]
+    no_bulk = (
+        not patient and search.bulk.power < 1 and search.fitness.bulk_misfit > tuning.LOST_BULK
+    )
+    return "local" if (no_bulk or state.stays is False) and _may_leave(context, search) else None
+
+
+def _may_leave(context: Context, search: Search) -> bool:
+    """Whether the user allows local moves, and enough calls are left for them."""
+    evaluator = context.evaluator
+    least = max(tuning.LEAST_LOCAL_CALLS, evaluator.stages[0] / 2)
+    possible = context.options.local_move != "none" and evaluator.remaining >= least
+    return possible and search.bias is not None and not search.arrived and not search.stalls
 
 
 def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> tuple[State, Round]:
     before = state.search
-    state, acceptance, moved_locally = _move(context, state)
-    chains = state.chains
+    state, acceptance = _move(context, state)
+    search, chains, stays = state.search.advanced(context), state.chains, state.stays
     assert chains is not None
-    held = before.log_tilt(chains.score, chains.log_likelihood)
-
-    search = state.search.advanced(context)
     if (bias := search.bias) is None:
-        if search.stalls >= _BLIND_ROUNDS:
+        if search.stalls >= tuning.BLIND_ROUNDS:
             raise _no_likelihood(context)
-        blank = Round(math.nan, acceptance, 0.0, torch.zeros_like(held), Normal(0.0, 1.0), False)
+        states = torch.zeros_like(chains.score)
+        blank = Round(math.nan, acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
         return replace(state, search=search), blank
     kl = descend(bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps)
-    search = _refitted(context, search, chains, held if moved_locally else None)
+    settled = before.bulk.power == 1 and search.fitness.bulk_misfit < tuning.POOR_FIT
+    if stays is None and settled and trial.is_lost(search) and _may_leave(context, search):
+        search, stays = trial.tried(context, search)
+    search = replace(search, biased=fit_biased(context, search))
 
     # The chains are tested against the p_ref that they moved under, which was set before this
     # round's points were seen.
     tested = before.bias or bias
-    return replace(state, search=search), Round(
+    return replace(state, search=search, stays=stays), Round(
         kl=kl,
         acceptance=acceptance,
         estimate=bias.tail_estimate(),
@@ -95,74 +130,59 @@ def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> t
 def finish(
     context: Context, state: State, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
+    search, archive = state.search, state.search.archive
     if state.chains is None:
-        raise RuntimeError("There is no result before training: call trainer.fit first.")
-    if (bias := state.search.bias) is None:
+        return Finding(0.0, math.inf, (0.0, 1.0), [diagnostics.no_calls_left()])
+    if (bias := search.bias) is None:
         raise _no_likelihood(context)
-    search, batches = sample_event(context, state.search)
-    return conclude(context, search, batches, bias.trace(history, stopped_by, state.chains.score))
+    noisy = False
+    if effective_size(search.event_weight()) < elite_size(context):
+        rows = archive.score.topk(min(tuning.REPEATS, len(archive))).indices
+        noisy = is_noisy(context, search, archive.points[rows])
+    search, batches, leads = sample_event(context, search)
+    trace = bias.trace(history, stopped_by, state.chains.score)
+    return conclude(context, search, batches, trace, leads.added > tuning.FRUITFUL, noisy)
 
 
-def _move(context: Context, state: State) -> tuple[State, float, bool]:
+def _move(context: Context, state: State) -> tuple[State, float]:
     """Global moves, and a local one if few were accepted. Also gives their acceptance rate."""
-    evaluator, generator = context.evaluator, context.generator
-    size, count = round_size(context)
-    size *= 2 if state.chains is None else 1
+    evaluator, generator, count = context.evaluator, context.generator, chain_count(context)
+    size = round_size(context) * (2 if state.chains is None else 1)
     size = min(size - size % count, evaluator.remaining)
     proposal = _proposal(context, state.search)
-    search = state.search.sampled(context, proposal, size)
+    search, log_law = state.search.evaluated(context, proposal.draw(size, generator)[0], proposal)
+    offered = search.archive.points[-size:]
+    if search.bias is not None:
+        log_tilt = search.log_tilt(offered.score, offered.log_likelihood)
+        search = judged(context, search, search.biased, log_tilt, log_law)
     # Stratified draws come in order, and a chain must be offered them in none.
-    order = torch.randperm(size, generator=generator, device=context.device)
-    archive = search.archive
-    offered = Chains(archive.u, archive.score, archive.log_likelihood)[-size:][order]
+    offered = offered[torch.randperm(size, generator=generator, device=context.device)]
     chains = offered[:count] if state.chains is None else state.chains
     if size < len(chains):
-        return State(search, chains, state.step), 0.0, False
+        return replace(state, search=search, chains=chains), 0.0
     offered = offered[: size - size % len(chains)]
     chains, info = independence(generator, chains, offered, search.log_tilt, proposal.log_prob)
-    acceptance = float(info.accepted.double().mean())
+    acceptance, step = float(info.accepted.double().mean()), state.step
     move = LOCAL_MOVES.get(context.options.local_move)
-    if move is None or acceptance >= _POOR_ACCEPTANCE or evaluator.remaining < 4 * size:
-        return State(search, chains, state.step), acceptance, False
-    chains, info = move(generator, chains, context.ledger, search.log_tilt, state.step)
-    step = adapt_step(state.step, float(info.accepted.double().mean()), move)
-    return State(search, chains, step), acceptance, True
+    if move and acceptance < tuning.POOR_ACCEPTANCE and evaluator.remaining >= 4 * size:
+        chains, info = move(generator, chains, context.ledger, search.log_tilt, step)
+        step = adapt_step(step, float(info.accepted.double().mean()), move)
+    return replace(state, search=search, chains=chains, step=step), acceptance
 
 
 def _proposal(context: Context, search: Search) -> Proposal:
-    scouts = 0.25 if search.bias is None else 0.1
-    if search.stalls:
-        scouts = 0.6
+    first, later, stalled = tuning.SCOUT_SHARES
+    share = stalled if search.stalls else first if search.bias is None else later
     bulk = 0.0
     if context.problem.has_data and search.bias is not None:
-        bulk = 0.55 if search.bulk.power < 1 else 0.2
+        bulk = tuning.BULK_SHARES[search.bulk.power == 1]
     return Proposal.blend(
-        ((1 - scouts) * (1 - bulk), search.biased),
-        ((1 - scouts) * bulk, search.bulk.proposal),
-        (scouts, search.scouts()),
-        (_CLIMBER_SHARE, search.climbers()),
+        ((1 - share) * (1 - bulk), search.biased),
+        ((1 - share) * bulk, search.bulk.proposal),
+        (share, scouts(context, search)),
+        (tuning.OUTLIER_SHARE, around_outliers(search)),
+        (tuning.REUSED_SHARE, None if len(search.archive) else fit_reused(context)),
     )
-
-
-def _refitted(context: Context, search: Search, chains: Chains, held: Tensor | None) -> Search:
-    """Fits the proposal to the new p_V. `held` is the chains' log tilt, if they are to count.
-
-    Locally moved states have no proposal density, so they cannot join the archive. They are
-    a second sample of p_V, and the two count by their effective sizes.
-    """
-    guide = search.guide()
-    u, log_weight = guide.u, guide.log_weight
-    if held is not None and held.isfinite().all():
-        change = search.log_tilt(chains.score, chains.log_likelihood) - held
-        distinct = len(chains.u[:, 0].unique()) / len(chains)
-        u = torch.cat([u, chains.u])
-        log_weight = torch.cat(
-            [
-                log_weight.log_softmax(0) + effective_size(log_weight).log(),
-                change.log_softmax(0) + (0.5 * distinct * effective_size(change)).log(),
-            ]
-        )
-    return replace(search, biased=search.fit(context, u, log_weight, guide))
 
 
 def _no_likelihood(context: Context) -> ValueError:

@@ -4,19 +4,14 @@ import math
 
 from torch import Tensor
 
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.forecast import Forecast
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.screen import Screen, Selection, select
+from ebm_torch.sampling.sums import running_sum
 from ebm_torch.sampling.weights import flatten, thin
-
-_LEAST_SURPLUS, _MOST_SURPLUS = 5, 24  # candidates for each call
-_CANDIDATES = 40_000  # in a whole run, where those limits allow
-_MOST_VALUES = 2**24  # in one batch of candidates
-_LEAST_SIZE = 32
-_WIDEST_MARGIN = 3.0  # in s; a polynomial need not follow the model farther from the threshold
-_HEADROOM = 1.0
 
 
 def screened_draws(
@@ -29,28 +24,33 @@ def screened_draws(
 ) -> tuple[Tensor, Tensor, Selection] | None:
     """`size` screened draws from `event`, or None if plain ones promise a smaller error."""
     archive, generator = search.archive, context.generator
-    if size < _LEAST_SIZE:
+    if size < tuning.LEAST_SCREENED:
         return None
-    rows, weight = thin(flatten(event_weight, 3), 1000, generator)
+    rows, weight = thin(flatten(event_weight), tuning.FORECAST_POINTS // 2, generator)
     points, log_target = archive.u[rows], (event_weight + archive.log_intensity)[rows]
     log_target = log_target - event_weight.logsumexp(0)
 
     def second_moment(log_density: Tensor) -> float:
-        return float(weight @ flatten(log_target - log_density, 3).exp())
+        return float(weight @ flatten(log_target - log_density).exp())
 
     plain = event.log_prob(points)
-    surplus = max(_CANDIDATES / context.evaluator.stage_budget, 2.5 * second_moment(plain))
-    surplus = min(max(surplus, _LEAST_SURPLUS), _MOST_SURPLUS)
-    candidates = min(round(surplus * size), _MOST_VALUES // archive.u.shape[1])
+    surplus = max(
+        tuning.CANDIDATES / context.evaluator.stage_budget,
+        tuning.SURPLUS_PER_MOMENT * second_moment(plain),
+    )
+    surplus = min(max(surplus, tuning.SURPLUS[0]), tuning.SURPLUS[1])
+    candidates = min(round(surplus * size), tuning.MOST_VALUES // archive.u.shape[1])
     candidates -= candidates % replicates
-    if candidates < 1.5 * size:
+    if candidates < 2 * size:  # too few to choose from
         return None
 
     ratio, order = (log_target - plain).sort()
-    heaviest = float(ratio[int((weight[order].cumsum(0) < 0.95).sum())] + event_weight.logsumexp(0))
-    screen = Screen(event, *_forecasts(context, search, event), heaviest + _HEADROOM)
+    typical = ratio[int((running_sum(weight[order]) < tuning.HEAVIEST).sum())]
+    heaviest = float(typical + event_weight.logsumexp(0))
+    screen = Screen(event, *_forecasts(context, search, event), heaviest + tuning.HEADROOM)
     u, replicate, selection = select(screen, candidates, size, replicates, generator)
-    mixed = (selection.log_prob(points) + math.log(0.75)).logaddexp(plain + math.log(0.25))
+    share = tuning.SCREENED_SHARE
+    mixed = (selection.log_prob(points) + math.log(share)).logaddexp(plain + math.log1p(-share))
     return (u, replicate, selection) if second_moment(mixed) < second_moment(plain) else None
 
 
@@ -63,12 +63,16 @@ def _forecasts(
     dim = archive.u.shape[1]
     log_weight = event.log_prob(archive.u) - archive.log_intensity
     log_weight = log_weight.masked_fill(archive.log_likelihood == -math.inf, -math.inf)
-    log_weight = flatten(log_weight, min(max(8 * dim, 200), len(archive) // 4))
-    rows, weight = thin(log_weight, max(2000, 10 * dim), context.generator)
-    u, mixture = archive.u[rows], event.mixtures[0]
+    most = max(tuning.FORECAST_POINTS, tuning.FORECAST_PER_INPUT * dim)
+    even = max(tuning.FORECAST_PER_INPUT * dim, tuning.ELITE[1])
+    log_weight = flatten(log_weight, min(even, len(archive) // 4))
+    rows, weight = thin(log_weight, most, context.generator)
+    u, mixture = archive.u[rows], event.gaussians
     goal = int(bias.warp.step(bias.threshold))
     edge = bias.warp.middle[max(goal - 1, 0) : goal + 1].mean()
-    margin = (bias.warp(archive.score[rows]) - edge).clamp(-_WIDEST_MARGIN, _WIDEST_MARGIN)
+    margin = (bias.warp(archive.score[rows]) - edge).clamp(
+        -tuning.WIDEST_MARGIN, tuning.WIDEST_MARGIN
+    )
     forecast = Forecast.fit(mixture, u, margin, weight, sign_only=True)
     if not context.evaluator.problem.has_data:
         return forecast, None

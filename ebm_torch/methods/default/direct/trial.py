@@ -1,0 +1,67 @@
+"""Decides whether a direct route whose proposal is lost should go on, or leave it to local chains.
+
+With many inputs, a fit to a few hundred points sees nothing of an event that has several modes.
+A few slopes tell two cases apart. Either the modes are few, and probes can afford to find them
+all, or there is a continuum of them, as in a vibration that can peak at any time.
+"""
+
+from dataclasses import replace
+
+import torch
+
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.direct.noise import is_noisy
+from ebm_torch.methods.default.direct.probe import Probe, most_calls
+from ebm_torch.methods.default.direct.search import Search, elite_size
+from ebm_torch.methods.default.route import Context
+
+
+def is_lost(search: Search) -> bool:
+    """Whether held-out draws show a proposal that is no better than the bulk's, or degenerate."""
+    fitness = search.fitness
+    return _learned_nothing(search) or max(fitness.sizes) < tuning.LOST_SIZE
+
+
+def _learned_nothing(search: Search) -> bool:
+    return search.fitness.misfit > tuning.POOR_FIT and search.fitness.gain < tuning.LOST_GAIN
+
+
+def tried(context: Context, search: Search) -> tuple[Search, bool]:
+    """Measures slopes at the highest points. Also says whether the route should go on.
+
+    It should if slopes repeat, which gives the subspace that the score depends on, or if their
+    planes predict enough of the other high points (a capture-recapture count of the modes).
+    """
+    assert search.bias is not None
+    archive, ledger, warp = search.archive, context.ledger, search.bias.warp
+    budget, first_call = context.evaluator.stages[0], len(ledger)
+    score = archive.score.masked_fill(~archive.log_likelihood.isfinite(), -torch.inf)
+    rows = score.topk(round(2 * elite_size(context))).indices
+    high = archive.points[rows]
+    if is_noisy(context, search, high):  # chains would stick to lucky calls
+        return search, True
+
+    span, predicted = high.u[:0], torch.zeros_like(rows, dtype=torch.bool)
+    probes = repeats = 0
+    while repeats < 2 and probes < len(high):
+        spent = len(ledger) - first_call
+        if probes > 1 and spent >= tuning.TRIAL_SHARE * budget * (1 + repeats):
+            break
+        if context.evaluator.remaining < tuning.LEAST_LOCAL_CALLS + most_calls(search.dim):
+            return search, True
+        lead, probes = high[probes : probes + 1], probes + 1
+        slope = Probe(context, search, lead, tuning.TRIAL_DIFFERENCE).gradient()
+        if not slope.any():  # the score is a staircase, on which only the proposal's gain can tell
+            return search, not _learned_nothing(search)
+        plane = lead.score + (high.u - lead.u) @ slope
+        predicted |= (warp(plane) - warp(high.score)).abs() < tuning.SAME_MODE
+        fresh = (slope - (span @ slope) @ span) / slope.norm()
+        if fresh.norm() < tuning.IN_SPAN:
+            repeats += 1
+        else:
+            span = torch.cat([span, fresh[None] / fresh.norm()])
+
+    if repeats and len(span) <= min(tuning.MOST_SLOPES, search.dim / 2):
+        search = replace(search, slopes=span)
+    calls_for_all = (len(ledger) - first_call) / predicted[probes:].double().mean()
+    return search, bool(repeats or calls_for_all <= tuning.PROBE_SHARE * budget)

@@ -1,0 +1,104 @@
+"""From the local route's passes to its finding, with an interval from the chains' family trees."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.local.generations import Generation, Weights
+from ebm_torch.methods.default.route import Context, Finding
+from ebm_torch.results import diagnostics
+from ebm_torch.results.importance import logit_interval
+from ebm_torch.results.trace import Trace
+from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR, Spread, pooled_spread, spread_of
+from ebm_torch.sampling.weights import pinned
+
+Passes = Sequence[Sequence[Generation]]
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    """Calls in the event, as rows of the ledger, and the log probability that each stood for."""
+
+    calls: Tensor
+    log_weight: Tensor
+
+
+class Pooled(NamedTuple):
+    probability: float
+    cov: float
+    spread: Spread
+    weights: list[Weights]
+
+
+def pooled(context: Context, passes: Passes) -> Pooled:
+    """The mean of the passes' estimates, each weighted by its calls."""
+    weights = [Weights.of(context, generations) for generations in passes]
+    total, shares, spreads = sum(len(g) for generations in passes for g in generations), [], []
+    for generations, found in zip(passes, weights, strict=True):
+        outside = generations[-1].values(context)[0] < context.problem.level
+        hits = found.own[-1].masked_fill(outside, -math.inf)
+        if (share := float(hits.logsumexp(0).exp()) * sum(map(len, generations)) / total) > 0:
+            shares.append(share)
+            log_gains = [*found.log_gains, hits]
+            spreads.append(spread_of(generations, log_gains, found.first, found.own[0].softmax(0)))
+    spread = pooled_spread(shares, spreads)
+    return Pooled(min(sum(shares), 1.0), math.sqrt(spread.variance), spread, weights)
+
+
+def conclude(context: Context, passes: Passes, earlier: Witnesses | None, trace: Trace) -> Finding:
+    problem, ledger = context.problem, context.ledger
+    probability, cov, spread, weights = pooled(context, passes)
+    best = max(range(len(passes)), key=lambda k: sum(map(len, passes[k])))
+    generations, found = passes[best], weights[best]
+    calls = torch.cat([generation.calls for generation in generations[found.first :]])
+    in_event = ledger.values.score[calls] >= problem.level
+
+    interval, warnings = (0.0, 1.0), []
+    if probability == 0:
+        nearest = problem.sign * float(ledger.values.score[calls].max())
+        threshold, stopped = problem.sign * problem.level, trace.stopped_by == "trainer"
+        warnings = [diagnostics.never_reached(nearest, threshold, context.evaluator.calls, stopped)]
+        if seen := int((ledger.values.score >= problem.level).sum()):
+            warnings = [diagnostics.reached_too_late(seen)]
+    else:
+        rest, freedom = max(1 - probability, 1 / len(calls)), spread.freedom
+        logit = math.log(probability / rest)
+        interval = logit_interval(logit, cov / rest, max(freedom, tuning.FEWEST_FREEDOM))
+        if cov > diagnostics.LARGEST_RELIABLE_COV or spread.founders < tuning.FEWEST_FOUNDERS:
+            warnings.append(diagnostics.few_families(spread.founders, cov))
+        elif context.target_cov is not None and cov > context.target_cov:
+            warnings.append(diagnostics.target_missed(cov, context.target_cov))
+        seen_here = Witnesses(calls[in_event], torch.cat(found.own)[in_event])
+        survivors = torch.cat([generations[-1].calls for generations in passes])
+        if _is_lost(context, [seen_here, earlier or seen_here], survivors, probability):
+            warnings.append(diagnostics.failure_dropped())
+
+    draws = ledger.draws(calls, pinned(found.shared, in_event, probability))
+    details = {"levels": len(generations), "passes": len(passes), "founders": spread.founders}
+    extras = {"variance_factor": CHAIN_VARIANCE_FACTOR}
+    evidence = found.log_evidence
+    return Finding(probability, cov, interval, warnings, draws, evidence, trace, details, extras)
+
+
+def _is_lost(
+    context: Context, seen: list[Witnesses], survivors: Tensor, probability: float
+) -> bool:
+    """Whether an early call in the event shows a way of failing that the last chains lack.
+
+    One that stood for more than the whole estimate may be luck. It is not if it stood for far
+    more, or if it has an input that lies far out where none of those chains has.
+    """
+    log_weight = torch.cat([witnesses.log_weight for witnesses in seen]) - math.log(probability)
+    heavy = torch.cat([witnesses.calls for witnesses in seen])[log_weight > 0].unique()
+    if not len(heavy):
+        return False
+    u, last = context.ledger.u[heavy], context.ledger.u[survivors.unique()]
+    far = -float(special.ndtri(tuning.ODD_INPUT / 2 / u.numel()))
+    odd = (u > last.amax(0).clamp(min=far)) | (u < last.amin(0).clamp(max=-far))
+    return bool(odd.any() or log_weight.max() > math.log(tuning.LOST_WITNESS))

@@ -1,0 +1,257 @@
+"""The local route's rounds: raise the level, train V for it, and move a generation of chains.
+
+It is subset simulation (Au and Beck, 2001) with V in place of hard levels. V's argument here is
+−log P(score or more), counted from the level. On that scale the prior is a unit exponential, and a
+unit normal p_ref makes V a soft wall that keeps its shape as the level rises.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ebm_torch.methods.base import Round
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.descent import descend
+from ebm_torch.methods.default.direct import route as direct
+from ebm_torch.methods.default.local.conclusion import Witnesses, conclude, pooled
+from ebm_torch.methods.default.local.generations import (
+    Generation,
+    Tilt,
+    Weights,
+    extended,
+    offspring,
+)
+from ebm_torch.methods.default.route import Context, Finding, pack, unpack
+from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.references import Normal
+from ebm_torch.results import diagnostics
+from ebm_torch.sampling.moves import log_prior
+from ebm_torch.sampling.preconditioner import Preconditioner
+from ebm_torch.sampling.sums import sum_by
+from ebm_torch.sampling.tempering import largest_rise
+from ebm_torch.sampling.warp import Warp
+from ebm_torch.sampling.weights import effective_count
+
+
+@dataclass(frozen=True)
+class State:
+    """A pass of generations, from the first draws up.
+
+    Attributes:
+        source: The density of the first draws.
+        origin: The tilt that they are meant for.
+        witnesses: The direct route's calls in the event.
+        level: −log P at p_ref's centre.
+    """
+
+    source: Proposal
+    origin: Tilt
+    witnesses: Witnesses | None = None
+    generations: tuple[Generation, ...] = ()
+    bias: Bias | None = None
+    level: float = 0.0
+
+    @property
+    def arrived(self) -> bool:
+        return self.bias is not None and self.bias.arrived
+
+
+def start(context: Context) -> State:
+    """Begins at the posterior if the direct route has fitted that well, and else at the prior."""
+    prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
+    origin = Tilt(0.0 if context.problem.has_data else 1.0)
+    if not isinstance(context.previous, direct.State):
+        return State(prior, origin)
+    search = context.previous.search
+    archive, bulk, event_weight = search.archive, search.bulk, search.event_weight()
+    rows = event_weight.isfinite().nonzero()[:, 0]
+    witnesses = Witnesses(
+        archive.calls[rows], event_weight[rows] - search.log_weight().logsumexp(0)
+    )
+    if bulk.frame is not None and bulk.power == 1 and search.fitness.bulk_misfit < tuning.POOR_FIT:
+        spreads, axes = torch.linalg.eigh(bulk.frame.root)
+        origin = Tilt(1.0, preconditioner=Preconditioner(bulk.frame.centre, axes, spreads))
+        return State(bulk.proposal, origin, witnesses)
+    # Only the first batch was drawn without regard to the others, and so has unbiased weights.
+    size, law = archive.batches[0]
+    assert isinstance(law, Proposal)
+    first = _first(context, origin, law, archive.calls[:size])
+    return State(law, origin, witnesses if bulk.power == 1 else None, (first,))
+
+
+def exhausted(context: Context, state: State) -> bool:
+    hopeless = state.level > tuning.HIGHEST_LEVEL**2 / 2
+    return context.evaluator.remaining == 0 or state.arrived or hopeless
+
+
+def successor(context: Context, state: State) -> str | None:
+    return None
+
+
+def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> tuple[State, Round]:
+    if not state.generations:
+        calls = min(tuning.FIRST_DRAWS * context.evaluator.remaining, 2 * _most_calls(context, 10))
+        state = replace(state, generations=(_drawn(context, state, math.ceil(calls)),))
+        return state, _untrained(state.generations[0])
+    parent = state.generations[-1]
+    power, preconditioner = _next_power(context, state)
+    if power < 1:
+        ahead = math.log(power) / math.log(max(parent.tilt.power / power, 1e-300) * 0.99)
+        ahead = min(max(ahead, 1), tuning.LEVELS_AHEAD[0]) + tuning.LEVELS_AHEAD[0]
+        tilt = Tilt(power, preconditioner=preconditioner)
+        child = offspring(context, parent, tilt, _calls(context, state, ahead))
+        return replace(state, generations=(*state.generations, child)), _untrained(child)
+
+    weights = Weights.of(context, state.generations)
+    score = torch.cat([g.values(context)[0] for g in state.generations[weights.first :]])
+    warp = Warp.fit(score, weights.shared)
+    bias, level = _raised(context, state, warp)
+    kl = descend(bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps)
+    tilt = replace(_frozen(bias), preconditioner=preconditioner)
+    ahead = 1 if bias.arrived else 1 + _levels_ahead(warp, level, bias.threshold)
+    child = offspring(context, parent, tilt, _calls(context, state, ahead))
+
+    # Thinning the chains by what the flat top adds to V leaves a sample of p_V itself.
+    assert child.tips is not None
+    states = context.ledger.values.score[child.tips]
+    chance = (-bias.energy(states) - tilt.of_score(states)).exp()
+    kept = torch.rand(len(states), generator=context.generator, device=states.device) < chance
+    states = bias.coordinate(states[kept] if kept.any() else states)
+    state = replace(state, generations=(*state.generations, child), bias=bias, level=level)
+    estimate = bias.tail_estimate()
+    return state, Round(kl, child.acceptance, estimate, states, bias.reference, bias.arrived)
+
+
+def finish(
+    context: Context, state: State, history: dict[str, list[float]], stopped_by: str
+) -> Finding:
+    """Spends what is left on longer chains at the last level, or on more passes under V."""
+    evaluator, target_cov, passes = context.evaluator, context.target_cov, [state.generations]
+    if state.bias is None:
+        last = state.generations[-1].tilt if state.generations else state.origin
+        warning = diagnostics.posterior_not_reached(last.power)
+        if last.power == 1:
+            warning = diagnostics.reached_too_late(0)
+        return Finding(0.0, math.inf, (0.0, 1.0), [warning])
+
+    while state.arrived and (calls := evaluator.remaining):
+        least = tuning.LEAST_PASS * len(state.generations)
+        if target_cov is not None:
+            cov, spent = pooled(context, passes).cov, sum(len(g) for done in passes for g in done)
+            if cov <= min(target_cov, diagnostics.LARGEST_RELIABLE_COV):
+                break
+            more = min(tuning.TARGET_MARGIN * (cov / target_cov) ** 2 - 1, tuning.MOST_GROWTH)
+            calls = min(calls, max(int(more * spent), least))
+        if calls < least:
+            passes[-1] = (*passes[-1][:-1], extended(context, passes[-1][-1], calls))
+            continue
+        each = calls // len(state.generations)
+        generations = [_drawn(context, state, each)]
+        for old in state.generations[1:]:
+            alive = generations[-1].log_gain(context, old.tilt).isfinite().any()
+            if alive and evaluator.remaining:
+                generations.append(offspring(context, generations[-1], old.tilt, each))
+        passes.append(tuple(generations))
+    tips = state.generations[-1].tips
+    trace = state.bias.trace(history, stopped_by, context.ledger.values.score[tips])
+    return conclude(context, passes, state.witnesses, trace)
+
+
+def _first(context: Context, origin: Tilt, law: Proposal, calls: Tensor) -> Generation:
+    u = context.ledger.u[calls]
+    chain = torch.arange(len(calls), device=calls.device)
+    return Generation(origin, calls, law.log_prob(u) - log_prior(u), chain)
+
+
+def _drawn(context: Context, state: State, count: int) -> Generation:
+    first_call = len(context.ledger)
+    context.ledger(state.source.draw(count, context.generator)[0])
+    calls = first_call + torch.arange(count, device=context.device)
+    return _first(context, state.origin, state.source, calls)
+
+
+def _untrained(generation: Generation) -> Round:
+    states = torch.zeros_like(generation.log_density[: generation.chains])
+    return Round(math.nan, generation.acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
+
+
+def _next_power(context: Context, state: State) -> tuple[float, Preconditioner | None]:
+    """The likelihood's next power, and coordinates for moves that suit it."""
+    parent = state.generations[-1]
+    if (power := parent.tilt.power) == 1:
+        return 1.0, parent.tilt.preconditioner
+    log_weight = parent.log_gain(context, parent.tilt)
+    rise = largest_rise(parent.values(context)[1], 1 - power, log_weight)
+    power = 1.0 if rise == 1 - power else power + rise
+    weight = parent.log_gain(context, Tilt(power)).softmax(0)
+    chains = float(effective_count(sum_by(parent.chain, weight, parent.chains)))
+    return power, Preconditioner.fitted(context.ledger.u[parent.calls], weight, chains)
+
+
+def _raised(context: Context, state: State, warp: Warp) -> tuple[Bias, float]:
+    """V and p_ref at the next level, and that level. It is rounded up past a plateau."""
+    nats, top = -warp.log_tail, len(warp.score) - 1
+    wanted = tuning.FIRST_LEVEL if state.bias is None else state.level + tuning.LEVEL_STEP
+    step, goal = min(int((nats < wanted).sum()), top), int(warp.step(context.problem.level))
+    arrived = goal <= top and bool(nats[goal] <= nats[step] + tuning.RESERVE)
+    level = float(nats[goal if arrived else step])
+    foot = max(int((nats <= level - tuning.DEPTH).sum()) - 1, 0)
+    if state.bias is not None:  # each target must lie within the last
+        foot = min(max(foot, int(warp.step(state.bias.warp.score[0]))), top)
+    middle = nats - (-0.5 * (warp.log_mass + nats).exp()).log1p()
+    lower, middle = ((x - level).clamp(min=-tuning.DEPTH) + tuning.CENTRE for x in (nats, middle))
+    columns = (warp.score, warp.log_mass, warp.log_tail, warp.tail_size, lower, middle)
+    return context.bias(Warp(*(x[foot:] for x in columns)), tuning.CENTRE, arrived), level
+
+
+def _frozen(bias: Bias) -> Tilt:
+    """V as a staircase that never rises, and is flat from a little past the level."""
+    warp, width = bias.warp, tuning.BIN_WIDTH / 2
+    grid = torch.arange(-tuning.DEPTH - width, tuning.FLAT_FROM, width, device=warp.score.device)
+    knots = warp.score_at(bias.level + grid.to(warp.score)).unique()
+    energy = bias.energy(knots).cummin(0).values
+    knots[0] = min(float(knots[0]), bias.threshold) if warp.log_tail[0] < -width else -math.inf
+    return Tilt(1.0, knots, energy - energy[-1])
+
+
+def _levels_ahead(warp: Warp, level: float, threshold: float) -> float:
+    """Takes the score to go on rising in a straight line with its reliability index."""
+    nats = warp.score.new_tensor([level - tuning.SLOPE_FROM, level + tuning.FLAT_FROM])
+    ends = (torch.searchsorted(-warp.log_tail, nats, right=True) - 1).clamp(min=0)
+    score, index = warp.score[ends], warp.lower[ends]
+    goal = index[1] + (threshold - score[1]) * index.diff() / score.diff()
+    ahead = float(-torch.special.log_ndtr(-goal) - level) / tuning.LEVEL_STEP
+    unknown, most = tuning.LEVELS_AHEAD
+    return min(max(ahead, 1), most) if math.isfinite(ahead) else unknown
+
+
+def _calls(context: Context, state: State, ahead: float) -> int:
+    """The next generation's calls, if that many generations share what is left."""
+    remaining, parent = context.evaluator.remaining, state.generations[-1]
+    calls = min(
+        remaining / (ahead + tuning.RESERVE), _most_calls(context, len(state.generations) + ahead)
+    )
+    if parent.seeds is not None:
+        calls = min(calls, tuning.MOST_SPURT * len(parent))
+    return min(max(int(calls), tuning.LEAST_GENERATION), remaining)
+
+
+def _most_calls(context: Context, levels: float) -> float:
+    """What a generation needs for `target_cov`, in a pass of so many levels."""
+    if context.target_cov is None:
+        return math.inf
+    calls = tuning.CALLS_PER_NAT * tuning.LEVEL_STEP**2 * levels / context.target_cov**2
+    return max(calls, tuning.LEAST_PASS)
+
+
+def save(context: Context, state: State) -> dict[str, Any]:
+    return pack(state)
+
+
+def load(context: Context, saved: dict[str, Any]) -> State:
+    return unpack(context, State, saved)

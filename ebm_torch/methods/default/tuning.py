@@ -1,0 +1,155 @@
+"""The tuning constants of the default method's loop, and of its direct and local routes.
+
+Each has its meaning and the reason for its size. None was chosen for one problem. Those of the
+proposals' fits stand at the top of their files in `proposals/`, which lies below this package.
+A level is in s, the reliability index; a density ratio or a divergence is in nats.
+"""
+
+import math
+
+# The run
+MOST_INPUTS = 3000  # a fit's memory grows with their square, and its time with their cube
+S_RANGE = (-5.0, 15.0)  # of V's features; 15 is a probability of 1e-51, and a trend goes on
+FARTHEST = 36.0  # no call lies beyond this + √d; the prior's mass there is below 1e-281
+ESCAPED_SHARE = 1e-3  # of the estimate beyond that distance earns a warning; less cannot show
+LOWEST_LOG_LIKELIHOOD = -1e30  # lower stands for −inf: above float32's lowest, below any misfit
+
+# Training V
+BIN_WIDTH = 0.2  # of the histogram that V is trained on: a fifth of p_ref's scale
+HIGHEST_BIN = 45.0  # float64 has no probability that small
+REFERENCE_NODES = 512  # quantiles that stand for p_ref; they reach out to three sigma
+TRAINED_FROM = 0.1  # V is not trusted below this quantile of p_ref, where it has few nodes
+SGD_BLOCK = 8  # steps between looks at the divergence; momentum needs a few to show a trend
+GOOD_ENOUGH = 0.02  # a divergence that ends training; the histogram's own noise is larger
+SETTLED = 0.3  # below this, slow progress means that the fit is done and not that it is stuck
+RATE_UP, RATE_DOWN = 1.5, 0.5  # down is the larger step, so that the rate cannot oscillate
+
+# The direct route's rounds
+ROUND_SHARE = 0.04  # of the budget: nine rounds, the first a double one, fit in training's share
+LEAST_ROUND, FEWEST_ROUNDS = 100, 12  # a fit needs that many points, unless rounds get too few
+LARGEST_ROUND, ROUND_PER_INPUT = 5000, 10  # beyond the larger of these a round learns little more
+TARGET_ROUND = 0.1  # times target_cov⁻² calls: training then costs about as much as the estimate
+LEAST_TARGET_ROUND, TARGET_ROUND_PER_INPUT = 200, 3  # what a regression on the inputs needs
+CHAINS = (16, 128)  # the Stein test needs 11, and gains little from more than 128
+MOVES_PER_ROUND = 6  # for each chain: enough to forget the last round at 50 % acceptance
+FIRST_STEP = 0.5  # of a local move; it adapts from there
+POOR_ACCEPTANCE = 0.1  # below this most chains have not moved in a round, and move locally
+LATE_SHARE = 0.8  # of the budget: a run that has not arrived makes the best of its event points
+BLIND_ROUNDS = 3  # tries at finding any likelihood; the scouts have then reached seven sigma
+
+# The climb
+ELITE_SHARE = 0.1  # of a round, in effective points, lies above a level, as in subset simulation
+ELITE = (3, 200)  # limits on that number: a mean needs a few, and a mixture no more than 200
+LEAST_CLIMB = 0.25  # each round, so that a poor fit cannot hold the level for ever
+HIGHEST_LEVEL = 37.0  # a tail beyond it is too small for float64
+BULK_SHARES = (0.55, 0.2)  # of a round, with data: until the posterior is reached, and after
+
+# Scouts
+SCOUT_SHARES = (0.25, 0.1, 0.6)  # of the first round, of a later one, and on a plateau
+FIRST_REACH = 4.0  # how far out they look before anything is known: a typical rare event
+STALL_REACH, FARTHEST_REACH = 1.5, 12.0  # added for each round on a plateau, up to 1e-33
+RARE_STATES = 2  # discrete inputs of one scout that take any state alike; more blur the weights
+SURVEY_SHARE = 0.05  # of the calls left after training; it costs 2.5 % in error
+LEAST_SURVEY = 120  # one in 20 hits a given mode, so it is missed one time in 400
+SURVEY_ROUNDS = 4  # at most so many rounds' calls, as its worth does not grow with the budget
+SURVEY_BEYOND = 0.25  # spikes lie this far past the level, where a mode that matters has begun
+SPIKE_CHANCE = 0.3  # for each input; more would drown a switch in the other spikes
+FRUITFUL = 0.02  # the survey is repeated while it adds this share, about the estimate's error
+RESURVEY_SHARE = 0.125  # of the calls left, at most, for each repeat
+OUTLIER = 4.0  # nats by which a point fits the data better than expected; chance gives 2 or 3
+OUTLIER_SPREADS = (0.3, 0.1)  # of the draws around it: for a mode whose width is unknown
+OUTLIER_SHARE = 0.1  # of a round, when there is such a point
+
+# Fitting the proposal
+POOR_FIT = 1.2  # a held-out divergence at which tables are tried; a half space gives 0.5
+TABLE_SHARES = (0.05, 0.95)  # limits, so that either kind of part can still prove itself
+TRIAL_TABLE_SHARE = 0.3  # at first, and at least with discrete inputs, whose need may show late
+TABLE_RETRY = 0.5  # nats by which the fit must worsen before tables that lost are tried again
+TABLE_POINTS = 3000  # fifty for each of the most parts
+NEAR_POINTS = 10  # times the elite: the effective points that a fit of 32 parts needs
+NEAR_NATS = 6.0  # points that came close are at most this much likelier than the event
+SUBSPACE_SHARE = 0.7  # of the Gaussian parts; the rest guard against a direction left out
+REUSED_SHARE = 0.5  # added to the first round, near reused calls; they may be about another event
+
+# Leaving the direct route
+LOST_GAIN = 0.25  # of the prior's divergence; a proposal that removes less has learned nothing
+LOST_SIZE = 0.025  # effective share of a round; subset simulation does as well as 0.003
+LOST_BULK = 1.7  # divergence of the posterior's proposal; a quadratic log-likelihood gives 0.3
+BULK_PATIENCE = 0.25  # of the budget, before that counts: tempering starts with poor fits
+LEAST_LOCAL_CALLS = 1500  # for 8 levels of 50 chains; with fewer the interval would not hold
+TRIAL_SHARE = 0.05  # of the budget for slopes; it costs the local route 2.5 % in error
+TRIAL_DIFFERENCE = 0.002  # small, because curvature would turn a slope out of its subspace
+IN_SPAN = 0.1  # a unit slope with less than this outside the earlier ones' span adds nothing
+MOST_SLOPES = 6  # with more, the subspace is likely to be incomplete
+SAME_MODE = 0.02  # in s: a plane that predicts a point this well has found that point's mode
+
+# The estimate
+FIRST_BATCH_SHARE = 0.15  # of what is left; doubling gives three batches, the last the largest
+LEAST_BATCH = 64  # four draws for each replicate
+LAST_BATCH = (
+    2.5,
+    1.2,
+)  # less than this times a batch is left: it takes all (second: with a target)
+REFIT_GROWTH = 1.3  # the posterior's proposal is refitted when the archive has grown by this
+REPLICATES = 16  # Student's factor is then 9 % above the normal one, and the strata stay fine
+BIASED_SHARE, SCOUT_SHARE = 0.07, 0.03  # defensive draws, which bound the weights
+LEAD_SHARE = 0.6  # times the root of the neglected mass, as Neyman's allocation would have it
+COMMON = 0.2  # from this probability up, the complement is worth sampling as well
+BULK_SHARE = (0.35, 0.7)  # first and most, for the ratio's denominator, which is the easier sum
+HEAVY, FOREIGN = 20, math.log(10)  # a draw this heavy and this unexpected marks a new mode
+TARGET_MARGIN = 1.3  # aiming past target_cov, a variance that is low by chance ends few runs
+MOST_GROWTH = 3  # times the draws so far in one batch, since an early COV is rough
+
+# Screening
+SCREENED_SHARE = 0.75  # of the event's draws; the others bound the weights if the forecast errs
+SURPLUS = (5, 24)  # candidates for each call: fewer gain little, and more cost time
+CANDIDATES = 40_000  # in a whole run, where those limits allow: about a tenth of a second
+SURPLUS_PER_MOMENT = 2.5  # times the weights' second moment, so that few are kept for certain
+MOST_VALUES = 2**24  # in one batch of candidates: 130 MB
+LEAST_SCREENED = 32  # two for each replicate
+FORECAST_POINTS, FORECAST_PER_INPUT = 2000, 10  # three or more for each term of the regression
+WIDEST_MARGIN = 3.0  # in s; a polynomial need not follow the model farther from the threshold
+HEAVIEST, HEADROOM = 0.95, 1.0  # a nat above this quantile, a weight is taken for a safe point's
+
+# Leads and probes
+UNEXPLAINED = math.log(50)  # a lead's density over the parts'; a half space's edge gives 12
+NEGLECT = math.log(10)  # a mode with so many times fewer draws than its due is a new one
+NEGLIGIBLE = 1e-3  # of the probability: below the least error that a run reaches
+MINOR = 3e-3  # a mode with a smaller share may be a saddle between two real ones
+PATIENCE = 5  # leads in a row that come to nothing; a curved boundary gives any number of them
+IDLE_SHARE, PROBE_SHARE = 0.08, 0.4  # of the budget: for those, and for all leads together
+DIFFERENCE = 0.05  # in u, for a slope: wide enough for output that was rounded
+GROUPED_FROM = 12  # inputs; with fewer, trying them in groups saves no calls
+LINE = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)  # past the level; farther on is negligible
+TURNS, ALIGNED = 3, 0.99  # slopes for one lead, and the cosine at which two of them agree
+TRUST_RADIUS = 4.0  # how much farther than the frame's centre a Newton step may lead
+RESETS = 3  # passes over the inputs; the second removes those that stood in for one another
+JUMP = 2.0  # times what its slope predicts, an input's effect is taken for a step
+MOST_STEPS = 8  # with more stepped inputs the event is a count, which tables serve
+STEP_SEARCH = (0.3, 0.4, 0.5, 0.6, 0.68, 0.76, 0.84, 0.92)  # shares of a value: 0.4 apart at five
+MODE_DRAWS = 16  # half of them hit a real mode, and fewer than two do so one time in 4,000
+LARGEST_CHANGE = 1e150  # of the score; its square is still finite
+
+# Models with their own randomness
+REPEATS, NOISY = 4, 0.3  # event points called again, and the mean fall in s that means noise
+NOISE_CHECKS = (2.0, 3.0)  # residuals, in sigma, whose counts must suit a normal distribution
+NOISE_LEVEL = 1e-3  # the p-value at which a count does not
+
+# The local route. A level is in nats of −log P here.
+FIRST_LEVEL = 2.3  # a tenth of the first draws, which are independent and so go further
+LEVEL_STEP, MOVES = 1.2, 4  # on a plane, 0.7 to 1.5 nats with 2 to 4 moves do equally well
+CENTRE = 5.0  # V's argument at the level: inside S_RANGE, with room on both sides
+FLAT_FROM = 1.0  # past the level, V is held flat: tilting down the best chains doubles the error
+DEPTH = 5.0  # below the level no chain may go, as V is not trained there; p_ref has 3e-7 of it
+SLOPE_FROM = 1.5  # below the level, for the line that forecasts the levels still to come
+LEVELS_AHEAD = (7, 20)  # assumed when nothing is known, and the most that calls are shared among
+RESERVE = 0.3  # of a generation's calls, in case one more level is needed than was foreseen
+MOST_SPURT = 1.5  # times the last generation's calls; more are better spent on a second pass
+LEAST_GENERATION = 64  # calls: 16 chains
+LEAST_PASS = 200  # calls for each level of a further pass; smaller ones are biased
+CALLS_PER_NAT = 7.0  # times nats² / cov² is a pass's cost; a plane at five sigma takes 5.3
+FIRST_DRAWS = 0.08  # of the calls left, for a first population with data, as in a first round
+FEWEST_FOUNDERS = 2.5  # with fewer the family tree cannot show the error
+FEWEST_FREEDOM = 3.0  # fewer degrees would give an interval that says nothing
+LOST_WITNESS = 200  # times the estimate: chance gives a draw that heavy one time in 200
+ODD_INPUT = 0.01  # the chance that any ordinary witness has an input that far out
