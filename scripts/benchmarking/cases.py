@@ -16,6 +16,8 @@ from ebm_torch import Problem, problems
 
 Margin = Callable[[np.ndarray], np.ndarray]
 Φ = special.ndtr
+# Whole batches, like the built-in problems: a model that loops over time pays for each piece.
+numpy_problem = partial(Problem, backend="numpy", batch_size=100_000)
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Case:
     problem: Problem
     truth: float
     budget: int = 10_000
+    doubt: float = 0.0  # the relative standard error of `truth`
 
 
 def failure_of(margin: Margin, dim: int, truth: float) -> Case:
@@ -63,6 +66,23 @@ def rp28() -> Case:
 
     return failure_of(
         lambda u: (means + deviations * u).prod(1) - least, 2, normal_mean(given_first)
+    )
+
+
+def rp35() -> Case:
+    """A series system with three design points."""
+
+    def ceiling(a: np.ndarray) -> np.ndarray:
+        return 2 + np.exp(-(a**2) / 10) + (a / 5) ** 4
+
+    def given_first(a: np.ndarray) -> np.ndarray:
+        above, beyond = Φ(-ceiling(a)), Φ(-4.5 / np.abs(a))
+        return np.where(a > 0, np.maximum(above, beyond), above + beyond)
+
+    return failure_of(
+        lambda u: np.minimum(ceiling(u[:, 0]) - u[:, 1], 4.5 - u.prod(1)),
+        2,
+        normal_mean(given_first),
     )
 
 
@@ -172,7 +192,7 @@ STANDARD: dict[str, Callable[[], Case]] = {
     "load_capacity_100": partial(with_data, "load_capacity", 8_400, components=100),
 }
 
-# The kinds of problem on which the default method does worst.
+# Many modes, thin events and sharp edges, which a mixture of Gaussians fits badly.
 HARD: dict[str, Callable[[], Case]] = {
     "late_mode": partial(late_mode, 20),
     "forty_modes": partial(faces, 20, 20, 4.5),
@@ -181,4 +201,4 @@ HARD: dict[str, Callable[[], Case]] = {
     "count_30": partial(count, 30, 13, 1.3),
     "corner_30": partial(corner, 30, -0.3),
 }
-CASES = STANDARD | HARD
+CASES = STANDARD | HARD | {"rp35": rp35, "six_modes": partial(faces, 6, 3, 4.5)}

@@ -1,10 +1,15 @@
-"""One run of an ebm_torch method or of an OpenTURNS sampler, recorded in the same way."""
+"""One run of a method of ebm_torch, OpenTURNS or pystra, recorded in the same way."""
 
+import json
+import subprocess
 import time
+from functools import cache
+from importlib import import_module
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import openturns as ot
+import torch
 
 from benchmarking.cases import Case
 from ebm_torch import estimate
@@ -15,12 +20,12 @@ PEERS = {
     "ot_cross_entropy": "OpenTURNS cross-entropy",
     "ot_nais": "OpenTURNS NAIS",
 }
-LABELS = OURS | PEERS
+LABELS = OURS | PEERS | {"kriging": "pystra Kriging"}
 
 _SAMPLERS = {
-    "ot_subset": ot.SubsetSampling,
-    "ot_cross_entropy": ot.StandardSpaceCrossEntropyImportanceSampling,
-    "ot_nais": ot.NAIS,
+    "ot_subset": "SubsetSampling",
+    "ot_cross_entropy": "StandardSpaceCrossEntropyImportanceSampling",
+    "ot_nais": "NAIS",
 }
 # Subset sampling's chains are 10 long. Its blocks then advance every chain by one move, which is
 # the most that can be evaluated at once without changing the algorithm.
@@ -38,18 +43,52 @@ class Run(NamedTuple):
     calls: int
     seconds: float
     flagged: bool
+    doubt: float = 0.0  # the truth's own relative standard error
 
 
 def run_ours(case: Case, method: str, budget: int, seed: int) -> Run:
+    if method == "default":
+        import_module("ebm_torch.training")  # or the first run would be charged for Lightning
     start = time.process_time()
     result = estimate(case.problem, budget, seed, method=method)
     seconds = time.process_time() - start
     ratios = np.array([result.probability, *result.interval]) / case.truth
-    return Run(*ratios.tolist(), result.calls, seconds, not result.reliable)
+    return Run(*ratios.tolist(), result.calls, seconds, not result.reliable, case.doubt)
+
+
+def run_kriging(case: Case, python: str, budget: int, seed: int) -> Run:
+    """A run of pystra in the interpreter `python`. The interval is from its sampling COV."""
+    problem, peer = case.problem, _kriging_program(python)
+
+    def ask(message: object) -> dict:
+        print(json.dumps(message), file=peer.stdin, flush=True)
+        if not (line := peer.stdout.readline()):
+            raise ChildProcessError(f"pystra stopped. Does {python} have 'pystra[al]>=2'?")
+        return json.loads(line)
+
+    reply = ask({"dim": problem.dim, "budget": budget, "seed": seed})
+    while "points" in reply:
+        x = problem.to_physical(torch.tensor(reply["points"], dtype=torch.float64)).numpy()
+        reply = ask((problem.level - problem.sign * problem.quantity(x)).tolist())
+    if "refusal" in reply:
+        raise ValueError(reply["refusal"])
+    ratio = reply["probability"] / case.truth
+    half = 1.96 * reply["cov"] * ratio if ratio else 0.0
+    spent = reply["calls"], reply["seconds"]
+    return Run(ratio, ratio - half, ratio + half, *spent, not reply["converged"], case.doubt)
+
+
+@cache
+def _kriging_program(python: str) -> subprocess.Popen:
+    """It serves every run of this process, and ends with it. -I keeps our modules off its path."""
+    command = [python, "-I", str(Path(__file__).with_name("kriging.py"))]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
 def run_peer(case: Case, method: str, size: int, budget: int, seed: int) -> Run | None:
     """A run with `size` points a step and default settings otherwise; None if it gave no answer."""
+    import openturns as ot
+
     problem, calls = case.problem, 0
 
     def margin(u: ot.Sample) -> np.ndarray:
@@ -64,7 +103,8 @@ def run_peer(case: Case, method: str, size: int, budget: int, seed: int) -> Run 
     start = time.process_time()
     function = ot.PythonFunction(problem.dim, 1, func_sample=margin)
     output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(problem.dim)))
-    sampler = _SAMPLERS[method](ot.ThresholdEvent(output, ot.LessOrEqual(), problem.threshold))
+    event = ot.ThresholdEvent(output, ot.LessOrEqual(), problem.threshold)
+    sampler = getattr(ot, _SAMPLERS[method])(event)
     sampler.setMaximumOuterSampling(_BLOCKS)
     sampler.setBlockSize(max(size // _BLOCKS, 1))
     sampler.setMaximumCoefficientOfVariation(0.0)  # or it would stop short of the budget
@@ -79,6 +119,7 @@ def run_peer(case: Case, method: str, size: int, budget: int, seed: int) -> Run 
     return Run(*ratios.tolist(), calls, seconds, False) if np.isfinite(probability) else None
 
 
+@cache
 def step_size(case: Case, method: str, budget: int) -> int | None:
     """The points a step with which a sampler spends the budget; None if it never finishes.
 

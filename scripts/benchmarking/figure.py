@@ -17,6 +17,7 @@ _MARKS = {
     "ot_subset": ("s", "#E69F00"),
     "ot_cross_entropy": ("^", "#009E73"),
     "ot_nais": ("v", "#CC79A7"),
+    "kriging": ("P", "#D55E00"),
 }
 _PANELS = {
     "error": "Relative RMSE at equal calls",
@@ -26,7 +27,7 @@ _PANELS = {
 
 
 def draw(scores: Sequence[Score], path: Path) -> None:
-    cases = list(dict.fromkeys(score.case for score in scores))
+    cases = list(dict.fromkeys((score.case, score.budget) for score in scores))
     figure = Figure(figsize=(9.5, 1.3 + 0.3 * len(cases)), layout="constrained")
     panels = figure.subplots(1, 3, sharey=True, width_ratios=[1.5, 1, 1])
     for axes, (measure, title) in zip(panels, _PANELS.items(), strict=True):
@@ -34,7 +35,7 @@ def draw(scores: Sequence[Score], path: Path) -> None:
             if own := [score for score in scores if score.method == method]:
                 axes.plot(
                     [getattr(score, measure) for score in own],
-                    [cases.index(score.case) for score in own],
+                    [cases.index((score.case, score.budget)) for score in own],
                     marker,
                     color=colour,
                     markerfacecolor=colour if method == "default" else "none",
@@ -52,7 +53,7 @@ def draw(scores: Sequence[Score], path: Path) -> None:
         axes.set_title(title, fontsize=10)
         axes.grid(color="0.92")
         axes.spines[["top", "right"]].set_visible(False)
-    panels[0].set_yticks(range(len(cases)), cases)
+    panels[0].set_yticks(range(len(cases)), [f"{case}, {budget:,}" for case, budget in cases])
     panels[0].set_ylim(len(cases) - 0.5, -0.5)
     handles, labels = panels[0].get_legend_handles_labels()
     compact = {"fontsize": 9, "handletextpad": 0.1, "columnspacing": 1.0, "frameon": False}
