@@ -38,7 +38,7 @@ class MLPEmulator(Emulator):
     name = "mlp"
     gain: Tensor
 
-    def __init__(self, hidden: tuple[int, ...] = (64, 64), steps: int = 400) -> None:
+    def __init__(self, hidden: tuple[int, ...] = (64, 64), steps: int = 300) -> None:
         super().__init__()
         self.hidden = tuple(whole_number("hidden", width, 1, 4096) for width in hidden)
         self.steps = whole_number("steps", steps, 1)

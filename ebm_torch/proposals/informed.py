@@ -12,7 +12,7 @@ from ebm_torch.sampling.hamiltonian import gradient_moments
 
 _NEGLECTED = 0.02  # the eigenvalues left out may add up to this; the KL lost is half as much
 _FRAME_RANK, _PART_RANK = 64, 14  # directions with a covariance of their own, overall and by part
-_MOST_PARTS = 32
+_MOST_PARTS = 48
 _POINTS_PER_NUMBER = 4  # chains for each number that is fitted
 _EM_STEPS = 12
 _TWINS = ((0.75, 0.3), (0.2, 2.0), (0.05, 6.0))  # a share, and by how much it is wider

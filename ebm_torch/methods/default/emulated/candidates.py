@@ -17,7 +17,7 @@ from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at
 from ebm_torch.sampling.moves import Evaluate, log_prior
-from ebm_torch.sampling.weights import flatten, resample
+from ebm_torch.sampling.weights import effective_size, flatten, resample
 
 
 @dataclass(frozen=True)
@@ -151,19 +151,26 @@ def _fit_to_chains(
     With data, further chains then start where that fit is too thin, and it is made again.
     """
     generator, step, count = context.generator, ascent.stages[-1].step, len(states)
-    points, gradients, frame = [], [], None
-    for repairs in range(tuning.REPAIRS * context.problem.has_data, -1, -1):
+    points: list[Tensor] = []
+    gradients: list[Tensor] = []
+    most = min(tuning.MOST_REPAIRS, 1 + tuning.REPAIRED_INPUTS // context.problem.dim)
+    most *= ascent.surrogate.data is not None
+    for repairs in range(most + 1):
         for _ in range(tuning.SNAPSHOTS):
             moved, step, _ = hamiltonian(generator, states, target, torch.add, step, moves(context))
             points.append(states := moved.u)
             gradients.append(slope_at(states, target, torch.add).gradient)
-        frame = frame or informed_frame(torch.cat(points), torch.cat(gradients))
+        if not repairs:
+            frame = informed_frame(torch.cat(points), torch.cat(gradients))
         proposal = fit_informed(torch.cat(points), torch.cat(gradients), frame, generator)
-        if repairs:
-            trial, _ = proposal.draw(tuning.LEAST_BLOCKS * tuning.BLOCK // 2, generator)
-            log_ratio = log_prior(trial) + torch.add(*target(trial)) - proposal.log_prob(trial)
-            # Squared weights are each place's share of the variance.
-            states = trial[resample(2 * flatten(log_ratio, 30), count // 2, generator)]
+        if repairs == most:
+            break
+        trial, _ = proposal.draw((2 + 2 * repairs) * tuning.BLOCK, generator)
+        log_ratio = log_prior(trial) + torch.add(*target(trial)) - proposal.log_prob(trial)
+        if repairs and effective_size(log_ratio) > tuning.GOOD_EFFICIENCY * len(trial):
+            break
+        # Squared weights are each place's share of the variance.
+        states = trial[resample(2 * flatten(log_ratio, 30), count // 2, generator)]
     return proposal, torch.cat(points[: tuning.SNAPSHOTS])
 
 

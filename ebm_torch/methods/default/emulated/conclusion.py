@@ -39,7 +39,7 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
         rest = math.log1p(-estimate.probability) - log_weight[outside].logsumexp(0)
         log_weight = log_weight + outside * rest
     draws = Draws(u, values.score, log_weight, values.failed, values.residuals)
-    extras = {"emulator_check": _check(context, ascent, u, values)}
+    extras: dict[str, object] = {"emulator_check": _check(context, ascent, u, values)}
     if not problem.has_data and ascent.surrogate.has_units and outside.sum() < tuning.FEW_OUTSIDE:
         extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
     warnings = _doubts(context, ascent, estimate, prediction.confidence, outside)

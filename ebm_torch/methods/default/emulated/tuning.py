@@ -22,7 +22,7 @@ TRIAL_SHARE = 0.4  # of the training calls, before an emulator is given up
 EMULATOR_SHARE = 0.65  # of the calls at most; the rest is enough to correct it to a few per cent
 FIRST_DESIGN_SHARE = 0.12  # of the calls, or enough for a linear fit, up to the next share
 LARGEST_FIRST_DESIGN = 0.4
-EMULATOR_ROUNDS = 10  # after the first; each lets the calls follow what the last one showed
+EMULATOR_ROUNDS = 9  # after the first; each lets the calls follow what the last one showed
 MOST_ROUNDS = 20  # with the correcting batches, workers then wait for one another about 25 times
 EMULATED_CHAINS = 1024  # a mode with 1 % of the probability holds ten; the estimate uses twice this
 FIRST_LEVEL = 2.0  # in s, before anything is known: the first design reaches about this far
@@ -57,9 +57,9 @@ LEAST_BLOCKS = 8  # their spread measures the candidates' error
 MOST_CANDIDATES, MOST_CANDIDATE_VALUES = 400_000, 20_000_000  # a few seconds, and 160 MB
 CANDIDATES_PER_CALL = 10  # so that few are called for certain
 SNAPSHOTS = 3  # of the chains, a move apart, for each fit of the proposal
-REPAIRS = (
-    2  # refits to where the proposal fell short; chains seldom reach a curved posterior's ends
-)
+MOST_REPAIRS = 5  # refits to where the proposal is thin; chains seldom reach a curved sheet's ends
+REPAIRED_INPUTS = 60  # a refit takes time in proportion to the inputs, and above this gets one
+GOOD_EFFICIENCY = 0.25  # effective draws for each draw; further refits would gain little
 PLANES = 512  # tangent planes; about as many modes can be told apart
 MOST_CLUSTERED_INPUTS = 64  # with more, a mixture with free directions is too slow to evaluate
 DESIGN_POINT_STEPS = 4  # one is exact for a linear margin, and the parts need only be near
