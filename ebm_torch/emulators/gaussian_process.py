@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ebm_torch.emulators.base import Emulator
 
-_TERMS = 5  # Matérn, linear, squares, products and noise: each has a learned variance
-_FIRST_LOG_VARIANCES = (0.0, 0.0, -4.0, -3.0, -7.0)  # mostly smooth, and close to noiseless
+_TERMS = 6  # Matérn, linear, squares, products, skews and noise: each has a learned variance
+_FIRST_LOG_VARIANCES = (0.0, 0.0, -4.0, -3.0, -4.0, -7.0)  # mostly smooth, and close to noiseless
 _LOG_VARIANCE_RANGE = (-24.0, 8.0)
 _LOG_LENGTH_RANGE = (-2.0, 7.0)
 _LEVEL_VARIANCE = 10.0  # of the constant term, for values of order one
@@ -20,8 +20,9 @@ _EVALUATIONS = 20  # of the marginal likelihood in a fit, which starts from the 
 class GPEmulator(Emulator):
     """Kriging with a Matérn 5/2 kernel, a length for each input, and a quadratic trend.
 
-    k(u, v) = a₀ Matérn(|z − w|) + a₁ u·v + a₂ u²·v² + a₃ (z·w)² + const, with z = u / ℓ and
-    w = v / ℓ. A point of weight ω has noise a₄ / ω. The a and ℓ maximise the marginal likelihood
+    k(u, v) = a₀ Matérn(|z − w|) + a₁ u·v + a₂ u²·v² + a₃ (z·w)² + a₄ h(u)·h(v) + const, with
+    z = u / ℓ, w = v / ℓ and h(u) = u √(1 + u²). A point of weight ω has noise a₅ / ω.
+    The a and ℓ maximise the marginal likelihood
     (Rasmussen and Williams, 2006, chapter 5); all outputs share them, up to a factor each.
 
     Example:
@@ -116,7 +117,9 @@ def _features(u: Tensor, log_settings: Tensor) -> tuple[Tensor, Tensor]:
     """The scaled inputs, and the features whose products give the constant and separable terms."""
     spread = (log_settings[:_TERMS] / 2).exp() / math.sqrt(u.shape[1])
     level = torch.full_like(u[:, :1], math.sqrt(_LEVEL_VARIANCE))
-    trend = torch.cat([level, spread[1] * u, spread[2] * u.square()], dim=1)
+    square = u.square()
+    skew = u * (1 + square).sqrt()  # with the square, this follows the tail of a skewed input
+    trend = torch.cat([level, spread[1] * u, spread[2] * square, spread[4] * skew], dim=1)
     return u * (math.sqrt(5) * (-log_settings[_TERMS:]).exp()), trend
 
 

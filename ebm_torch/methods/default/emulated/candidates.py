@@ -50,6 +50,7 @@ def draw_candidates(
 ) -> Candidates:
     """Enough to choose `calls` among them, and to bring their own variance down to `variance`."""
     most = min(tuning.MOST_CANDIDATE_VALUES // context.problem.dim, tuning.MOST_CANDIDATES)
+    most = min(most, tuning.MOST_CANDIDATES_PER_CALL * calls)
     wanted = max(min(tuning.CANDIDATES_PER_CALL * calls, most), 2 * calls)
     blocks: list[tuple[Tensor, ...]] = []
     while True:

@@ -19,9 +19,9 @@ from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import Candidates
 from ebm_torch.methods.default.emulated.surrogate import Prediction
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.screen import _bar
 from ebm_torch.results.importance import Estimate, logit_interval
-from ebm_torch.sampling.weights import effective_size, resample
+from ebm_torch.sampling.inclusion import log_bar, pivotal_sample
+from ebm_torch.sampling.weights import effective_size
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Correction:
 def correct(
     context: Context, ascent: Ascent, candidates: Candidates, size: int, as_ratio: bool
 ) -> Correction:
-    """Calls `size` candidates, by systematic sampling along the emulator's confidence.
+    """Calls `size` candidates, spread evenly along the emulator's confidence.
 
     Those that are surely in the event are a stratum with a fixed number of calls. They then add
     no variance unless the emulator is wrong, which leaves most calls for where it may be.
@@ -51,7 +51,9 @@ def correct(
     confidence, order = candidates.prediction.confidence.sort(descending=True)
     worth, sure_worth = (column[order] for column in _worth(context, ascent, candidates, as_ratio))
     sure = int((confidence >= tuning.SURE).sum()) * (size >= 4)
-    count = min(max(round(size * float(worth[:sure].sum() / worth.sum())), 2), size - 2, sure)
+    checks = tuning.CHECKING_SHARE * candidates.log_event.softmax(0)[order[:sure]].sum()
+    share = float((worth[:sure].sum() / worth.sum()).maximum(checks))
+    count = min(max(round(size * share), 2), size - 2, sure)
     count = max(count, size - (len(order) - sure), 0)
 
     rows, log_chances = [], []
@@ -59,8 +61,8 @@ def correct(
     for members, amount, wanted in strata:
         if wanted:
             log_worth = amount.clamp(min=1e-100).log()
-            log_chance = (log_worth - _bar(log_worth, wanted)).clamp(max=0)
-            picked = resample(log_chance, wanted, context.generator)
+            log_chance = (log_worth - log_bar(log_worth, wanted)).clamp(max=0)
+            picked = pivotal_sample(log_chance.exp(), context.generator)
             rows.append(members[picked])
             log_chances.append(log_chance[picked])
     called = torch.cat(rows)

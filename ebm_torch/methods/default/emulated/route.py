@@ -132,7 +132,8 @@ def finish(
 def _template(context: Context) -> Emulator:
     choice = context.options.emulator
     if choice == "auto":
-        choice = "gp" if context.evaluator.stages[0] <= tuning.GP_UP_TO else "mlp"
+        most = tuning.GP_RESIDUALS_UP_TO if context.problem.residual_size else tuning.GP_UP_TO
+        choice = "gp" if context.evaluator.stages[0] <= most else "mlp"
     return make_emulator(choice)
 
 

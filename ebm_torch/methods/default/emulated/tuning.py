@@ -7,6 +7,7 @@ EMULATED_BELOW = (
 )
 DISCRETE_EMULATED_BELOW = 1000  # a staircase is hard to emulate, so tables take over sooner
 MOST_EMULATED_INPUTS = 1000  # each stage of the chains takes an eigendecomposition of this size
+GP_RESIDUALS_UP_TO = 200  # calls; with more, a network copes better with residuals of all sizes
 GP_UP_TO = 700  # calls; two thirds of them fill a Gaussian process
 NONLINEAR_ERROR = (
     0.5  # in log-likelihood; a quadratic that misses by more misleads the direct route
@@ -56,6 +57,7 @@ BLOCK = 4096  # candidates in one replicate, and in one pass through the emulato
 LEAST_BLOCKS = 8  # their spread measures the candidates' error
 MOST_CANDIDATES, MOST_CANDIDATE_VALUES = 400_000, 20_000_000  # a few seconds, and 160 MB
 CANDIDATES_PER_CALL = 10  # so that few are called for certain
+MOST_CANDIDATES_PER_CALL = 800  # their error is then small beside the calls', however poor they are
 SNAPSHOTS = 3  # of the chains, a move apart, for each fit of the proposal
 MOST_REPAIRS = 5  # refits to where the proposal is thin; chains seldom reach a curved sheet's ends
 REPAIRED_INPUTS = 60  # a refit takes time in proportion to the inputs, and above this gets one
@@ -67,6 +69,7 @@ SOFTNESS = 0.2  # in s: the proposal reaches this far below the threshold, and t
 CANDIDATE_SHARES = (0.6, 0.15, 0.3, 0.05)  # the event, the way up, the posterior, or else the prior
 SURE = 2.5  # errors inside the event, beyond which candidates form a stratum of their own
 SURE_VARIANCE = 0.01  # granted to each of them all the same, so that the claim is checked
+CHECKING_SHARE = 0.3  # of the calls at least go to them, if they hold all the probability
 WIDE_ERRORS, WIDE_MARGIN = 3.0, 0.3  # the defensive band: times the error, and at least this in s
 # Shares of the correcting calls: the event, the defensive band, the way up (for the exceedance
 # curve), events that the emulated data rule out, and the posterior (for the evidence).
@@ -77,7 +80,7 @@ FEW_OUTSIDE = 200  # calls outside the event, below which the emulator draws the
 
 # --- The emulated route: warnings ---
 
-LEAST_HITS = 5  # effective calls in the event; they are chosen, so few say much
+LEAST_HITS = 4  # effective calls in the event; they are chosen, so few say much
 LARGEST_EMULATED_COV = 0.3  # beyond this, the variance of so few calls is itself a guess
 LARGEST_SURPRISE = 0.15  # the share of the estimate from calls that the emulator held safe
 SURPRISING = 4.0  # errors
