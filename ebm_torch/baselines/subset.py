@@ -88,8 +88,8 @@ class Subset:
         floors = {problem.sign * level for level in self.levels}
         if any(floor > problem.level for floor in floors):
             raise ValueError(
-                f"levels must stop short of the event {problem.event} {problem.threshold:g}, "
-                f"got {list(self.levels)}"
+                f"levels must stop short of the event {problem.event} "
+                f"{problem.sign * problem.level:g}, got {list(self.levels)}"
             )
         return tuple(sorted(floors - {problem.level}))
 

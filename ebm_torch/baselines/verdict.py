@@ -22,9 +22,9 @@ def precision_warnings(
     """Warn of an event that was not reached, or of an estimate too rough to trust."""
     if probability == 0:
         return [
-            f"No sample reached the event {problem.event} {problem.threshold:g}; the nearest value "
-            f"was {problem.sign * best_score:.6g}. Check that the threshold can be reached, then "
-            'raise the budget or use method="default".'
+            f"No sample reached the event {problem.event} {problem.sign * problem.level:g}; the "
+            f"nearest value was {problem.sign * best_score:.6g}. Check that the threshold can be "
+            'reached, then raise the budget or use method="default".'
         ]
     if cov > LARGEST_RELIABLE_COV:
         return [

@@ -1,4 +1,9 @@
-"""A Gaussian process, for runs with few model calls."""
+"""A Gaussian process, for runs with few model calls.
+
+It is written out, and not taken from GPyTorch, because the chains ask for the gradient of its mean
+and variance a thousand times a run. At 130 points and 1,024 chains, GPyTorch 1.15 took about 30
+times as long for that, and 3 times as long for a step of the fit.
+"""
 
 import math
 

@@ -27,16 +27,8 @@ def handover(context: Context, route_name: str, state: Any) -> str | None:
 
     None leaves the matter to the route's own `successor`.
     """
-    if (
-        route_name != "direct"
-        or context.options.emulator != "auto"
-        or first_route(context) != "direct"
-    ):
+    free = context.options.emulator == "auto" and context.problem.dim <= tuning.MOST_EMULATED_INPUTS
+    if route_name != "direct" or not free or len(state.search.archive.batches) != 2:
         return None
-    search = state.search
-    if len(search.archive.batches) != 2 or context.problem.dim > tuning.MOST_EMULATED_INPUTS:
-        return None
-    if len(context.ledger) > context.evaluator.stages[0] / 4:  # the emulated route has had its turn
-        return None
-    model = search.bulk.model
+    model = state.search.bulk.model
     return "emulated" if model is not None and model.error > tuning.NONLINEAR_ERROR else None

@@ -78,6 +78,11 @@ class Ascent:
         scores = self.warp.score_at(self.warp.lower.new_tensor([self.level - 1, self.level]))
         return max(float(self.surrogate.margin(scores).diff()), tuning.LEAST_ERROR)
 
+    @property
+    def luck(self) -> float:
+        """The last chains' mean ξ: by how many errors the emulator must be wrong to get there."""
+        return float(self.stages[-1].chains.u[:, -1].mean())
+
     @cached_property
     def doubt(self) -> float:
         """The share of the emulated event that hangs on the emulator's error."""

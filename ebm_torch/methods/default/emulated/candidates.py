@@ -1,6 +1,7 @@
 """Free draws, weighted for the emulated posterior, among which the correcting calls are chosen."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,8 +17,10 @@ from ebm_torch.proposals.informed import best_shares, fit_informed, informed_fra
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at
-from ebm_torch.sampling.moves import Evaluate, log_prior
+from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.weights import effective_size, flatten, resample
+
+Target = Callable[[Tensor], Values]  # the density is the prior times exp(the two values' sum)
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,9 @@ def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
     bulk = Proposal.of(Mixture.spherical(u.shape[1], 1.0, u.device))
     if surrogate.data is not None:
         bulk, share = _fit_to_chains(context, ascent, posterior, u[:count])[0], posterior_share
-    frame = bulk.mixtures[0].frame
+    main = bulk.mixtures[0]
+    assert isinstance(main, Mixture)
+    frame = main.frame
 
     near = log_weight + log_ndtr((s - ascent.level) / tuning.SOFTNESS)
     informed, points = _fit_to_chains(
@@ -106,7 +111,7 @@ def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
     if len(hits):
         families.append(Proposal.of(Mixture.around(hits[-tuning.PLANES // 4 :], frame)))
     if not surrogate.has_units:
-        families.append(_margin_parts(surrogate, bulk.mixtures[0].pooled_frame()))
+        families.append(_margin_parts(surrogate, main.pooled_frame()))
     if u.shape[1] <= tuning.MOST_CLUSTERED_INPUTS:
         guide = Guide(u, s, even - (s - ascent.level).square() / 2)
         mixture = fit_mixture(points, torch.zeros_like(points[:, 0]), guide, generator, frame)
@@ -145,9 +150,9 @@ def _margin_parts(surrogate: Surrogate, frame: Frame) -> Proposal:
 
 
 def _fit_to_chains(
-    context: Context, ascent: Ascent, target: Evaluate, states: Tensor
+    context: Context, ascent: Ascent, target: Target, states: Tensor
 ) -> tuple[Proposal, Tensor]:
-    """Moves the states under prior × exp(the sum of `target`'s values), and fits to them.
+    """Moves the states under the target, and fits to them.
 
     With data, further chains then start where that fit is too thin, and it is made again.
     """
@@ -175,7 +180,7 @@ def _fit_to_chains(
     return proposal, torch.cat(points[: tuning.SNAPSHOTS])
 
 
-def _best_blend(families: list[Proposal], target: Evaluate, generator: torch.Generator) -> Proposal:
+def _best_blend(families: list[Proposal], target: Target, generator: torch.Generator) -> Proposal:
     """A trial sample shows what each is worth. Roots of those shares favour the minor ones."""
     trial, _ = Proposal.blend(*((1, one) for one in families)).draw(2 * tuning.BLOCK, generator)
     log_density = torch.stack([one.log_prob(trial) for one in families])

@@ -18,6 +18,7 @@ from ebm_torch.methods.default.emulated.conclusion import conclude
 from ebm_torch.methods.default.emulated.learning import built, excess, known_calls, learn
 from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
 from ebm_torch.methods.default.route import Context, Finding, pack, unpack
+from ebm_torch.methods.default.tuning import HIGHEST_LEVEL
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class State:
     Attributes:
         planned: The calls that this route plans with, and `first_call` the count when it began.
         points: Where the next round calls the model.
-        luck: The chains' mean ξ: by how many errors the emulator must be wrong for the event.
+        luck: That of the last `Ascent`.
     """
 
     planned: int
@@ -54,7 +55,7 @@ def start(context: Context) -> State:
 def exhausted(context: Context, state: State) -> bool:
     if state.bias is None:
         return False
-    if not len(state.points) or not context.evaluator.remaining or state.bias.level > 37:
+    if not len(state.points) or not context.evaluator.remaining or state.bias.level > HIGHEST_LEVEL:
         return True
     share = max(tuning.EMULATOR_SHARE, context.options.training_share)
     return (
@@ -68,10 +69,9 @@ def successor(context: Context, state: State) -> str | None:
     assert state.surrogate is not None
     useless = state.luck > tuning.USELESS_LUCK or state.surrogate.power < tuning.USELESS_POWER
     tried = _spent(context, state) >= tuning.TRIAL_SHARE * tuning.EMULATOR_SHARE
-    free = (
-        context.options.emulator == "auto" and context.evaluator.remaining >= tuning.EMULATED_BELOW
-    )
-    return "direct" if useless and tried and free else None
+    allowed = context.options.emulator == "auto" and context.options.local_move != "none"
+    enough = context.evaluator.remaining >= tuning.EMULATED_BELOW
+    return "local" if useless and tried and allowed and enough else None
 
 
 @torch.no_grad()
@@ -86,10 +86,13 @@ def round(
 
     ascent = Ascent.start(context, surrogate, _chain_count(context))
     ascent = ascent.under(context, before) if before else ascent
-    ascent, bias, kl = climb(context, ascent, optimizer, level + tuning.TRUSTED_CLIMB)
+    # Levels that only a wrong emulator reaches are not worth the climb.
+    highest = level + tuning.TRUSTED_CLIMB * (state.luck < 2 * tuning.USELESS_LUCK)
+    ascent, bias, kl = climb(context, ascent, optimizer, highest)
     last = ascent.stages[-1]
-    luck = float(last.chains.u[:, -1].mean())
-    state = replace(state, rounds=state.rounds + 1, surrogate=surrogate, bias=bias, luck=luck)
+    state = replace(
+        state, rounds=state.rounds + 1, surrogate=surrogate, bias=bias, luck=ascent.luck
+    )
     points = design.next_points(context, ascent, bias.level, _round_size(context, state), calls.u)
 
     # The Stein test gets the emulator's values plus the errors that the model has just shown, so
@@ -173,10 +176,9 @@ def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tens
 
 def save(context: Context, state: State) -> dict[str, Any]:
     def fit(one: Fit | None) -> dict[str, Any] | None:
-        return one and vars(one) | {
-            "emulator": dict(one.emulator.state_dict()),
-            "scale": [*one.scale],
-        }
+        if one is None:
+            return None
+        return vars(one) | {"emulator": dict(one.emulator.state_dict()), "scale": [*one.scale]}
 
     saved, surrogate = pack(replace(state, surrogate=None)), state.surrogate
     if surrogate is not None:
@@ -190,7 +192,7 @@ def load(context: Context, saved: dict[str, Any]) -> State:
             _template(context), context.problem.dim, len(one["centre"]), context.generator
         )
         emulator.restore(one["emulator"])
-        return Fit(**one | {"emulator": emulator, "scale": Scale(*one["scale"])})
+        return Fit(emulator, Scale(*one["scale"]), one["origin"], one["centre"], one["error"])
 
     state = unpack(context, State, saved | {"surrogate": None})
     if saved["surrogate"] is None:

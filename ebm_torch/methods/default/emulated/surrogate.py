@@ -51,6 +51,8 @@ class Prediction(NamedTuple):
 
 
 class Values(NamedTuple):
+    """What a move needs of n points."""
+
     score: Tensor
     log_likelihood: Tensor
 

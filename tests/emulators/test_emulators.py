@@ -1,0 +1,91 @@
+import pytest
+import torch
+from torch import nn
+
+from ebm_torch import Default, Emulator, GPEmulator, MLPEmulator
+from ebm_torch.emulators.polynomial import fit_polynomial
+from ebm_torch.emulators.scales import Scale, choose_bend
+
+
+class Plane(Emulator):
+    def prepare(self, inputs, outputs):
+        self.layer = nn.Linear(inputs, outputs)
+
+    def forward(self, u):
+        return self.layer(u)
+
+
+def fitted(template, u, values, generator, weight=None):
+    emulator = template.prepared(u.shape[1], values.shape[1], seed=0).double()
+    emulator.fit(u, values, torch.ones_like(u[:, 0]) if weight is None else weight, generator)
+    return emulator
+
+
+def wavy(u):
+    return torch.stack([u[:, 0].sin() + u[:, 1], (u[:, 0] * u[:, 1] / 2).tanh()], dim=1)
+
+
+@pytest.mark.parametrize(("kind", "points"), [(GPEmulator, 120), (MLPEmulator, 1000)])
+def test_a_smooth_function_is_learned_far_better_than_by_a_quadratic(
+    kind, points, normal, generator
+):
+    u, new = 1.5 * normal(points, 3), normal(500, 3)
+    missed = fitted(kind(), u, wavy(u), generator)(new) - wavy(new)
+    for column, values in enumerate(wavy(new).split(1, dim=1)):
+        best = fit_polynomial(new, values, torch.ones(500).double())
+        assert missed[:, column].std() < (best(new) - values).std() / 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "error"), [(GPEmulator, 1e-3), (MLPEmulator, 1e-6), (Plane, 1e-3)]
+)
+def test_a_plane_is_extrapolated(kind, error, normal, generator):
+    u, slopes, far = normal(40, 8), normal(8, 2) / 3, 3 * normal(50, 8)
+    assert (fitted(kind(), u, u @ slopes, generator)(far) - far @ slopes).std() < error
+
+
+def test_the_gaussian_process_knows_where_it_is_unsure(normal, generator):
+    u = normal(40, 2)
+    emulator, new = fitted(GPEmulator(), u, wavy(u), generator), 1.5 * normal(400, 2)
+    mean, spread = emulator.predict(new)
+    assert 0.3 < ((mean - wavy(new)) / spread).square().mean().sqrt() < 3
+    assert spread[new.norm(dim=1) > 3].median() > 10 * emulator.predict(u)[1].median()
+    assert torch.autograd.gradcheck(emulator.predict, new[:3].clone().requires_grad_(), atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [GPEmulator, MLPEmulator, Plane])
+def test_points_of_no_weight_do_not_count(kind, normal, generator):
+    u = normal(80, 2)
+    values, weight = u[:, :1].clone(), torch.ones_like(u[:, 0])
+    values[:10], weight[:10] = 5.0, 1e-12
+    assert (fitted(kind(), u, values, generator, weight)(u) - u[:, :1]).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("kind", [GPEmulator, MLPEmulator, Plane])
+def test_a_fit_is_restored_and_the_global_generator_is_untouched(kind, normal, generator):
+    u, before = normal(30, 2), torch.get_rng_state()
+    emulator, twin = fitted(kind(), u, wavy(u), generator), kind().prepared(2, 2, seed=1).double()
+    twin.restore(emulator.state_dict())
+    assert torch.equal(twin(u), emulator(u)) and torch.equal(torch.get_rng_state(), before)
+
+
+def test_a_skewed_output_gets_a_logarithm_and_a_straight_one_none(normal):
+    u = normal(200, 3)
+    x = torch.stack([u.sum(1).exp() - 50, u.sum(1) - 4, 2 - (-u[:, 0]).exp()], dim=1)
+    bend = choose_bend(u, x, torch.ones(200).double())
+    assert bend.tolist() == pytest.approx([1 / 50, 0, -1 / 2], rel=0.1)
+    scale = Scale(bend, torch.tensor([2.0, 3.0, 4.0]))
+    assert torch.allclose(scale.invert(scale(x)), x) and (scale(x).sign() == x.sign()).all()
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
+        ("kriging", "emulator must be"),
+        (GPEmulator, "call the class"),
+        (Emulator(), "define forward"),
+    ],
+)
+def test_a_bad_choice_is_refused(choice, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        Default(emulator=choice)
