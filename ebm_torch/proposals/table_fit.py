@@ -1,11 +1,17 @@
 """Fits tables to weighted points. What the points do not show is left as the prior."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from ebm_torch.proposals.tables import LAST_EDGE, TINY, Tables, cell_mass, cells_of, summed
+from ebm_torch.proposals.tables import (
+    LAST_EDGE,
+    TINY,
+    Tables,
+    cell_mass,
+    cell_moment,
+    cells_of,
+    summed,
+)
 from ebm_torch.sampling.sums import running_sum, sum_by
 from ebm_torch.sampling.weights import effective_count, resample
 
@@ -96,8 +102,7 @@ class _Tilts:
 
     def __init__(self, edges: Tensor, cells: Tensor) -> None:
         prior = cell_mass(edges)
-        density = (-0.5 * edges.square()).exp() / math.sqrt(2 * math.pi)
-        mean = (-density.diff() / prior).nan_to_num(nan=0.0)
+        mean = (cell_moment(edges) / prior).nan_to_num(nan=0.0)
         self.theta = torch.linspace(-LAST_EDGE, LAST_EDGE, _TILTS, device=edges.device).to(edges)
         exponent = self.theta[:, None] * mean[:, None, :]
         self.log_total = (exponent + prior.log()[:, None, :]).logsumexp(2)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ebm_torch.model.problem import Problem
 from ebm_torch.proposals.mixture import log_sum
-from ebm_torch.sampling.moves import log_prior
+from ebm_torch.sampling.moves import LOG_ROOT_TWO_PI, log_prior
 from ebm_torch.sampling.sums import running_sum
 
 TINY = 1e-12  # keeps a draw inside its cell, and a logarithm finite
@@ -48,6 +48,10 @@ class Tables:
     @property
     def dim(self) -> int:
         return len(self.edges)
+
+    def centres(self) -> Tensor:
+        """The parts' means in u."""
+        return (self.log_ratio.exp() * cell_moment(self.edges)).sum(2)
 
     def widened(self) -> "Tables":
         """Twins in which any input may go back to its prior, or do what it does in other parts.
@@ -137,6 +141,11 @@ def cells_of(edges: Tensor, u: Tensor) -> Tensor:
 def cell_mass(edges: Tensor) -> Tensor:
     """The prior probability of each cell."""
     return torch.where(edges[:, :-1] > 0, -_tail(edges).diff(), _tail(-edges).diff())
+
+
+def cell_moment(edges: Tensor) -> Tensor:
+    """The integral of u φ(u) over each cell."""
+    return -(-0.5 * edges.square() - LOG_ROOT_TWO_PI).exp().diff()
 
 
 def _tail(u: Tensor) -> Tensor:

@@ -74,13 +74,11 @@ REUSED_SHARE = 0.5  # added to the first round, near reused calls; they may be a
 # Leaving the direct route
 LOST_GAIN = 0.25  # of the prior's divergence; a proposal that removes less has learned nothing
 LOST_SIZE = 0.025  # effective share of a round; subset simulation does as well as 0.003
-LOST_BULK = 1.7  # divergence of the posterior's proposal; a quadratic log-likelihood gives 0.3
-BULK_PATIENCE = 0.25  # of the budget, before that counts: tempering starts with poor fits
 LEAST_LOCAL_CALLS = 1500  # for 8 levels of 50 chains; with fewer the interval would not hold
-TRIAL_SHARE = 0.05  # of the budget for slopes; it costs the local route 2.5 % in error
+TRIAL_SHARE = 0.03  # of the budget for slopes; it costs the local route 2 % in error
 TRIAL_DIFFERENCE = 0.002  # small, because curvature would turn a slope out of its subspace
 IN_SPAN = 0.1  # a unit slope with less than this outside the earlier ones' span adds nothing
-MOST_SLOPES = 6  # with more, the subspace is likely to be incomplete
+MOST_SLOPES = 12  # the most dimensions in which clusters are sought
 SAME_MODE = 0.02  # in s: a plane that predicts a point this well has found that point's mode
 
 # The estimate
@@ -136,20 +134,22 @@ NOISE_CHECKS = (2.0, 3.0)  # residuals, in sigma, whose counts must suit a norma
 NOISE_LEVEL = 1e-3  # the p-value at which a count does not
 
 # The local route. A level is in nats of −log P here.
-FIRST_LEVEL = 2.3  # a tenth of the first draws, which are independent and so go further
-LEVEL_STEP, MOVES = 1.2, 4  # on a plane, 0.7 to 1.5 nats with 2 to 4 moves do equally well
+FIRST_LEVEL = 2.0  # the first draws are independent, and so can bear a longer step
+LEVEL_STEP, MOVES = 1.2, 6  # on a union of planes, 1 to 1.6 with 4 to 7 moves do about as well
+LAST_LEVEL = 0.7  # below the threshold; half of the states are then in the event
+WALL = 0.5  # p_ref's scale; on that union, 1 gave 10 % more error and 1.4 gave 25 %
 CENTRE = 5.0  # V's argument at the level: inside S_RANGE, with room on both sides
-FLAT_FROM = 1.0  # past the level, V is held flat: tilting down the best chains doubles the error
-DEPTH = 5.0  # below the level no chain may go, as V is not trained there; p_ref has 3e-7 of it
-SLOPE_FROM = 1.5  # below the level, for the line that forecasts the levels still to come
+DEPTH = 5.0  # scales below the level, where V's training ends and so chains may not go
+SLOPE_FROM = 1.5  # on each side of the level, for the line that forecasts the levels to come
 LEVELS_AHEAD = (7, 20)  # assumed when nothing is known, and the most that calls are shared among
 RESERVE = 0.3  # of a generation's calls, in case one more level is needed than was foreseen
 MOST_SPURT = 1.5  # times the last generation's calls; more are better spent on a second pass
-LEAST_GENERATION = 64  # calls: 16 chains
+LEAST_GENERATION = 96  # calls: 16 chains
 LEAST_PASS = 200  # calls for each level of a further pass; smaller ones are biased
-CALLS_PER_NAT = 7.0  # times nats² / cov² is a pass's cost; a plane at five sigma takes 5.3
+CALLS_PER_NAT = 5.0  # times nats² / cov² is a pass's cost; a union of planes takes about 4
 FIRST_DRAWS = 0.08  # of the calls left, for a first population with data, as in a first round
 FEWEST_FOUNDERS = 2.5  # with fewer the family tree cannot show the error
 FEWEST_FREEDOM = 3.0  # fewer degrees would give an interval that says nothing
 LOST_WITNESS = 200  # times the estimate: chance gives a draw that heavy one time in 200
 ODD_INPUT = 0.01  # the chance that any ordinary witness has an input that far out
+ODD_SCORE = 2.0  # times the last chains' greatest excess; an exponential tail never gets there

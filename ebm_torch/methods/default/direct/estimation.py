@@ -45,6 +45,8 @@ def sample_event(context: Context, search: Search) -> tuple[Search, list[Batch],
                 break
             search = surveyed(context, search, survey)
             new_share = leads.follow(search, event)
+        if search.slopes is not None and leads.added:
+            search = search.with_slopes(leads.slopes(search))
 
         if target_cov is None:
             first = round(tuning.FIRST_BATCH_SHARE * evaluator.remaining)

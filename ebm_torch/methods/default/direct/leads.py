@@ -12,7 +12,6 @@ from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.proposals.tables import Tables
 from ebm_torch.sampling.chains import Chains
 
 
@@ -35,14 +34,18 @@ class Leads:
     def cover(self, search: Search, event: Proposal) -> tuple[float, Proposal | None]:
         """The share of the event in modes that `event` still neglects, and a proposal for them."""
         log_total = float(search.event_weight().logsumexp(0))
-        least = log_total + math.log(tuning.NEGLIGIBLE)
-        if not (modes := [mode for mode in self.modes if mode.log_mass > least]):
+        if not (modes := self._major(search)):
             return 0.0, None
         mixture = _around(search, modes)
         share = (mixture.share.new_tensor([m.log_mass for m in modes]) - log_total).clamp(max=0)
         served = event.log_prob(mixture.centres()) - log_peak(search) - share
         need = share.exp() * (1 - served.clamp(max=0).exp()) + tuning.NEGLIGIBLE
         return min(float(need.sum()), 1.0), Proposal.of(replace(mixture, share=need / need.sum()))
+
+    def slopes(self, search: Search) -> Tensor:
+        """The direction in which each mode that matters faces."""
+        mean, frame = _around(search, self._major(search) or self.modes).mean, search.bulk.frame
+        return mean if frame is None else mean @ frame.inverse_root
 
     def follow(self, search: Search, event: Proposal) -> float:
         """Probes leads while that pays. Returns the share of the probability that they add."""
@@ -76,6 +79,10 @@ class Leads:
             self._fruitless = (self._fruitless + 1) * in_vain
         return added / (1 + added)
 
+    def _major(self, search: Search) -> list[Mode]:
+        least = float(search.event_weight().logsumexp(0)) + math.log(tuning.NEGLIGIBLE)
+        return [mode for mode in self.modes if mode.log_mass > least]
+
     def _unexplained(
         self, search: Search, event: Proposal, log_total: float
     ) -> tuple[Tensor, Chains, Tensor, Tensor]:
@@ -90,10 +97,8 @@ class Leads:
             rows, leads = torch.cat([rows, -1 - old]), Chains.concatenate([leads, points])
         log_target = search.log_target(leads.u, leads.log_likelihood) - log_total
         # Far from the origin a wide part seems to cover everything, so only the means count.
-        log_known = Mixture.around(event.gaussians.centres(), search.bulk.frame).log_prob(leads.u)
-        if tables := event.only(Tables):
-            log_known = log_known.logaddexp(tables.mixtures[0].log_prob(leads.u))
-        gap = log_target - log_known
+        centres = torch.cat([mixture.centres() for mixture in event.mixtures[::2]])  # not the twins
+        gap = log_target - Mixture.around(centres, search.bulk.frame).log_prob(leads.u)
         kept = (gap > tuning.UNEXPLAINED) & ~torch.isin(rows, rows.new_tensor(self._done))
         return rows[kept], leads[kept], log_target[kept], gap[kept]
 

@@ -80,13 +80,8 @@ def exhausted(context: Context, state: State) -> bool:
 
 
 def successor(context: Context, state: State) -> str | None:
-    """The local route, if no mixture fits the event or the posterior."""
-    search, evaluator = state.search, context.evaluator
-    patient = evaluator.calls < tuning.BULK_PATIENCE * evaluator.stages[0]
-    no_bulk = (
-        not patient and search.bulk.power < 1 and search.fitness.bulk_misfit > tuning.LOST_BULK
-    )
-    return "local" if (no_bulk or state.stays is False) and _may_leave(context, search) else None
+    """The local route, if the trial found that no mixture will fit."""
+    return "local" if state.stays is False else None
 
 
 def _may_leave(context: Context, search: Search) -> bool:
@@ -109,10 +104,11 @@ def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> t
         blank = Round(math.nan, acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
         return replace(state, search=search), blank
     kl = descend(bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps)
-    settled = before.bulk.power == 1 and search.fitness.bulk_misfit < tuning.POOR_FIT
+    settled = before.bulk.power == 1
     if stays is None and settled and trial.is_lost(search) and _may_leave(context, search):
         search, stays = trial.tried(context, search)
-    search = replace(search, biased=fit_biased(context, search))
+    if stays is not False:
+        search = replace(search, biased=fit_biased(context, search))
 
     # The chains are tested against the p_ref that they moved under, which was set before this
     # round's points were seen.

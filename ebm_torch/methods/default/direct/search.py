@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ebm_torch.methods.default import tuning
@@ -53,7 +54,9 @@ class Search:
     stalls: int = 0  # rounds in a row in which nothing lay above the level
     fitness: Fitness = Fitness()
     edges: Tensor | None = None  # of the tables' cells
-    slopes: Tensor | None = None  # (k, d): if known, they span all that the score depends on
+    slopes: Tensor | None = (
+        None  # (k, d), orthonormal: where the score was seen to change
+    )
 
     @property
     def dim(self) -> int:
@@ -125,6 +128,15 @@ class Search:
             level = float(warp.lower[goal])
         stalls = self.stalls + 1 if step > top and not arrived else 0
         return replace(search, bias=context.bias(warp, max(level, 0.0), arrived), stalls=stalls)
+
+    def with_slopes(self, slopes: Tensor) -> "Search":
+        """Adds to the span of the slopes, and gives that up once it is no longer small."""
+        slopes = torch.nn.functional.normalize(slopes, dim=1)
+        known = slopes if self.slopes is None else torch.cat([self.slopes, slopes])
+        _, strength, directions = torch.linalg.svd(known, full_matrices=False)
+        span = directions[strength > tuning.IN_SPAN]
+        small = 0 < len(span) <= min(tuning.MOST_SLOPES, self.dim / 2)
+        return replace(self, slopes=span if small else None)
 
     def with_bulk_refitted(self, context: Context) -> "Search":
         if not context.problem.has_data:

@@ -5,8 +5,6 @@ A few slopes tell two cases apart. Either the modes are few, and probes can affo
 all, or there is a continuum of them, as in a vibration that can peak at any time.
 """
 
-from dataclasses import replace
-
 import torch
 
 from ebm_torch.methods.default import tuning
@@ -29,14 +27,16 @@ def _learned_nothing(search: Search) -> bool:
 def tried(context: Context, search: Search) -> tuple[Search, bool]:
     """Measures slopes at the highest points. Also says whether the route should go on.
 
-    It should if slopes repeat, which gives the subspace that the score depends on, or if their
-    planes predict enough of the other high points (a capture-recapture count of the modes).
+    It should if slopes repeat, or if their planes predict enough of the other high points (a
+    capture-recapture count of the modes). It then fits in their span too, where points suffice.
     """
     assert search.bias is not None
     archive, ledger, warp = search.archive, context.ledger, search.bias.warp
     budget, first_call = context.evaluator.stages[0], len(ledger)
-    score = archive.score.masked_fill(~archive.log_likelihood.isfinite(), -torch.inf)
-    rows = score.topk(round(2 * elite_size(context))).indices
+    # Without data the first batch serves: later ones favour the modes that a fit happened on.
+    count = len(archive) if context.problem.has_data else archive.batches[0][0]
+    score = archive.score.masked_fill(~archive.log_likelihood.isfinite(), -torch.inf)[:count]
+    rows = score.topk(min(round(2 * elite_size(context)), count)).indices
     high = archive.points[rows]
     if is_noisy(context, search, high):  # chains would stick to lucky calls
         return search, True
@@ -61,7 +61,6 @@ def tried(context: Context, search: Search) -> tuple[Search, bool]:
         else:
             span = torch.cat([span, fresh[None] / fresh.norm()])
 
-    if repeats and len(span) <= min(tuning.MOST_SLOPES, search.dim / 2):
-        search = replace(search, slopes=span)
     calls_for_all = (len(ledger) - first_call) / predicted[probes:].double().mean()
-    return search, bool(repeats or calls_for_all <= tuning.PROBE_SHARE * budget)
+    stays = repeats == 2 or calls_for_all <= tuning.PROBE_SHARE * budget
+    return search.with_slopes(span), bool(stays)

@@ -91,14 +91,19 @@ def _is_lost(
 ) -> bool:
     """Whether an early call in the event shows a way of failing that the last chains lack.
 
-    One that stood for more than the whole estimate may be luck. It is not if it stood for far
-    more, or if it has an input that lies far out where none of those chains has.
+    It does if its score is far above theirs. One that stood for more than the whole estimate may
+    be luck, but not if it stood for far more, or has an input farther out than they ever have.
     """
+    calls, level = context.ledger.points, context.problem.level
+    last = calls[survivors.unique()]
+    best = calls.score[calls.log_likelihood > last.log_likelihood.min() - tuning.OUTLIER].max()
+    if best / 2 - level / 2 > tuning.ODD_SCORE * (last.score.max() / 2 - level / 2):
+        return True
     log_weight = torch.cat([witnesses.log_weight for witnesses in seen]) - math.log(probability)
-    heavy = torch.cat([witnesses.calls for witnesses in seen])[log_weight > 0].unique()
+    heavy = calls.u[torch.cat([witnesses.calls for witnesses in seen])[log_weight > 0].unique()]
     if not len(heavy):
         return False
-    u, last = context.ledger.u[heavy], context.ledger.u[survivors.unique()]
-    far = -float(special.ndtri(tuning.ODD_INPUT / 2 / u.numel()))
-    odd = (u > last.amax(0).clamp(min=far)) | (u < last.amin(0).clamp(max=-far))
+    far = -float(special.ndtri(tuning.ODD_INPUT / 2 / heavy.numel()))
+    far = max(far, float(last.u.abs().amax(1).quantile(1 - tuning.ODD_INPUT)))
+    odd = (heavy > last.u.amax(0).clamp(min=far)) | (heavy < last.u.amin(0).clamp(max=-far))
     return bool(odd.any() or log_weight.max() > math.log(tuning.LOST_WITNESS))

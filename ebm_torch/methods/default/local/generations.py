@@ -83,7 +83,9 @@ class Generation:
 
 def offspring(context: Context, parent: Generation, tilt: Tilt, calls: int) -> Generation:
     """The next generation, at a cost of `calls`."""
-    seeds = resample(parent.log_gain(context, tilt), -(-calls // tuning.MOVES), context.generator)
+    order = parent.values(context)[0].argsort(stable=True)  # so that the seeds are stratified
+    log_gain = parent.log_gain(context, tilt)[order]
+    seeds = order[resample(log_gain, -(-calls // tuning.MOVES), context.generator)]
     seeds = seeds[torch.randperm(len(seeds), generator=context.generator, device=seeds.device)]
     step = tuning.FIRST_STEP if parent.seeds is None else parent.step
     nothing = parent.log_density[:0]

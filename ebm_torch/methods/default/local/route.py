@@ -2,7 +2,7 @@
 
 It is subset simulation (Au and Beck, 2001) with V in place of hard levels. V's argument here is
 −log P(score or more), counted from the level. On that scale the prior is a unit exponential, and a
-unit normal p_ref makes V a soft wall that keeps its shape as the level rises.
+normal p_ref makes V a soft wall that keeps its shape as the level rises.
 """
 
 import math
@@ -198,34 +198,40 @@ def _raised(context: Context, state: State, warp: Warp) -> tuple[Bias, float]:
     nats, top = -warp.log_tail, len(warp.score) - 1
     wanted = tuning.FIRST_LEVEL if state.bias is None else state.level + tuning.LEVEL_STEP
     step, goal = min(int((nats < wanted).sum()), top), int(warp.step(context.problem.level))
-    arrived = goal <= top and bool(nats[goal] <= nats[step] + tuning.RESERVE)
-    level = float(nats[goal if arrived else step])
-    foot = max(int((nats <= level - tuning.DEPTH).sum()) - 1, 0)
+    last = int((nats < nats[min(goal, top)] - tuning.LAST_LEVEL).sum())
+    arrived = goal <= top and bool(nats[last] <= nats[step] + tuning.LEVEL_STEP / 2)
+    level = float(nats[last if arrived else step])
+    middle = nats - (-0.5 * (warp.log_mass + nats).exp()).log1p()
+    lower, middle = ((x - level) / tuning.WALL for x in (nats, middle))
+    foot = max(int((lower <= -tuning.DEPTH).sum()) - 1, 0)
     if state.bias is not None:  # each target must lie within the last
         foot = min(max(foot, int(warp.step(state.bias.warp.score[0]))), top)
-    middle = nats - (-0.5 * (warp.log_mass + nats).exp()).log1p()
-    lower, middle = ((x - level).clamp(min=-tuning.DEPTH) + tuning.CENTRE for x in (nats, middle))
+    lower, middle = (x.clamp(min=-tuning.DEPTH) + tuning.CENTRE for x in (lower, middle))
     columns = (warp.score, warp.log_mass, warp.log_tail, warp.tail_size, lower, middle)
     return context.bias(Warp(*(x[foot:] for x in columns)), tuning.CENTRE, arrived), level
 
 
 def _frozen(bias: Bias) -> Tilt:
-    """V as a staircase that never rises, and is flat from a little past the level."""
+    """V as a staircase that never rises, since tilting down the best chains doubles the error.
+
+    For a normal p_ref its least value lies at `tuning.WALL` past the level.
+    """
     warp, width = bias.warp, tuning.BIN_WIDTH / 2
-    grid = torch.arange(-tuning.DEPTH - width, tuning.FLAT_FROM, width, device=warp.score.device)
+    grid = torch.arange(-tuning.DEPTH - width, tuning.WALL + width, width, device=warp.score.device)
     knots = warp.score_at(bias.level + grid.to(warp.score)).unique()
     energy = bias.energy(knots).cummin(0).values
-    knots[0] = min(float(knots[0]), bias.threshold) if warp.log_tail[0] < -width else -math.inf
+    is_cut = warp.log_tail[0] < -tuning.NEGLIGIBLE
+    knots[0] = min(float(knots[0]), bias.threshold) if is_cut else -math.inf
     return Tilt(1.0, knots, energy - energy[-1])
 
 
 def _levels_ahead(warp: Warp, level: float, threshold: float) -> float:
     """Takes the score to go on rising in a straight line with its reliability index."""
-    nats = warp.score.new_tensor([level - tuning.SLOPE_FROM, level + tuning.FLAT_FROM])
+    nats = warp.score.new_tensor([level - tuning.SLOPE_FROM, level + tuning.SLOPE_FROM])
     ends = (torch.searchsorted(-warp.log_tail, nats, right=True) - 1).clamp(min=0)
     score, index = warp.score[ends], warp.lower[ends]
     goal = index[1] + (threshold - score[1]) * index.diff() / score.diff()
-    ahead = float(-torch.special.log_ndtr(-goal) - level) / tuning.LEVEL_STEP
+    ahead = float(-torch.special.log_ndtr(-goal) - level - tuning.LAST_LEVEL) / tuning.LEVEL_STEP
     unknown, most = tuning.LEVELS_AHEAD
     return min(max(ahead, 1), most) if math.isfinite(ahead) else unknown
 
