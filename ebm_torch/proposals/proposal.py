@@ -13,7 +13,8 @@ from ebm_torch.sampling.stratified import stratified_uniforms
 from ebm_torch.sampling.sums import running_sum
 
 _EDGE = 2.0**-53  # keeps the normal quantile finite
-_TWIN_SHARE = 0.2
+_TWIN_SHARE = 0.2  # bounds the weights at five times the twin's, for a tenth more error
+_TABLE_TWIN_SHARE = 0.4  # larger, since only these twins find a network's next cut
 
 
 class Law(Protocol):
@@ -47,7 +48,8 @@ class Proposal:
     @classmethod
     def guarded(cls, mixture: Mixture | Tables) -> "Proposal":
         """A fitted mixture together with its wider twin."""
-        return cls((1 - _TWIN_SHARE, _TWIN_SHARE), (mixture, mixture.widened()))
+        share = _TWIN_SHARE if isinstance(mixture, Mixture) else _TABLE_TWIN_SHARE
+        return cls((1 - share, share), (mixture, mixture.widened()))
 
     @classmethod
     def blend(cls, *offers: "tuple[float, Proposal | None]") -> "Proposal":

@@ -1,5 +1,7 @@
 """Fits tables to weighted points. What the points do not show is left as the prior."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,58 +17,69 @@ from ebm_torch.proposals.tables import (
 from ebm_torch.sampling.sums import running_sum, sum_by
 from ebm_torch.sampling.weights import effective_count, resample
 
+_GENERAL, _GENERAL_SHARE = 3, 0.1  # parts that cover the gaps, and what is added to each's share
 _CUTS = 3  # in one input's table: enough for both tails, or for a few states
 _EVIDENCE = 1.5  # in nats, for a cut at a given place; chance passes it one time in twelve
 _PSEUDO_POINTS = 1.5  # from a widened prior in each table, so that no cell is empty
-_MOST_PARTS = 64
-_MOST_CELLS = 2**18  # over all parts and inputs, which bounds the time of a fit
+_MOST_PARTS = 80  # a network of 30 edges has about 30 cuts that matter
+_MOST_CELLS = 2**17  # over all parts and inputs, which bounds the time of a fit
 _POINTS_PER_PART = 3  # the fewest from which a part can predict a point left out
-_EM_STEPS = 6
+_EM_STEPS = 8  # four to give birth to the most parts, and four for them to settle
 _TILTS = 57  # values of θ, a quarter apart
+_FEW_CELLS = 32  # an input with fewer is discrete, and its cells are its steps already
 _TILTED = 4  # inputs that a mode is expected to involve, before any is seen
 _FIRST = 0.3  # of θ's prior stays as it began, so that a new kind of mode can be learned
-_POWERS = (1.0, 1.15, 1.3, 1.5)
-_LONERS = 12  # points that no part explains, and that each get a part of their own
-_GENERAL_SHARE = 0.15  # added for each of the two parts that cover the gaps
-_EQUAL_SHARE = 0.3  # split evenly between the parts, so that small modes stay alive
+_BIRTHS = (6, 24)  # in one step: always a few, as a mode seen once is the likeliest to lack draws
+_BIRTH_POINTS = 2.0  # a new part's point counts twice, or it could not move θ off the spike
+_LEAST_POINTS = 0.5  # that a part must explain when each is left out, or it dies
+_EQUAL_SHARE = 0.3  # split evenly; the variance is least if small modes get more than their mass
+_POWERS = (1.0, 1.15, 1.3, 1.5)  # of the ratios; 1.5 about doubles −log P
 
 
 def fit_tables(
     u: Tensor, weight: Tensor, elite: Tensor, edges: Tensor, generator: torch.Generator
 ) -> Tables:
-    """Fits two general parts, and one for each mode, to points with normalised weights.
+    """Fits three general parts, and one for each mode, to points with normalised weights.
 
-    The first general part is fitted to all points. The second is fitted to the `elite` ones, and
-    its inputs share a table if they have the same cells: what one input did, its like may do too.
     The parts for modes come from EM in which each point is judged by tables from which it is left
     out. A part that only repeats a few points then loses them, so their number settles by itself.
+
+    Args:
+        elite: Marks the points past the level, which matter most.
     """
     prior, cells = cell_mass(edges), cells_of(edges, u)
     general, general_log_prob = _general_parts(weight, elite, cells, edges)
     size = float(effective_count(weight))
-    seeds = int(min(size / _POINTS_PER_PART, _MOST_PARTS, _MOST_CELLS / prior.numel()))
-    member = _first_members(prior, cells, resample(weight.log(), max(seeds, 1), generator))
-    tilts = _Tilts(edges, cells)
-    for _ in range(_EM_STEPS):
-        ratio, left_out = tilts.fit(_as_points(member[2:] * weight))
-        log_share = ((member @ weight)[:, None] - member * weight).clamp(min=TINY).log()
-        log_member = torch.cat([general_log_prob, left_out]) + log_share
-        alive = log_member.softmax(0) @ weight * size > 1
-        alive[:2] = True
-        alive[2 + (log_member[2:].softmax(0) @ weight).argmax()] = True
-        member = log_member[alive].softmax(0) + TINY
+    most = min(size / _POINTS_PER_PART, _MOST_PARTS, _MOST_CELLS / prior.numel())
+    mean = (cell_moment(edges) / prior).nan_to_num(nan=0.0)
+    has_grid = (prior > 0).sum(1, keepdim=True) > _FEW_CELLS
+    shapes = torch.cat(
+        [mean[None], general[1:].log().where(has_grid, mean)][: 1 + int(has_grid.any())]
+    )
+    tilts = _Tilts(shapes.clamp(-LAST_EDGE, LAST_EDGE), prior, cells)
+    log_member = general_log_prob - math.log(_GENERAL)
+    for steps_left in reversed(range(_EM_STEPS)):
+        # New parts are born at single points, the likelier the less the others explain them.
+        member, neglect = log_member.softmax(0) + TINY, weight.log() - log_member.logsumexp(0)
+        births = min(max(int(most) + _GENERAL - len(member), _BIRTHS[0]), _BIRTHS[1])
+        born = resample(neglect / 2, births, generator).unique()
+        alone = _BIRTH_POINTS * (born[:, None] == torch.arange(len(u), device=u.device))
+        ratio, left_out = tilts.fit(torch.cat([_as_points(member[_GENERAL:] * weight), alone]))
+        mass = torch.cat([member * weight, (alone > 0) * weight])
+        share = mass.sum(1)
+        if steps_left:
+            others = (share[:, None] - mass).clamp(min=TINY)
+            log_member = torch.cat([general_log_prob, left_out]) + others.log()
+            alive = log_member.softmax(0) @ weight * size > _LEAST_POINTS
+            alive[:_GENERAL] = True
+            log_member = log_member[alive]
 
-    # A mode that has shown itself only once is the likeliest to be short of draws.
-    neglect = weight.log() - log_member.logsumexp(0)
-    loners = neglect.topk(min(_LONERS, len(member), len(u))).indices
-    alone = 2.0 * (loners[:, None] == torch.arange(len(u), device=u.device))
-    ratio, _ = tilts.fit(torch.cat([_as_points(member[2:] * weight), alone]))
     log_ratio = torch.cat([general, ratio]).log().masked_fill(prior == 0, 0.0)
-    share = torch.cat([member @ weight, weight[loners]])
     share = (1 - _EQUAL_SHARE) * share + _EQUAL_SHARE / len(share)
-    share[:2] += _GENERAL_SHARE
+    share[:_GENERAL] += _GENERAL_SHARE
     # Modes are learned from many points that came close, and then pushed out to the elite.
-    trials = [Tables(share / share.sum(), edges, log_ratio).raised(power) for power in _POWERS]
+    fitted = Tables(share / share.sum(), edges, log_ratio, tilts.typical())
+    trials = [fitted.raised(power) for power in _POWERS]
     return max(trials, key=lambda tables: float(weight[elite] @ tables.log_prob(u[elite])))
 
 
@@ -79,61 +92,61 @@ def _as_points(mass: Tensor) -> Tensor:
 def _general_parts(
     weight: Tensor, elite: Tensor, cells: Tensor, edges: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Their ratios (2, dim, cells), and each point's log ratio (2, n) when it is left out."""
-    prior = cell_mass(edges)
-    points = _as_points(torch.stack([weight, weight * (elite + TINY)]))
+    """Their ratios (3, dim, cells), and each point's log ratio (3, n) when it is left out.
+
+    The first is fitted to all points, and the others to the elite. In the last, inputs with the
+    same cells share one table: what one input did, its like may do too.
+    """
+    prior, best = cell_mass(edges), weight * (elite + TINY)
+    points = _as_points(torch.stack([weight, best, best]))
     counts = torch.stack([sum_by(cell, points.T, prior.shape[1]).T for cell in cells], dim=1)
     kinds, kind = edges.unique(dim=0, return_inverse=True)
-    counts[1] = sum_by(kind, counts[1], len(kinds))[kind]
+    counts[-1] = sum_by(kind, counts[-1], len(kinds))[kind]
     count, expected, added = _runs(counts, prior)
     total = counts.sum(2, keepdim=True) + _PSEUDO_POINTS
-    at, own = cells.expand(2, -1, -1), points[:, None, :]
+    at, own = cells.expand(_GENERAL, -1, -1), points[:, None, :]
     others = (count.gather(2, at) - own).clamp(min=0) + added.gather(2, at)
     left_out = others / ((total - own) * expected.gather(2, at))
     return (count + added) / (total * expected), left_out.log().sum(1)
 
 
 class _Tilts:
-    """Tables exp(θ g) / E[exp(θ g)], where g is a cell's mean u, averaged over θ's posterior.
+    """Tables exp(θ g) / E[exp(θ g)], averaged over the posterior of θ and of the shape g.
 
-    One number for each input can be learned from a handful of points. Its prior is a spike at
-    zero and a slab, which each fit brings closer to what the parts have in common.
+    One number for each input can be learned from a handful of points. The shapes are a cell's mean
+    u, and the general parts' log ratios, which know where a model's own steps lie. θ's prior is a
+    spike at zero and a slab, which each fit brings closer to what the parts have in common.
     """
 
-    def __init__(self, edges: Tensor, cells: Tensor) -> None:
-        prior = cell_mass(edges)
-        mean = (cell_moment(edges) / prior).nan_to_num(nan=0.0)
-        self.theta = torch.linspace(-LAST_EDGE, LAST_EDGE, _TILTS, device=edges.device).to(edges)
-        exponent = self.theta[:, None] * mean[:, None, :]
+    def __init__(self, shapes: Tensor, prior: Tensor, cells: Tensor) -> None:
+        self.theta = torch.linspace(-LAST_EDGE, LAST_EDGE, _TILTS, device=prior.device).to(prior)
+        exponent = (self.theta[:, None] * shapes.transpose(0, 1)[:, :, None]).flatten(1, 2)
         self.log_total = (exponent + prior.log()[:, None, :]).logsumexp(2)
-        self.ratio = (exponent - self.log_total[:, :, None]).exp()  # (dim, tilts, cells)
-        self.cells, self.means = cells, mean.gather(1, cells)
-        self.first = torch.full_like(self.theta, min(_TILTED / len(edges), 0.5) / _TILTS)
-        self.first[_TILTS // 2] += 1 - self.first.sum()
+        self.ratio = (exponent - self.log_total[:, :, None]).exp()  # (dim, shapes × tilts, cells)
+        self.cells, self.values = cells, shapes.gather(2, cells.expand(len(shapes), -1, -1))
+        slab = min(_TILTED / len(prior), 0.5)
+        self.first = torch.full_like(self.log_total[0], slab / self.log_total.shape[1])
+        self.first[_TILTS // 2] += 1 - slab
         self.chance = self.first
+
+    def typical(self) -> Tensor:
+        """Each input's ratio under the strong tilts that the parts have shown."""
+        strength = self.theta.square().repeat(len(self.values))
+        weight = (self.chance - _FIRST * self.first).clamp(min=TINY) * strength
+        return weight / weight.sum() @ self.ratio
 
     def fit(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The ratios (parts, dim, cells), and each point's log ratio when it is left out."""
-        sums, sizes = self.means @ points.T, points.sum(1)
-        fit = sums[:, :, None] * self.theta - sizes[:, None] * self.log_total[:, None, :]
-        posterior = (fit + self.chance.log()).softmax(2)  # (dim, parts, tilts)
+        sums, sizes = (self.values @ points.T).permute(1, 2, 0), points.sum(1)
+        fit = (sums[..., None] * self.theta).flatten(2) - sizes[:, None] * self.log_total[:, None]
+        fit = fit + self.chance.log()  # exp is many times slower where its result underflows
+        posterior = (fit - fit.amax(2, keepdim=True)).clamp(min=-200).softmax(2)
         self.chance = (posterior.mean(0).T @ sizes / sizes.sum()).lerp(self.first, _FIRST)
         ratio = posterior @ self.ratio
         # Leaving out one whole point turns the posterior's mean into its harmonic mean.
         tables = torch.cat([ratio.log(), -(posterior @ self.ratio.reciprocal()).log()], dim=1)
         with_it, without = summed(tables.transpose(0, 1), self.cells).chunk(2)
         return ratio.transpose(0, 1), with_it.lerp(without, points.clamp(max=1))
-
-
-def _first_members(prior: Tensor, cells: Tensor, seeds: Tensor) -> Tensor:
-    """Gives each point to the seeds with which it shares rare values: (2 + seeds, n)."""
-    own = cells[:, seeds.unique()]
-    upto = running_sum(prior, 1).gather(1, own)
-    below, above = upto.T[:, :, None], (1 - upto + prior.gather(1, own)).T[:, :, None]
-    beyond = torch.where(below < above, cells <= own.T[:, :, None], cells >= own.T[:, :, None])
-    likeness = (0.5 + 0.5 * beyond / below.minimum(above).clamp(min=TINY)).log().sum(1)
-    member = (1 - 2 * _GENERAL_SHARE) * likeness.softmax(0) + TINY
-    return torch.cat([member.new_full((2, member.shape[1]), _GENERAL_SHARE), member])
 
 
 def _runs(counts: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:

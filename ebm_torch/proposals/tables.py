@@ -24,7 +24,7 @@ LAST_EDGE = 7.0  # beyond it a cell's mass is lost in the rounding of a running 
 _CELLS = 96  # for a continuous input: 0.1 wide at the median, and 0.2 at five sigma
 _BISECTIONS = 34  # place a discrete input's step to 1e-11
 _RESET = 0.17  # the chance that an input of a twin goes back to its prior
-_BORROWED = 5  # inputs of a twin's draw that behave as in other parts
+_BORROWED = 4  # inputs of a twin's draw that join its mode
 _CHUNK = 4096  # points at a time, which keeps temporaries in the processor's cache
 
 
@@ -35,6 +35,7 @@ class Tables:
     share: Tensor  # (parts,)
     edges: Tensor  # (dim, cells + 1), from −inf to inf; unused cells lie at inf
     log_ratio: Tensor  # (parts, dim, cells)
+    tilted: Tensor  # (dim, cells): the ratio that an input would have if a mode involved it
 
     @classmethod
     def scouts(cls, edges: Tensor, inputs: list[int], chance: float) -> "Tables":
@@ -43,7 +44,7 @@ class Tables:
         even = 1 / (mass * (mass > 0).sum(1, keepdim=True))
         log_ratio = torch.zeros_like(mass)
         log_ratio[inputs] = (1 - chance + chance * even).log().masked_fill(mass == 0, 0.0)[inputs]
-        return cls(mass.new_ones(1), edges, log_ratio[None])
+        return cls(mass.new_ones(1), edges, log_ratio[None], log_ratio.exp())
 
     @property
     def dim(self) -> int:
@@ -54,15 +55,12 @@ class Tables:
         return (self.log_ratio.exp() * cell_moment(self.edges)).sum(2)
 
     def widened(self) -> "Tables":
-        """Twins in which any input may go back to its prior, or do what it does in other parts.
+        """Twins in which any input may go back to its prior, or join the mode.
 
         They reach modes that differ from a known one in an input or two, as a network's cuts do.
         """
-        ratio = self.log_ratio.exp()
-        effect = (ratio * self.log_ratio * cell_mass(self.edges)).sum(2, True).clamp(min=TINY)
-        say = effect * self.share.sqrt()[:, None, None]
-        elsewhere, chance = (say * ratio).sum(0) / say.sum(0), min(_BORROWED / self.dim, _RESET)
-        ratio = (1 - _RESET - chance) * ratio + _RESET + chance * elsewhere
+        chance = min(_BORROWED / self.dim, _RESET)
+        ratio = (1 - _RESET - chance) * self.log_ratio.exp() + _RESET + chance * self.tilted
         return replace(self, log_ratio=ratio.log())
 
     def raised(self, power: float) -> "Tables":

@@ -63,7 +63,8 @@ OUTLIER_SHARE = 0.1  # of a round, when there is such a point
 # Fitting the proposal
 POOR_FIT = 1.2  # a held-out divergence at which tables are tried; a half space gives 0.5
 TABLE_SHARES = (0.05, 0.95)  # limits, so that either kind of part can still prove itself
-TRIAL_TABLE_SHARE = 0.3  # at first, and at least with discrete inputs, whose need may show late
+TRIAL_TABLE_SHARE = 0.3  # when they are first tried: enough draws to be judged by
+DISCRETE_TABLE_SHARE = 0.8  # at least, if all inputs are discrete; a network loses cuts with less
 TABLE_RETRY = 0.5  # nats by which the fit must worsen before tables that lost are tried again
 TABLE_POINTS = 3000  # fifty for each of the most parts
 NEAR_POINTS = 10  # times the elite: the effective points that a fit of 32 parts needs
@@ -72,7 +73,7 @@ SUBSPACE_SHARE = 0.7  # of the Gaussian parts; the rest guard against a directio
 REUSED_SHARE = 0.5  # added to the first round, near reused calls; they may be about another event
 
 # Leaving the direct route
-LOST_GAIN = 0.25  # of the prior's divergence; a proposal that removes less has learned nothing
+LOST_GAIN = (0.25, 0.5)  # of the prior's divergence removed, at least; the second if degenerate
 LOST_SIZE = 0.025  # effective share of a round; subset simulation does as well as 0.003
 LEAST_LOCAL_CALLS = 1500  # for 8 levels of 50 chains; with fewer the interval would not hold
 TRIAL_SHARE = 0.03  # of the budget for slopes; it costs the local route 2 % in error

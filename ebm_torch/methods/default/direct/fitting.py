@@ -113,8 +113,8 @@ def judged(
         )
         fits = blends @ weight
         share = float(shares[fits.argmax()])
-        if stepped_inputs(context.problem):
-            share = max(share, tuning.TRIAL_TABLE_SHARE)
+        if least := least_table_share(context):
+            share = max(share, least)
         elif fits.argmax() == 0:
             share, bar = 0.0, max(bar, misfit) + tuning.TABLE_RETRY
         misfit = best - float(fits.max())
@@ -123,6 +123,12 @@ def judged(
     gain = 1 - misfit / max(unaided, tuning.GOOD_ENOUGH)
     fitness = Fitness(misfit, bulk_misfit, gain, (old.sizes[1], size), share, bar)
     return replace(search, fitness=fitness)
+
+
+def least_table_share(context: Context) -> float:
+    """What tables get in any case, as discrete inputs may show their need only at the event."""
+    stepped = len(stepped_inputs(context.problem)) / context.problem.dim
+    return stepped and max(tuning.DISCRETE_TABLE_SHARE * stepped, tuning.TRIAL_TABLE_SHARE)
 
 
 def _by_size(log_weight: Tensor) -> Tensor:

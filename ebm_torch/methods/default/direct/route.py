@@ -12,7 +12,12 @@ from ebm_torch.methods.default.descent import descend
 from ebm_torch.methods.default.direct import trial
 from ebm_torch.methods.default.direct.conclusion import conclude
 from ebm_torch.methods.default.direct.estimation import sample_event
-from ebm_torch.methods.default.direct.fitting import fit_biased, fit_reused, judged
+from ebm_torch.methods.default.direct.fitting import (
+    fit_biased,
+    fit_reused,
+    judged,
+    least_table_share,
+)
 from ebm_torch.methods.default.direct.noise import is_noisy
 from ebm_torch.methods.default.direct.scouts import around_outliers, scouts
 from ebm_torch.methods.default.direct.search import (
@@ -27,7 +32,7 @@ from ebm_torch.methods.default.route import Context, Finding, pack, unpack
 from ebm_torch.proposals.archive import Archive
 from ebm_torch.proposals.posterior import Bulk
 from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.proposals.tables import cell_edges, stepped_inputs
+from ebm_torch.proposals.tables import cell_edges
 from ebm_torch.references import Normal
 from ebm_torch.results import diagnostics
 from ebm_torch.sampling.adaptation import adapt_step
@@ -60,7 +65,7 @@ def start(context: Context) -> State:
         Archive.empty(problem.dim, context.device),
         bulk,
         bulk.proposal,
-        fitness=Fitness(table_share=tuning.TRIAL_TABLE_SHARE if stepped_inputs(problem) else 0.0),
+        fitness=Fitness(table_share=least_table_share(context)),
         edges=cell_edges(problem, context.device),
     )
     return State(search, None, context.options.step or tuning.FIRST_STEP)

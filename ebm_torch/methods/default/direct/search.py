@@ -54,9 +54,7 @@ class Search:
     stalls: int = 0  # rounds in a row in which nothing lay above the level
     fitness: Fitness = Fitness()
     edges: Tensor | None = None  # of the tables' cells
-    slopes: Tensor | None = (
-        None  # (k, d), orthonormal: where the score was seen to change
-    )
+    slopes: Tensor | None = None  # (k, d), orthonormal: where the score was seen to change
 
     @property
     def dim(self) -> int:

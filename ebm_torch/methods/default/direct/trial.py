@@ -15,13 +15,10 @@ from ebm_torch.methods.default.route import Context
 
 
 def is_lost(search: Search) -> bool:
-    """Whether held-out draws show a proposal that is no better than the bulk's, or degenerate."""
+    """Whether held-out draws show a proposal that has learned nothing, or little and degenerates."""
     fitness = search.fitness
-    return _learned_nothing(search) or max(fitness.sizes) < tuning.LOST_SIZE
-
-
-def _learned_nothing(search: Search) -> bool:
-    return search.fitness.misfit > tuning.POOR_FIT and search.fitness.gain < tuning.LOST_GAIN
+    degenerate = max(fitness.sizes) < tuning.LOST_SIZE
+    return fitness.misfit > tuning.POOR_FIT and fitness.gain < tuning.LOST_GAIN[degenerate]
 
 
 def tried(context: Context, search: Search) -> tuple[Search, bool]:
@@ -52,7 +49,7 @@ def tried(context: Context, search: Search) -> tuple[Search, bool]:
         lead, probes = high[probes : probes + 1], probes + 1
         slope = Probe(context, search, lead, tuning.TRIAL_DIFFERENCE).gradient()
         if not slope.any():  # the score is a staircase, on which only the proposal's gain can tell
-            return search, not _learned_nothing(search)
+            return search, search.fitness.gain >= tuning.LOST_GAIN[0]
         plane = lead.score + (high.u - lead.u) @ slope
         predicted |= (warp(plane) - warp(high.score)).abs() < tuning.SAME_MODE
         fresh = (slope - (span @ slope) @ span) / slope.norm()
