@@ -35,7 +35,14 @@ class ModelUnavailable(RuntimeError):
 
 
 class RunFolderError(ValueError):
-    """A run folder is missing, damaged, in use, or holds a different run."""
+    """A run folder is missing, damaged, in use, or holds a different run.
+
+    Example:
+        >>> from ebm_torch import read_calls
+        >>> read_calls("no/such/folder")
+        Traceback (most recent call last):
+        ebm_torch.errors.RunFolderError: ...
+    """
 
 
 class Strayed(Exception):

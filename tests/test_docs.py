@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import pkgutil
 import re
 import shutil
 from pathlib import Path
@@ -90,3 +91,20 @@ def test_the_examples_in_docstrings_hold(path, scratch):
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     outcome = doctest.testmod(importlib.import_module(name), verbose=False, optionflags=flags)
     assert outcome.attempted and not outcome.failed
+
+
+def public_names():
+    """The names in the API page's tables. A module stands for the members that its row lists."""
+    yield from (f"ebm_torch.{name}" for name in ebm_torch.__all__ if name[0] != "_")
+    for first, rest in re.findall(r"^\| (`[^|]*)\|(.*)", prose(ROOT / "docs" / "api.md"), re.M):
+        yield from re.findall(r"`(ebm_torch\.[\w.]+)", first)
+        if inspect.ismodule(module := getattr(ebm_torch, first.strip("` "), None)):
+            members = (name for name in re.findall(r"`(\w+)", rest) if hasattr(module, name))
+            yield from (f"{module.__name__}.{name}" for name in members)
+
+
+def test_every_public_name_has_an_example():
+    found = {name: pkgutil.resolve_name(name) for name in public_names()}
+    described = {name: one.__doc__ or "" for name, one in found.items() if callable(one)}
+    missing = [name for name, text in described.items() if ">>> " not in text]
+    assert not missing, " ".join(missing)

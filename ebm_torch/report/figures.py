@@ -47,6 +47,11 @@ def plot_run(result: Result, path: str | PathLike[str] | None = None) -> Figure:
     Every run gets its exceedance curve and the inputs that drive the event. A run that trained a
     potential also gets V, the chains against p_ref, and the KSD trace. An emulator, observations
     and a system's margins get a panel each.
+
+    Example:
+        >>> from ebm_torch import estimate, problems
+        >>> result = estimate(problems.four_branch(0), 2000, method="monte_carlo")
+        >>> figure = plot_run(result, "run.png")
     """
     panels = _panels(result)
     rows = -(-sum(columns for _, _, columns in panels) // COLUMNS)

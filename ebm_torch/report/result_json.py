@@ -40,6 +40,11 @@ def write_result_json(
 
     Args:
         exact: The true probability, where it is known. Sweep summaries measure errors against it.
+
+    Example:
+        >>> from ebm_torch import estimate, problems
+        >>> result = estimate(problems.four_branch(0), 2000, method="monte_carlo")
+        >>> write_result_json(result, "result.json")
     """
     record = {
         "format_version": FORMAT_VERSION,
@@ -68,7 +73,15 @@ def write_result_json(
 
 
 def read_result_json(path: str | PathLike[str]) -> dict[str, Any]:
-    """Read a result.json, refusing one that is damaged or of another format version."""
+    """Read a result.json, refusing one that is damaged or of another format version.
+
+    Example:
+        >>> from ebm_torch import estimate, problems
+        >>> result = estimate(problems.four_branch(0), 2000, method="monte_carlo")
+        >>> write_result_json(result, "result.json")
+        >>> read_result_json("result.json")["calls"]
+        2000
+    """
     try:
         record = json.loads(Path(path).read_bytes(), parse_constant=lambda name: None)
         version = record["format_version"]

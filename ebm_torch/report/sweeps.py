@@ -66,7 +66,18 @@ class SweepSummary:
 
 
 def summarise_sweep(folder: str | PathLike[str]) -> SweepSummary:
-    """Summarise the jobs below `folder`, and write summary.csv and summary.png into it."""
+    """Summarise the jobs below `folder`, and write summary.csv and summary.png into it.
+
+    Example:
+        >>> from ebm_torch import estimate, problems
+        >>> from ebm_torch.report import write_result_json
+        >>> Path("sweep/0/.hydra").mkdir(parents=True)  # as `ebm-torch -m` leaves a job
+        >>> _ = Path("sweep/0/.hydra/overrides.yaml").write_text("[seed=0]")
+        >>> result = estimate(problems.four_branch(0), 2000, method="monte_carlo")
+        >>> write_result_json(result, "sweep/0/result.json")
+        >>> summarise_sweep("sweep").groups[0].calls
+        2000.0
+    """
     folder = Path(folder)
     groups = group_jobs(read_jobs(folder))
     columns = _columns(groups)

@@ -18,7 +18,6 @@ from ebm_torch.methods.default.ledger import joined
 from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.curve import Curve
-from ebm_torch.results.draws import Draws
 from ebm_torch.results.exceedance import curve_from_draws
 from ebm_torch.results.importance import Estimate
 from ebm_torch.results.trace import EmulatorCheck, Trace
@@ -38,7 +37,10 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
     if not as_ratio and outside.any() and estimate.probability < 1:
         rest = math.log1p(-estimate.probability) - log_weight[outside].logsumexp(0)
         log_weight = log_weight + outside * rest
-    draws = Draws(u, values.score, log_weight, values.failed, values.residuals)
+    # The training calls have no weight, but they help to place the design points.
+    rows = torch.arange(len(context.ledger), device=context.device)
+    unweighted = log_weight.new_full((len(rows) - len(u),), -math.inf)
+    draws = context.ledger.draws(rows, torch.cat([unweighted, log_weight]))
     extras: dict[str, object] = {"emulator_check": _check(context, ascent, u, values)}
     if not problem.has_data and ascent.surrogate.has_units and outside.sum() < tuning.FEW_OUTSIDE:
         extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
