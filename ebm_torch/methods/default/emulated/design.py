@@ -26,7 +26,7 @@ def first_points(context: Context, count: int) -> Tensor:
 def next_points(
     context: Context, ascent: Ascent, level: float, count: int, called: Tensor
 ) -> Tensor:
-    """Chain states at s = `level` first, then others in the posterior, or else scouts."""
+    """Chain states at s = `level` first. Then others in the posterior, or else scouts."""
     generator = context.generator
     chains, log_weight = ascent.pooled
     s = ascent.warp(chains.score)
@@ -35,7 +35,12 @@ def next_points(
     def states(log_chance: Tensor) -> Tensor:
         return chains.u[resample(log_chance, max(4 * count, 1000), generator).unique(), :-1]
 
-    pools = [(tuning.THRESHOLD_SHARE, states(even - 2 * (s - level).square()))]
+    near = even - 2 * (s - level).square()
+    rows = resample(near, max(4 * count, 2000), generator).unique()
+    u, confidence = chains.u[rows, :-1], ascent.surrogate.predict(chains.u[rows, :-1]).confidence
+    log_doubt = (log_weight - near)[rows] + torch.special.log_ndtr(-confidence.abs())
+    doubtful = u[resample(log_doubt, max(2 * count, 200), generator).unique()]
+    pools = [(tuning.THRESHOLD_SHARE, states(near)), (tuning.DOUBT_SHARE, doubtful)]
     if ascent.surrogate.data is not None:
         ends = [ascent.stages[index].chains.u[:, :-1] for index in (0, -1, -1)]
         pools += [

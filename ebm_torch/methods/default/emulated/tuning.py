@@ -37,7 +37,8 @@ SETTLED_VARIANCE = 0.1  # of the log-likelihood's error; it adds this to each ca
 SETTLED_CHANGE = 0.15  # in s from round to round, which is twice the chains' own noise
 
 # Where a round's calls go. Shares are relative, and those of the data count only with data.
-THRESHOLD_SHARE = 0.5
+THRESHOLD_SHARE = 0.2  # all along the threshold, so that no stretch of it goes unchecked
+DOUBT_SHARE = 0.3  # where most probability may be on the wrong side, which halves errors at kinks
 SCOUT_SHARE_OF_ROUND = 0.125  # without data: a fifth of a round looks for other modes
 WAY_UP_SHARE, POSTERIOR_SHARE, TEMPERED_SHARE, BEYOND_SHARE = 0.15, 0.2, 0.15, 0.25
 MOST_SPREAD_OUT = 150  # calls in a group; more cover their region well enough at random
