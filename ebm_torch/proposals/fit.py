@@ -53,7 +53,7 @@ def fit_mixture(
     view = torch.eye(dim, dtype=z.dtype, device=z.device)
     if dim > _CLUSTER_DIMENSIONS:
         whole = fit(weight[None], guide_weight[None])
-        view = _subspace(whole, z, weight)
+        view = _subspace(whole)
     clusters = find_clusters(z @ view, weight, max(_MATRIX_ELEMENTS // dim**2, 2))
     mass = clusters.membership(z @ view) * weight
     guide_mass = clusters.membership(guide_z @ view) * guide_weight
@@ -129,18 +129,14 @@ def _axes(z: Tensor, value: Tensor, mass: Tensor, mean: Tensor) -> Tensor:
     return axis / axis.norm(dim=1, keepdim=True)
 
 
-def _subspace(whole: Mixture, z: Tensor, weight: Tensor) -> Tensor:
+def _subspace(whole: Mixture) -> Tensor:
     """Orthonormal directions in which the sample differs most from the frame's Gaussian."""
     scale, stretch = whole.scale[0], whole.stretch[0]
-    centred = z - weight @ z
-    kurtosis = (weight @ centred**4) / (weight @ centred.square()).square().clamp(min=1e-300)
-    # Two modes can have the prior's variance between them, but not its kurtosis.
-    split = (3 - kurtosis) > 4 * (24 * weight.square().sum()).sqrt()
-    log_variance = torch.cat([stretch.log(), 2 * (scale / scale.median()).log() + split])
+    log_variance = torch.cat([stretch.log(), 2 * (scale / scale.median()).log()])
     interest = torch.where(log_variance > 0, log_variance, -0.1 * log_variance)
     count = min(int((log_variance.abs() > 0.3).sum()), _CLUSTER_DIMENSIONS - 1)
     chosen = (interest * (log_variance.abs() > 0.3)).topk(count).indices
-    identity = torch.eye(len(scale), dtype=z.dtype, device=z.device)
+    identity = torch.ones_like(scale).diag()
     directions = torch.cat([whole.basis[0], identity], dim=1)[:, chosen]
     span, strength, _ = torch.linalg.svd(
         torch.cat([whole.axis.T, directions], dim=1), full_matrices=False

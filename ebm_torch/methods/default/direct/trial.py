@@ -15,7 +15,7 @@ from ebm_torch.methods.default.route import Context
 
 
 def is_lost(search: Search) -> bool:
-    """Whether held-out draws show a proposal that has learned nothing, or little and degenerates."""
+    """Whether held-out draws show that the proposal has learned nothing, or too little."""
     fitness = search.fitness
     degenerate = max(fitness.sizes) < tuning.LOST_SIZE
     return fitness.misfit > tuning.POOR_FIT and fitness.gain < tuning.LOST_GAIN[degenerate]
