@@ -107,18 +107,14 @@ def _axes(z: Tensor, value: Tensor, mass: Tensor, mean: Tensor) -> Tensor:
     dim = z.shape[1]
     weight = mass / mass.sum(1, keepdim=True).clamp(min=1e-300)
     size = weight.square().sum(1, keepdim=True).clamp(min=1e-12).reciprocal()
-    columns = [z, value[:, None]]
-    if dim > _CLUSTER_DIMENSIONS:  # a dependence on the radius would otherwise act as noise
-        columns.insert(1, z.square().sum(1, keepdim=True) / math.sqrt(2 * dim))
-    moments = covariances(torch.cat(columns, dim=1), weight)
+    moments = covariances(torch.cat([z, value[:, None]], dim=1), weight)
     gram, cross, total = moments[:, :-1, :-1], moments[:, :-1, -1], moments[:, -1, -1:]
     ridge = 1e-10 + 0.05 * (dim / size).square().clamp(max=10)
     inverse = torch.linalg.inv(gram + torch.diag_embed(ridge.expand_as(cross)))
     slope = (inverse @ cross[:, :, None])[:, :, 0]
 
     unexplained = (total - (slope * cross).sum(1, keepdim=True)).clamp(min=0)
-    noise = unexplained / (size - dim).clamp(min=1) * inverse.diagonal(dim1=1, dim2=2)[:, :dim]
-    slope = slope[:, :dim]
+    noise = unexplained / (size - dim).clamp(min=1) * inverse.diagonal(dim1=1, dim2=2)
     standing = slope.square() > (2 * math.log(dim) + 4) * noise
     rest = (slope.square() * ~standing).sum(1, keepdim=True).clamp(min=1e-300)
     trust = (1 - (noise * ~standing).sum(1, keepdim=True) / rest).clamp(min=0)
