@@ -13,7 +13,6 @@ from ebm_torch.sampling.weights import covariances, effective_size, flatten, thi
 
 _CLUSTER_DIMENSIONS = 12  # with more inputs, modes are sought in a subspace
 _MATRIX_ELEMENTS = 2**23  # over all parts, each of which takes a dozen matrices to fit
-_WHOLE_SHARE = 0.15
 _EQUAL_SHARE = 0.15  # split evenly between the parts, so that small modes stay alive
 
 
@@ -57,10 +56,6 @@ def fit_mixture(
     clusters = find_clusters(z @ view, weight, max(_MATRIX_ELEMENTS // dim**2, 2))
     mass = clusters.membership(z @ view) * weight
     guide_mass = clusters.membership(guide_z @ view) * guide_weight
-    if whole is not None and len(clusters) > 1:
-        # Parts fitted to few points leave gaps, which one part for them all covers.
-        mass = torch.cat([mass, _WHOLE_SHARE * weight[None]])
-        guide_mass = torch.cat([guide_mass, guide_weight[None]])
     mixture = whole if whole is not None and len(clusters) == 1 else fit(mass, guide_mass)
 
     # A share needs fewer points than a shape. A new mode has few, and they are heavy.
