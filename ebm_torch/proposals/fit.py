@@ -38,8 +38,7 @@ def fit_mixture(
     """A mixture close to the weighted points, and like `frame`'s Gaussian where they say little."""
     dim = u.shape[1]
     most = max(1000, 30 * dim, len(u) // 100)
-    flattened = capped(log_weight)
-    rows, weight = thin(flattened, most, generator)
+    rows, weight = thin(capped(log_weight), most, generator)
     guide_rows, guide_weight = thin(flatten(guide.log_weight, 4 * dim + 20), most, generator)
     z, guide_z, value = u[rows], guide.u[guide_rows], guide.value[guide_rows]
     if frame is not None:
@@ -57,11 +56,7 @@ def fit_mixture(
     mass = clusters.membership(z @ view) * weight
     guide_mass = clusters.membership(guide_z @ view) * guide_weight
     mixture = whole if whole is not None and len(clusters) == 1 else fit(mass, guide_mass)
-
-    # A share needs fewer points than a shape. A new mode has few, and they are heavy.
-    uncapped = mass @ (flatten(log_weight, 3) - flattened)[rows].softmax(0)
-    share = (mixture.share + uncapped / uncapped.sum()) / 2
-    share = (1 - _EQUAL_SHARE) * share + _EQUAL_SHARE / len(share)
+    share = (1 - _EQUAL_SHARE) * mixture.share + _EQUAL_SHARE / len(mixture.share)
     return replace(mixture, share=share, frame=frame)
 
 
