@@ -73,14 +73,12 @@ def _cuts(centres: np.ndarray) -> list[np.ndarray]:
     cuts = [np.eye(leaves)]
     if leaves == 1:
         return cuts
-    tree, counts = linkage(centres, "ward"), set(_PART_COUNTS)
-    if len(tree) > 1:  # where the tree has its widest gap, the count may be exactly right
-        counts.add(len(tree) - int(np.argmax(tree[1:, 2] / (tree[:-1, 2] + 1e-12))))
+    tree = linkage(centres, "ward")
     # One pass gives every cut. SciPy's `fcluster` checks the whole tree again for each.
     groups = dict(enumerate(cuts[0]))
     for node, (left, right) in enumerate(tree[:, :2].astype(int).tolist(), start=leaves):
         groups[node] = groups.pop(left) + groups.pop(right)
-        if len(groups) in counts:
+        if len(groups) in _PART_COUNTS:
             cuts.append(np.array(list(groups.values())))
     return cuts[::-1]
 
