@@ -48,11 +48,6 @@ class Batch:
         """Whether the draws cover the bulk, so that the sum of all weights is of use."""
         return self.bulk_share > 0
 
-    def spread(self, chosen: Tensor) -> float:
-        """The relative standard error of the chosen draws' total weight; 1 if they have none."""
-        share = self.log_weight.masked_fill(~chosen, -math.inf).softmax(0)
-        return 1.0 if share.isnan().any() else _standard_error([self], share)[0]
-
     @property
     def found_mode(self) -> bool:
         return self.new_share > _NEW_MODE_SHARE

@@ -57,9 +57,7 @@ def sample_event(context: Context, search: Search) -> tuple[Search, list[Batch],
             size = evaluator.remaining
         if size == 0:
             break
-        search, batch = _draw(
-            context, search, size, event, leads, _bulk_share(context, search, batches)
-        )
+        search, batch = _draw(context, search, size, event, leads, _bulk_share(context, search))
         batches = reassess([*batches, batch], search.archive.u, context.generator)
     return search, _with_new_share(batches, leads.open_share), leads
 
@@ -87,20 +85,14 @@ def _size_for_target(
     return round(min(max(needed, round_size), tuning.MOST_GROWTH * drawn))
 
 
-def _bulk_share(context: Context, search: Search, batches: list[Batch]) -> float:
+def _bulk_share(context: Context, search: Search) -> float:
     """The share of the next batch for the denominator of the ratio; 0 if there is no ratio."""
     log_total = search.log_weight().logsumexp(0)
     probability = float((search.event_weight().logsumexp(0) - log_total).exp())
     if not context.problem.has_data and probability <= tuning.COMMON:
         return 0.0
-    share = tuning.BULK_SHARE[0]
-    if batches and batches[-1].as_ratio:
-        # Neyman's allocation, approached halfway because the spreads are noisy.
-        last = batches[-1]
-        event = last.spread(last.in_event) * math.sqrt(1 - last.bulk_share)
-        bulk = last.spread(~last.in_event) * math.sqrt(last.bulk_share)
-        share = (last.bulk_share + bulk / (bulk + event)) / 2
-    return min(max(share, probability), tuning.BULK_SHARE[1])
+    least, most = tuning.BULK_SHARE
+    return min(max(least, probability), most)
 
 
 def _draw(
