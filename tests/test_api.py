@@ -43,11 +43,11 @@ class Wrapped(BiasPotential):
 
 @pytest.mark.parametrize("method", METHODS, ids=["default", "paper", "subset"])
 def test_the_seed_alone_decides_the_result(method):
-    first = estimate(PROBLEM, 1000, 5, method=method)
+    first = estimate(PROBLEM, 2000, 5, method=method)
     with torch.random.fork_rng(), torch.inference_mode():
         torch.manual_seed(1234)
         assert estimate(PROBLEM, 1e3, 5, method=method) == first
-    assert estimate(PROBLEM, 1000, 6, method=method).probability != first.probability
+    assert estimate(PROBLEM, 2000, 6, method=method).probability != first.probability
 
 
 def test_a_users_potential_needs_only_forward_and_is_left_untrained():
@@ -77,7 +77,7 @@ def test_a_users_optimiser_and_p_ref_are_used():
 
 def test_it_runs_in_another_thread():
     with ThreadPoolExecutor(1) as pool:
-        assert pool.submit(estimate, PROBLEM, 1000).result() == estimate(PROBLEM, 1000)
+        assert pool.submit(estimate, PROBLEM, 2000).result() == estimate(PROBLEM, 2000)
 
 
 def test_ctrl_c_is_a_keyboard_interrupt_and_the_handlers_come_back():
@@ -87,7 +87,7 @@ def test_ctrl_c_is_a_keyboard_interrupt_and_the_handlers_come_back():
 
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     with pytest.raises(KeyboardInterrupt):
-        estimate(PROBLEM, 1000, callbacks=Interrupt())
+        estimate(PROBLEM, 2000, callbacks=Interrupt())
     assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == handlers
 
 
@@ -100,7 +100,7 @@ def test_sigterm_reaches_the_callers_handler_in_the_middle_of_a_round():
     previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(77))
     try:
         with pytest.raises(SystemExit, match="77"):
-            estimate(PROBLEM, 1000, potential=Signals())
+            estimate(PROBLEM, 2000, potential=Signals())
     finally:
         signal.signal(signal.SIGTERM, previous)
 
@@ -111,13 +111,13 @@ def test_a_stop_iteration_is_not_taken_for_the_end_of_training():
             raise StopIteration
 
     with pytest.raises(RuntimeError, match="StopIteration"):
-        estimate(PROBLEM, 1000, potential=Stops())
+        estimate(PROBLEM, 2000, potential=Stops())
 
 
 def test_the_progress_bar_counts_calls_on_standard_error(capsys):
-    result = estimate(PROBLEM, 1000, progress=True)
+    result = estimate(PROBLEM, 2000, progress=True)
     output = capsys.readouterr()
-    assert f"{result.calls}/1000" in output.err
+    assert f"{result.calls}/2000" in output.err
     assert output.out == ""
 
 
@@ -130,7 +130,7 @@ def test_a_run_folder_gets_the_result_though_the_directory_changes(run_dir, tmp_
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
-    result = estimate(PROBLEM, 1000, run_dir=run_dir, callbacks=[Wanders()])
+    result = estimate(PROBLEM, 2000, run_dir=run_dir, callbacks=[Wanders()])
     assert Result.load(tmp_path / "run" / "result.npz") == result
 
 
@@ -138,8 +138,8 @@ def test_a_run_folder_gets_the_result_though_the_directory_changes(run_dir, tmp_
     ("arguments", "message"),
     [
         ({"problem": ebm_torch.problems.four_branch}, "call it to get one"),
-        ({"budget": 1000.5}, "budget"),
-        ({"budget": "1000"}, "budget"),
+        ({"budget": 2000.5}, "budget"),
+        ({"budget": "2000"}, "budget"),
         ({"seed": -1}, "seed"),
         ({"seed": None}, "seed"),
         ({"method": "sorm"}, "method must be one of"),
@@ -203,12 +203,12 @@ def state():
 problem, estimate = ebm_torch.problems.four_branch(), ebm_torch.estimate
 report = {"loaded": loaded()}
 before = state()
-estimate(problem, 1000)
-estimate(problem, 1000, method=ebm_torch.Paper(chains=20, samples=2), potential="mlp")
+estimate(problem, 2000)
+estimate(problem, 2000, method=ebm_torch.Paper(chains=20, samples=2), potential="mlp")
 report["changed"] = [name for name, value in state().items() if value != before[name]]
 
 from pytorch_lightning.loggers import CSVLogger
-estimate(problem, 1000, logger=CSVLogger("logs", name="", version=""))
+estimate(problem, 2000, logger=CSVLogger("logs", name="", version=""))
 report["logged"] = os.path.exists("logs/metrics.csv")
 print(json.dumps(report))
 """

@@ -47,9 +47,9 @@ def client(tmp_path_factory):
 
 def test_a_client_or_its_executor_gives_the_result_of_one_process(client):
     problem = Problem([stats.norm()] * 2, lambda x: x.sum(1), 3.0, batch_size=20)
-    alone = estimate(problem, 300)
-    assert estimate(problem, 300, executor=client) == alone
-    assert estimate(problem, 300, executor=client.get_executor()) == alone
+    alone = estimate(problem, 2000)
+    assert estimate(problem, 2000, executor=client) == alone
+    assert estimate(problem, 2000, executor=client.get_executor()) == alone
 
 
 def test_calls_run_on_the_cluster(client):

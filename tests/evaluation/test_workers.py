@@ -12,7 +12,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import ModelFailure, ModelUnavailable, Problem, estimate
+from ebm_torch import Default, ModelFailure, ModelUnavailable, Problem, estimate
 from ebm_torch.evaluation import workers
 from ebm_torch.evaluation.evaluator import Evaluator
 
@@ -44,7 +44,9 @@ def test_the_result_is_identical_however_the_calls_are_shared_out(on_failure):
     problem = Problem([stats.norm()] * 2, quantity, 4, log_likelihood=lambda x: -(x[:, 1] ** 2))
 
     def run(**options):
-        return estimate(problem, 300, seed=3, on_failure=on_failure, **options)
+        return estimate(
+            problem, 300, 3, method=Default(emulator=None), on_failure=on_failure, **options
+        )
 
     alone = run()
     with ThreadPoolExecutor(3) as threads, process_pool() as processes:

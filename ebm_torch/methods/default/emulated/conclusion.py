@@ -137,7 +137,7 @@ def _unexplained(context: Context, ascent: Ascent, calls: Calls) -> list[str]:
     tolerance = tolerance / relevance(context, surrogate.data, calls, ascent.level).sqrt()
     # Outside the event a miss must be the larger, the farther the call is from it.
     missed = (true - margin > tolerance - 2 * true) & ~calls.impossible
-    if not missed.any():
+    if missed.sum() <= tuning.STRAY_SHARE * (true == 0).sum():
         return []
     return [
         f"The emulator cannot explain {int(missed.sum())} of the calls that it was fitted to: they "

@@ -133,11 +133,14 @@ def finish(
 
 
 def _template(context: Context) -> Emulator:
-    choice = context.options.emulator
-    if choice == "auto":
-        most = tuning.GP_RESIDUALS_UP_TO if context.problem.residual_size else tuning.GP_UP_TO
-        choice = "gp" if context.evaluator.stages[0] <= most else "mlp"
-    return make_emulator(choice)
+    """The user's choice, or a Gaussian process for as many calls as it serves better."""
+    if context.options.emulator != "auto":
+        return make_emulator(context.options.emulator)
+    problem, reused = context.problem, context.evaluator.reused
+    most = tuning.GP_UP_TO if problem.has_data or problem.system else tuning.EMULATED_BELOW
+    most = tuning.GP_RESIDUALS_UP_TO if problem.residual_size else most
+    calls = context.evaluator.stages[0] + (len(reused.u) if reused else 0)
+    return make_emulator("gp" if calls <= most else "mlp")
 
 
 def _chain_count(context: Context) -> int:

@@ -8,7 +8,7 @@ EMULATED_BELOW = (
 DISCRETE_EMULATED_BELOW = 1000  # a staircase is hard to emulate, so tables take over sooner
 MOST_EMULATED_INPUTS = 1000  # each stage of the chains takes an eigendecomposition of this size
 GP_RESIDUALS_UP_TO = 200  # calls; with more, a network copes better with residuals of all sizes
-GP_UP_TO = 700  # calls; two thirds of them fill a Gaussian process
+GP_UP_TO = 700  # with other data, or margins: beyond, it is full and several times as slow
 NONLINEAR_ERROR = (
     0.5  # in log-likelihood; a quadratic that misses by more misleads the direct route
 )
@@ -84,5 +84,6 @@ FEW_OUTSIDE = 200  # calls outside the event, below which the emulator draws the
 LEAST_HITS = 4  # effective calls in the event; they are chosen, so few say much
 LARGEST_EMULATED_COV = 0.3  # beyond this, the variance of so few calls is itself a guess
 LARGEST_SURPRISE = 0.15  # the share of the estimate from calls that the emulator held safe
+STRAY_SHARE = 0.01  # of the calls in the event; a network misses a few in a thousand anywhere
 SURPRISING = 4.0  # errors
 CHAIN_VARIANCE_FACTOR = 4.0  # resampled chains are copies of one another, to about this extent
