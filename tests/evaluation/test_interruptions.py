@@ -20,7 +20,7 @@ import torch
 from scipy import stats
 
 import ebm_torch
-from ebm_torch import Command, Problem, Result, estimate, read_calls
+from ebm_torch import Command, Default, Problem, Result, estimate, read_calls
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.run_folder.journal import JournalWriter
 from ebm_torch.evaluation.run_folder.manifest import Manifest
@@ -55,7 +55,8 @@ PROBLEM = Problem([stats.norm()] * 2, logged_model, 4.0, backend="numpy", vector
 
 def run(folder, **options):
     # Under a policy that counts failures, an interruption mistaken for one would change the result.
-    return estimate(PROBLEM, BUDGET, on_failure="event", run_dir=folder, **options)
+    options |= {"method": Default(emulator=None), "on_failure": "event", "run_dir": folder}
+    return estimate(PROBLEM, BUDGET, **options)
 
 
 @pytest.fixture(scope="module")

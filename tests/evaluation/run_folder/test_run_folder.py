@@ -92,8 +92,8 @@ def change_environment(monkeypatch, **changes):
 @pytest.mark.parametrize(
     ("method", "problem", "budget"),
     [
-        ("default", PROBLEM, 500),
-        ("default", WITH_DATA, 500),
+        ("default", PROBLEM, 100),
+        ("default", WITH_DATA, 2000),
         (BATCHED_PAPER, PROBLEM, 2000),
         ("monte_carlo", WITH_DATA, 500),
         ("subset", PROBLEM, 1000),
