@@ -16,8 +16,10 @@ from ebm_torch.sampling.weights import effective_size, flatten, thin
 
 _TRUSTED_ERROR = 1.0  # in log density: a model this good is a better start than the prior
 _BOLD_ERROR = 2.0  # and one this good is worth a share of the draws
-_NEGLIGIBLE_ERROR = 0.1
-_BOLD_SHARE = 0.5
+_NEGLIGIBLE_ERROR = 0.1  # a model this good on new points is kept, which saves its refit
+_BOLD_SHARE = 0.5  # so a leap that fails costs half of one round
+_TRUST_RADIUS = 5.0  # a model leads at most this much farther out than the heaviest point
+_MOST_POINTS, _POINTS_PER_INPUT = 2000, (4, 8)  # for the model: more only take time
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,16 @@ def approach_posterior(
     power = _next_power(archive, bulk.power, least_size)
     log_weight = archive.log_weight(power)
     model = _surrogate(archive, log_weight, bulk, generator)
-    start = None
+    start, radius = None, float(archive.u[log_weight.argmax()].norm()) + _TRUST_RADIUS
     if model is not None and power * model.error <= _TRUSTED_ERROR:
-        start = model.gaussian(power)
+        start = model.gaussian(power, radius)
     value = Warp.fit(archive.log_likelihood, log_weight)(archive.log_likelihood)
     mixture = fit_mixture(
         archive.u, log_weight, Guide(archive.u, value, log_weight), generator, start
     )
     proposal = Proposal.guarded(mixture)
     if model is not None and power < 1 and power * model.error < _BOLD_ERROR:
-        ahead = model.gaussian(min(1.0, _BOLD_ERROR / max(model.error, 1e-300)))
+        ahead = model.gaussian(min(1.0, _BOLD_ERROR / max(model.error, 1e-300)), radius)
         leap = Proposal.guarded(Mixture.spherical(len(ahead.centre), 1.0, value.device, ahead))
         proposal = Proposal.blend((1 - _BOLD_SHARE, proposal), (_BOLD_SHARE, leap))
     return Bulk(power, proposal, mixture.pooled_frame(), len(archive), model)
@@ -72,9 +74,15 @@ def _surrogate(
     dim = archive.u.shape[1]
 
     def heaviest(count: int) -> tuple[Tensor, Tensor]:
-        return thin(flatten(log_weight, count), max(2000, 8 * dim, count), generator)
+        return thin(
+            flatten(log_weight, count),
+            max(_MOST_POINTS, _POINTS_PER_INPUT[1] * dim, count),
+            generator,
+        )
 
-    count = min(max(2 * archive.batches[-1][0] // 3, 4 * dim), 2 * dim * (dim + 3))
+    # The better two thirds of a batch, and at most four for each term of a full quadratic.
+    count = max(2 * archive.batches[-1][0] // 3, _POINTS_PER_INPUT[0] * dim)
+    count = min(count, 2 * dim * (dim + 3))
     near, near_weight = heaviest(count)
     nearby = archive.u[near], archive.log_likelihood[near], near_weight
     informed = torch.eye(dim, dtype=log_weight.dtype, device=log_weight.device)

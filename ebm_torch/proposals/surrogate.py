@@ -29,11 +29,12 @@ class Quadratic:
         miss = log_likelihood - (x * (self.slope - 0.5 * x @ self.curvature)).sum(1)
         return float((weight @ (miss - weight @ miss).square()).sqrt())
 
-    def gaussian(self, power: float) -> Frame:
-        """The prior times this model's likelihood to the given power."""
+    def gaussian(self, power: float, radius: float = math.inf) -> Frame:
+        """The prior times this model's likelihood to a power, centred within `radius` of 0."""
         curvature, axes = torch.linalg.eigh(self.curvature)
         covariance = axes / (1 + power * curvature).clamp(min=_LEAST_PRECISION) @ axes.T
-        return Frame.of(self.centre + covariance @ (power * self.slope - self.centre), covariance)
+        centre = self.centre + covariance @ (power * self.slope - self.centre)
+        return Frame.of(centre * (radius / centre.norm()).clamp(max=1), covariance)
 
 
 def fit_quadratic(
