@@ -23,7 +23,16 @@ _FEWEST_EFFECTIVE_HITS = 10
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """Independent draws from the prior. Memory does not grow with the budget."""
+    """Independent draws from the prior. Memory does not grow with the budget.
+
+    The estimate is Σ L · 1[event] / Σ L, where L is the likelihood, or 1 without data.
+
+    Example:
+        >>> from ebm_torch import MonteCarlo, estimate, problems
+        >>> result = estimate(problems.four_branch(threshold=0), 20_000, method=MonteCarlo())
+        >>> 0.003 < result.probability < 0.006
+        True
+    """
 
     name: ClassVar[str] = "monte_carlo"
 

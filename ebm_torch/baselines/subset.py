@@ -29,6 +29,8 @@ _CORRELATION_PENALTY = 3.0  # a typical ratio of a level's variance to that of i
 class Subset:
     """Subset simulation (Au and Beck, 2001). With data, tempering gives the posterior first.
 
+    P is the product of the shares P(next level | this level), each measured by pCN chains.
+
     Args:
         samples: The number of samples at each level. With None, a short pilot run counts the
             levels and the whole budget is shared among them.
@@ -37,6 +39,11 @@ class Subset:
         levels: Fixed intermediate thresholds in the quantity's own units, in place of adaptive
             ones. They must stop short of the problem's threshold.
         thinning: The number of moves from one sample of a chain to the next.
+
+    Example:
+        >>> from ebm_torch import Subset, estimate, problems
+        >>> estimate(problems.four_branch(0), method=Subset(levels=[-1.3, -0.5])).details["levels"]
+        3
     """
 
     name: ClassVar[str] = "subset"
@@ -155,6 +162,11 @@ class Bus(Subset):
     Subset simulation reaches the acceptance region of rejection sampling, whose constant adapts to
     the largest likelihood seen, and then goes on to the event. Without data it is ``Subset``, whose
     options it shares.
+
+    Example:
+        >>> from ebm_torch import Bus, estimate, problems
+        >>> estimate(problems.load_capacity(), 2000, method=Bus()).method
+        'bus'
     """
 
     name: ClassVar[str] = "bus"

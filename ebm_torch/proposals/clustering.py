@@ -11,10 +11,9 @@ from torch import Tensor
 from ebm_torch.sampling.sums import sum_by
 from ebm_torch.sampling.weights import effective_count
 
-_PART_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_POINTS_PER_PART = 4
-_LLOYD_STEPS = 3
-_EM_STEPS = 4
+_PART_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # a few parts too many cost little
+_POINTS_PER_PART = 4  # the fewest that give a mean and two variances
+_LLOYD_STEPS, _EM_STEPS = 3, 4  # the starts are good, and every round fits afresh
 _PENALTY = 1.5  # Akaike's is 1, but the search over clusterings fits noise as well
 _LEAST_GAIN = 0.01  # in nats; a cluster that adds less is not worth its time
 

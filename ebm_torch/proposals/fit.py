@@ -8,12 +8,19 @@ from torch import Tensor
 
 from ebm_torch.proposals.clustering import find_clusters
 from ebm_torch.proposals.mixture import SMALLEST_VARIANCE, Frame, Mixture
-from ebm_torch.proposals.shrinkage import fit_gaussians
+from ebm_torch.proposals.shrinkage import fit_gaussians, outlier_bound
 from ebm_torch.sampling.weights import covariances, effective_size, flatten, thin
 
 _CLUSTER_DIMENSIONS = 12  # with more inputs, modes are sought in a subspace
 _MATRIX_ELEMENTS = 2**23  # over all parts, each of which takes a dozen matrices to fit
 _EQUAL_SHARE = 0.15  # split evenly between the parts, so that small modes stay alive
+_LEAST_POINTS, _POINTS_PER_INPUT = 1000, 30  # in a fit: a variance is then good to a few per cent
+_LEAST_SHARE = 0.01  # of a large sample, so that fits go on improving with the budget
+_EVEN_PER_INPUT, _LEAST_EVEN = 4, 20  # equal weights for a regression, whatever the true ones
+_LEAST_CAPPED, _CAPPED_SHARE = 8, 1 / 30  # a mode keeps a part, and the bias stays small
+_RIDGE, _MOST_RIDGE = 0.05, 0.5  # times (inputs / points)², and its limit: none with many points
+_UNUSUAL = 0.3  # in log variance, or as a singular value; noise seldom reaches it
+_NARROW_INTEREST = 0.1  # modes show as wide directions, so narrow ones count for less
 
 
 @dataclass(frozen=True)
@@ -37,9 +44,10 @@ def fit_mixture(
 ) -> Mixture:
     """A mixture close to the weighted points, and like `frame`'s Gaussian where they say little."""
     dim = u.shape[1]
-    most = max(1000, 30 * dim, len(u) // 100)
+    most = max(_LEAST_POINTS, _POINTS_PER_INPUT * dim, int(_LEAST_SHARE * len(u)))
     rows, weight = thin(capped(log_weight), most, generator)
-    guide_rows, guide_weight = thin(flatten(guide.log_weight, 4 * dim + 20), most, generator)
+    even = _EVEN_PER_INPUT * dim + _LEAST_EVEN
+    guide_rows, guide_weight = thin(flatten(guide.log_weight, even), most, generator)
     z, guide_z, value = u[rows], guide.u[guide_rows], guide.value[guide_rows]
     if frame is not None:
         z, guide_z = frame.whiten(z), frame.whiten(guide_z)
@@ -87,9 +95,14 @@ def fit_in_subspace(
 
 
 def capped(log_weight: Tensor) -> Tensor:
-    """The weights with the few largest cut down, so that they do not decide a fit alone."""
+    """The weights with the few largest cut down, so that they do not decide a fit alone.
+
+    Their number grows with the root of the sample's size, as in truncated importance sampling
+    (Ionides, 2008).
+    """
     size = float(effective_size(log_weight))
-    return flatten(log_weight, max(8, round(math.sqrt(len(log_weight)) / 4), round(size / 30)))
+    count = max(_LEAST_CAPPED, math.sqrt(len(log_weight)) / 4, _CAPPED_SHARE * size)
+    return flatten(log_weight, round(count))
 
 
 def _axes(z: Tensor, value: Tensor, mass: Tensor, mean: Tensor) -> Tensor:
@@ -99,13 +112,13 @@ def _axes(z: Tensor, value: Tensor, mass: Tensor, mean: Tensor) -> Tensor:
     size = weight.square().sum(1, keepdim=True).clamp(min=1e-12).reciprocal()
     moments = covariances(torch.cat([z, value[:, None]], dim=1), weight)
     gram, cross, total = moments[:, :-1, :-1], moments[:, :-1, -1], moments[:, -1, -1:]
-    ridge = 1e-10 + 0.05 * (dim / size).square().clamp(max=10)
+    ridge = 1e-10 + (_RIDGE * (dim / size).square()).clamp(max=_MOST_RIDGE)
     inverse = torch.linalg.inv(gram + torch.diag_embed(ridge.expand_as(cross)))
     slope = (inverse @ cross[:, :, None])[:, :, 0]
 
     unexplained = (total - (slope * cross).sum(1, keepdim=True)).clamp(min=0)
     noise = unexplained / (size - dim).clamp(min=1) * inverse.diagonal(dim1=1, dim2=2)
-    standing = slope.square() > (2 * math.log(dim) + 4) * noise
+    standing = slope.square() > outlier_bound(dim) * noise
     rest = (slope.square() * ~standing).sum(1, keepdim=True).clamp(min=1e-300)
     trust = (1 - (noise * ~standing).sum(1, keepdim=True) / rest).clamp(min=0)
     slope = torch.where(standing, slope, trust * slope)
@@ -119,12 +132,12 @@ def _subspace(whole: Mixture) -> Tensor:
     """Orthonormal directions in which the sample differs most from the frame's Gaussian."""
     scale, stretch = whole.scale[0], whole.stretch[0]
     log_variance = torch.cat([stretch.log(), 2 * (scale / scale.median()).log()])
-    interest = torch.where(log_variance > 0, log_variance, -0.1 * log_variance)
-    count = min(int((log_variance.abs() > 0.3).sum()), _CLUSTER_DIMENSIONS - 1)
-    chosen = (interest * (log_variance.abs() > 0.3)).topk(count).indices
+    interest = torch.where(log_variance > 0, log_variance, -_NARROW_INTEREST * log_variance)
+    count = min(int((log_variance.abs() > _UNUSUAL).sum()), _CLUSTER_DIMENSIONS - 1)
+    chosen = (interest * (log_variance.abs() > _UNUSUAL)).topk(count).indices
     identity = torch.ones_like(scale).diag()
     directions = torch.cat([whole.basis[0], identity], dim=1)[:, chosen]
     span, strength, _ = torch.linalg.svd(
         torch.cat([whole.axis.T, directions], dim=1), full_matrices=False
     )
-    return span[:, strength > 0.3]
+    return span[:, strength > _UNUSUAL]

@@ -10,6 +10,8 @@ from torch import Tensor
 from ebm_torch.sampling.moves import LOG_ROOT_TWO_PI
 
 _CHUNK_ELEMENTS = 2**19  # keeps temporaries in the processor's cache
+_TWIN_INFLATION = 0.7  # over √d, of a twin's variance: half a sigma of the squared radius
+_LEAST_STRETCH = 1e-3  # in log variance; a direction with less is not worth its time
 SMALLEST_VARIANCE = 1e-14  # below this an eigenvalue is rounding noise
 
 
@@ -91,7 +93,7 @@ class Mixture:
         stretch, basis = torch.linalg.eigh(covariance / (scale[:, :, None] * scale[:, None, :]))
         stretch = stretch.clamp(min=SMALLEST_VARIANCE)
         departure = stretch.log().abs()
-        kept = departure.topk(int((departure > 1e-3).sum(1).max()), dim=1).indices
+        kept = departure.topk(int((departure > _LEAST_STRETCH).sum(1).max()), dim=1).indices
         basis = basis.take_along_dim(kept[:, None, :], dim=2)
         return cls(share, mean, scale, basis, stretch.gather(1, kept), axis)
 
@@ -108,7 +110,7 @@ class Mixture:
         scale = self.scale.clamp(min=1)
         # What the scale gains must not be counted again in directions that were stretched.
         kept = ((self.scale / scale)[:, :, None] * self.basis).square().sum(1)
-        inflation = math.sqrt(1 + 0.7 / math.sqrt(self.mean.shape[1]))
+        inflation = math.sqrt(1 + _TWIN_INFLATION / math.sqrt(self.mean.shape[1]))
         return replace(self, scale=scale * inflation, stretch=(self.stretch * kept).clamp(min=1))
 
     def pooled_frame(self) -> Frame:

@@ -18,6 +18,7 @@ from ebm_torch.sampling.sums import running_log_sum
 from ebm_torch.sampling.weights import resample
 
 _LOGISTIC_SLOPE = 1.7  # makes the logistic curve close to the normal one, with heavier tails
+_DEPTH = 30  # in nats: no candidate is worth less, so that every chance stays positive
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,8 @@ class Screen:
         log_density = self.candidates.log_prob(u)
         forecast = self.log_posterior
         log_target = log_prior(u) if forecast is None else forecast(u, membership)[0]
-        log_weight = (log_target - log_density).clamp(self.heaviest - 30, self.heaviest)
-        return log_density, log_weight + 0.5 * logsigmoid(log_odds).clamp(min=-30), log_odds
+        log_weight = (log_target - log_density).clamp(self.heaviest - _DEPTH, self.heaviest)
+        return log_density, log_weight + 0.5 * logsigmoid(log_odds).clamp(min=-_DEPTH), log_odds
 
 
 @dataclass(frozen=True)

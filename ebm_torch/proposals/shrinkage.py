@@ -9,6 +9,10 @@ from ebm_torch.proposals.mixture import SMALLEST_VARIANCE, Mixture
 from ebm_torch.sampling.weights import covariances, effective_count
 
 _SMALLEST_SCALE = 1e-2  # narrower directions go to the low-rank term, which rounds better
+_FEW_POINTS = 3  # a variance from n points grows by this over n, and borrows exp((1 − n) / this)
+_LEAST_ROOM = 0.05  # a coordinate that lies less across the axis says nothing of the spread there
+_LOG_VARIANCE_NOISE = 2.5  # over n: 2 for equal weights, and a little more for unequal ones
+_HEAVY_EDGE = 1.5  # times d · weight, which is what one point adds to an eigenvalue, for a margin
 
 
 def fit_gaussians(z: Tensor, mass: Tensor, axis: Tensor) -> Mixture:
@@ -26,7 +30,9 @@ def fit_gaussians(z: Tensor, mass: Tensor, axis: Tensor) -> Mixture:
     along = (axis[:, None, :] @ scatter @ axis[:, :, None])[:, 0]
     scale = _scale_across(scatter, axis, along, size)
     # Few points understate a variance, and too narrow a proposal costs more than too wide a one.
-    along = (along * (1 + 3 / size) + torch.exp((1 - size) / 3)).clamp(min=SMALLEST_VARIANCE)
+    along = (along * (1 + _FEW_POINTS / size) + torch.exp((1 - size) / _FEW_POINTS)).clamp(
+        min=SMALLEST_VARIANCE
+    )
     # A root of the simple covariance: `along` on the axis, and the diagonal across it.
     unit = torch.nn.functional.normalize(scale * axis, dim=1)
     root = torch.diag_embed(scale) + _outer(axis * along.sqrt() - scale * unit, unit)
@@ -59,14 +65,14 @@ def _scale_across(scatter: Tensor, axis: Tensor, along: Tensor, size: Tensor) ->
     room = (1 - axis.square()).clamp(min=0)  # how much of a coordinate lies across the axis
     mixed = (scatter @ axis[:, :, None])[:, :, 0]
     spread = scatter.diagonal(dim1=1, dim2=2) - 2 * axis * mixed + axis.square() * along
-    borrowed = torch.exp((1 - size) / 3)
+    borrowed = torch.exp((1 - size) / _FEW_POINTS)
     log_variance = (spread.clamp(min=0) / room.clamp(min=1e-6) + borrowed + 1e-12).log()
     # The median keeps a few narrow or wide coordinates from moving all the others.
-    log_variance = torch.where(room > 0.05, log_variance, math.nan)
+    log_variance = torch.where(room > _LEAST_ROOM, log_variance, math.nan)
     typical = log_variance.nanquantile(0.5, 1, True, interpolation="lower").nan_to_num(nan=0.0)
     departure = (log_variance - typical).nan_to_num(nan=0.0)
-    noise = 2.5 / size
-    usual = (departure.square() < noise * _outlier_bound(dim)) * room
+    noise = _LOG_VARIANCE_NOISE / size
+    usual = (departure.square() < noise * outlier_bound(dim)) * room
     common = ((usual * departure.exp()).sum(1, keepdim=True) + 1e-9) / (
         usual.sum(1, keepdim=True) + 1e-9
     )
@@ -78,14 +84,14 @@ def _scale_across(scatter: Tensor, axis: Tensor, along: Tensor, size: Tensor) ->
     return (0.5 * (common + departure)).exp().clamp(min=_SMALLEST_SCALE)
 
 
-def _outlier_bound(dim: int) -> float:
+def outlier_bound(dim: int) -> float:
     """A squared normal score that the largest of `dim` noise terms seldom exceeds."""
     return 2 * math.log(dim) + 4
 
 
 def _shrink_mean(values: Tensor, size: Tensor, free: Tensor | int) -> Tensor:
     """Keeps entries that stand out from noise of variance 1/size; James–Stein for the others."""
-    outlying = values.square() * size > _outlier_bound(values.shape[1])
+    outlying = values.square() * size > outlier_bound(values.shape[1])
     count = (free - outlying.sum(1, keepdim=True)).clamp(min=1)
     energy = (values.square() * ~outlying).sum(1, keepdim=True) * size
     trust = (1 - (count + (2 * count).sqrt()) / energy.clamp(min=1e-100)).clamp(min=0)
@@ -101,7 +107,7 @@ def _shrink_spectrum(variances: Tensor, size: Tensor, heaviest: Tensor) -> Tenso
     ratio = dim / size
     reach = ratio.sqrt() + 1 / size.sqrt()
     # Unequal weights stretch the upper edge: one heavy point makes a direction look wide.
-    upper = torch.maximum((1 + reach).square(), 1 + ratio + 1.5 * dim * heaviest)
+    upper = torch.maximum((1 + reach).square(), 1 + ratio + _HEAVY_EDGE * dim * heaviest)
     outside = (variances > upper) | (variances < (1 - reach).clamp(min=0).square() - 1e-12)
     half = (variances + 1 - ratio) / 2
     gap = (half.square() - variances).clamp(min=0).sqrt()

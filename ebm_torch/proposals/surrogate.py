@@ -9,8 +9,8 @@ from torch import Tensor
 from ebm_torch.proposals.mixture import Frame
 from ebm_torch.sampling.weights import effective_count
 
-MOST_TERMS = 1500
-_POINTS_PER_TERM = 1.5
+MOST_TERMS = 1500  # a full quadratic in 53 inputs; the time grows with their cube
+_POINTS_PER_TERM = 1.5  # the fewest that leave enough over to judge the fit
 _LEAST_PRECISION = 0.25  # a convex model would otherwise give no Gaussian at all
 
 

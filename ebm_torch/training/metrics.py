@@ -19,6 +19,12 @@ class KernelSteinDiscrepancy(Metric):
     `update(samples)` collects samples in their chain's order. `compute()` gives
     `{"ksd": ..., "p_value": ...}`; a small p-value rejects that they come from `reference`.
     The bootstrap draws from `seed`, so the same samples give the same p-value.
+
+    Example:
+        >>> metric = KernelSteinDiscrepancy(torch.distributions.Normal(0.0, 1.0))
+        >>> metric.update(torch.linspace(0, 3, 200))
+        >>> bool(metric.compute()["p_value"] < 0.01)
+        True
     """
 
     is_differentiable = False

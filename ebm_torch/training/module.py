@@ -28,17 +28,20 @@ class RareEventModule(pl.LightningModule):
     """Trains a bias potential for one problem. The arguments are those of `estimate`.
 
     One round of the method is one epoch and one step, so `max_epochs`, `max_steps` and
-    `every_n_epochs` all count rounds. The module needs no data, and stops the Trainer itself:
-
-        module = RareEventModule(problem, budget=10_000, seed=0)
-        Trainer(accelerator="cpu", max_epochs=-1).fit(module)
-        result = module.result()
+    `every_n_epochs` all count rounds. The module needs no data, and stops the Trainer itself.
 
     Attributes:
         potential: The module's own copy of the potential, which is the one that is trained.
         history: For each of kl, ksd, p_value, acceptance, calls and estimate, a value a round.
         rounds: The number of rounds so far.
         stopped_by: "ksd" or "budget" once training is over, else None.
+
+    Example:
+        >>> from ebm_torch import problems
+        >>> module = RareEventModule(problems.four_branch(), budget=2000)
+        >>> pl.Trainer(accelerator="cpu", max_epochs=-1, barebones=True).fit(module)
+        >>> module.result().calls
+        2000
     """
 
     def __init__(

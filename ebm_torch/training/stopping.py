@@ -17,6 +17,12 @@ class KSDStopping(pl.Callback):
     Args:
         level: The p-value to reach. A higher level asks for a closer match.
         patience: The number of rounds in a row that must reach it.
+
+    Example:
+        >>> from ebm_torch import KSDStopping, estimate, problems
+        >>> never = KSDStopping(patience=100)
+        >>> estimate(problems.four_branch(), 2000, callbacks=[never]).trace.stopped_by
+        'budget'
     """
 
     def __init__(self, level: float = 0.05, patience: int = 1) -> None:

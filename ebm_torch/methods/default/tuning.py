@@ -30,6 +30,7 @@ LEAST_ROUND, FEWEST_ROUNDS = 100, 12  # a fit needs that many points, unless rou
 LARGEST_ROUND, ROUND_PER_INPUT = 5000, 10  # beyond the larger of these a round learns little more
 TARGET_ROUND = 0.1  # times target_cov⁻² calls: training then costs about as much as the estimate
 LEAST_TARGET_ROUND, TARGET_ROUND_PER_INPUT = 200, 3  # what a regression on the inputs needs
+LEAST_ROUNDS = 4  # that a budget must allow: two to train and two to estimate
 CHAINS = (16, 128)  # the Stein test needs 11, and gains little from more than 128
 MOVES_PER_ROUND = 6  # for each chain: enough to forget the last round at 50 % acceptance
 FIRST_STEP = 0.5  # of a local move; it adapts from there
@@ -62,7 +63,7 @@ OUTLIER_SHARE = 0.1  # of a round, when there is such a point
 
 # Fitting the proposal
 POOR_FIT = 1.2  # a held-out divergence at which tables are tried; a half space gives 0.5
-TABLE_SHARES = (0.05, 0.95)  # limits, so that either kind of part can still prove itself
+TABLE_SHARES = (0.05, 0.95, 19)  # a grid, on which either kind of part can still prove itself
 TRIAL_TABLE_SHARE = 0.3  # when they are first tried: enough draws to be judged by
 DISCRETE_TABLE_SHARE = 0.8  # at least, if all inputs are discrete; a network loses cuts with less
 TABLE_RETRY = 0.5  # nats by which the fit must worsen before tables that lost are tried again

@@ -107,7 +107,7 @@ def judged(
     misfit = best - float(weight @ log_gaussians)
     share = tuning.TRIAL_TABLE_SHARE if misfit > bar else 0.0
     if tables is not None:
-        shares = torch.linspace(*tuning.TABLE_SHARES, 19, device=u.device).to(u)[:, None]
+        shares = torch.linspace(*tuning.TABLE_SHARES, device=u.device).to(u)[:, None]
         blends = (tables.log_prob(points) + shares.log()).logaddexp(
             log_gaussians + (-shares).log1p()
         )

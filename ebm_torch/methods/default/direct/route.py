@@ -58,8 +58,10 @@ class State:
 
 def start(context: Context) -> State:
     problem, chains = context.problem, chain_count(context)
-    if 4 * chains > context.evaluator.stages[0]:
-        raise ValueError(f"{chains} chains need a budget of at least {4 * chains}")
+    if tuning.LEAST_ROUNDS * chains > context.evaluator.stages[0]:
+        raise ValueError(
+            f"{chains} chains need a budget of at least {tuning.LEAST_ROUNDS * chains}"
+        )
     bulk = Bulk.prior(problem.dim, context.device, 0.0 if problem.has_data else 1.0)
     search = Search(
         Archive.empty(problem.dim, context.device),
@@ -165,7 +167,11 @@ def _move(context: Context, state: State) -> tuple[State, float]:
     chains, info = independence(generator, chains, offered, search.log_tilt, proposal.log_prob)
     acceptance, step = float(info.accepted.double().mean()), state.step
     move = LOCAL_MOVES.get(context.options.local_move)
-    if move and acceptance < tuning.POOR_ACCEPTANCE and evaluator.remaining >= 4 * size:
+    if (
+        move
+        and acceptance < tuning.POOR_ACCEPTANCE
+        and evaluator.remaining >= tuning.LEAST_ROUNDS * size
+    ):
         chains, info = move(generator, chains, context.ledger, search.log_tilt, step)
         step = adapt_step(step, float(info.accepted.double().mean()), move)
     return replace(state, search=search, chains=chains, step=step), acceptance

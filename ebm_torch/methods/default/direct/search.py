@@ -152,7 +152,7 @@ def round_size(context: Context) -> int:
         most = min(most, max(least, round(tuning.TARGET_ROUND / context.target_cov**2)))
     least = min(tuning.LEAST_ROUND, budget // tuning.FEWEST_ROUNDS)
     size = min(max(round(tuning.ROUND_SHARE * budget), least), most)
-    return max(size, context.options.chains or min(tuning.CHAINS[0], budget // 4))
+    return max(size, context.options.chains or min(tuning.CHAINS[0], budget // tuning.LEAST_ROUNDS))
 
 
 def chain_count(context: Context) -> int:

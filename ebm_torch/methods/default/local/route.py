@@ -95,14 +95,16 @@ def successor(context: Context, state: State) -> str | None:
 
 def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> tuple[State, Round]:
     if not state.generations:
-        calls = min(tuning.FIRST_DRAWS * context.evaluator.remaining, 2 * _most_calls(context, 10))
+        calls = min(
+            tuning.FIRST_DRAWS * context.evaluator.remaining,
+            _most_calls(context, tuning.LEVELS_AHEAD[0]),
+        )
         state = replace(state, generations=(_drawn(context, state, math.ceil(calls)),))
         return state, _untrained(state.generations[0])
     parent = state.generations[-1]
     power, preconditioner = _next_power(context, state)
     if power < 1:
-        ahead = math.log(power) / math.log(max(parent.tilt.power / power, 1e-300) * 0.99)
-        ahead = min(max(ahead, 1), tuning.LEVELS_AHEAD[0]) + tuning.LEVELS_AHEAD[0]
+        ahead = tuning.LEVELS_AHEAD[0] - math.log(power)  # a step multiplies it by about e
         tilt = Tilt(power, preconditioner=preconditioner)
         child = offspring(context, parent, tilt, _calls(context, state, ahead))
         return replace(state, generations=(*state.generations, child)), _untrained(child)
