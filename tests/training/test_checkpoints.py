@@ -1,7 +1,10 @@
-"""Running this file writes the fixtures again, which only a new format version calls for."""
+"""Running this file writes the newest fixtures again, which only a new format version calls for."""
 
+import json
+import math
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
@@ -11,6 +14,7 @@ from scipy import stats
 
 from ebm_torch import (
     BiasPotential,
+    Default,
     GaussianLikelihood,
     Paper,
     Problem,
@@ -22,6 +26,8 @@ from ebm_torch.references import GEV, Normal
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.ckpt"
 DEFAULT_FIXTURE = FIXTURE.with_name("checkpoint_v1_default.ckpt")
+LOCAL_FIXTURE = FIXTURE.with_name("checkpoint_v2_local.ckpt")
+DIRECT_FIXTURE = FIXTURE.with_name("checkpoint_v2_direct.ckpt")
 
 
 class Line(BiasPotential):
@@ -164,13 +170,52 @@ def test_format_version_1_of_the_default_method_opens_and_trains_on(make_trainer
         assert result.probability == pytest.approx(truth, rel=5 * result.cov)
 
 
+def direct_fixture_arguments():
+    problem = Problem([stats.bernoulli(0.05)] * 6, lambda x: x.sum(1), 4)
+    return {"problem": problem, "budget": 2000}
+
+
+def local_fixture_arguments():
+    problem = Problem([stats.norm()], lambda x: x[:, 0], 3.0)
+    return {"problem": problem, "budget": 2000, "method": Default(emulator=None)}
+
+
+@pytest.mark.parametrize(
+    ("path", "arguments", "route", "truth"),
+    [
+        (DIRECT_FIXTURE, direct_fixture_arguments, "direct", stats.binom.sf(3, 6, 0.05)),
+        (LOCAL_FIXTURE, local_fixture_arguments, "local", stats.norm.sf(3)),
+    ],
+)
+def test_format_version_2_opens_and_trains_on(make_trainer, path, arguments, route, truth):
+    module = RareEventModule(**arguments())
+    make_trainer().fit(module, ckpt_path=path)
+    result = module.result()
+    assert module.rounds > 2 and result.route == route and result.cov < 0.4
+    assert abs(math.log(result.probability / truth)) < 4 * result.cov
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the checkpoint would load onto the GPU")
+def test_a_gpus_checkpoint_goes_on_here_with_other_random_numbers(problem, interrupted):
+    path = interrupted(RareEventModule(problem, 2000))
+    checkpoint = torch.load(path, weights_only=True)
+    ours = checkpoint["ebm_torch"]
+    ours["identity"] = json.dumps(json.loads(ours["identity"]) | {"device": "cuda"})
+    ours["run"]["generator"] = torch.arange(16, dtype=torch.uint8)  # CUDA's is a seed and an offset
+    torch.save(checkpoint, path)
+    with pytest.warns(UserWarning, match="from a run on cuda"):
+        result = RareEventModule.load_from_checkpoint(path, problem=problem, budget=2000).result()
+    assert result.probability == pytest.approx(stats.norm.sf(4 / 2**0.5), rel=5 * result.cov)
+
+
 if __name__ == "__main__":
-    for path, arguments, rounds in (
-        (FIXTURE, fixture_arguments(), 5),
-        (DEFAULT_FIXTURE, default_fixture_arguments(), 2),
+    for path, arguments, route in (
+        (DIRECT_FIXTURE, direct_fixture_arguments(), "direct"),
+        (LOCAL_FIXTURE, local_fixture_arguments(), "local"),
     ):
         trainer = pl.Trainer(
-            accelerator="cpu", max_epochs=rounds, logger=False, enable_checkpointing=False
+            accelerator="cpu", max_epochs=2, logger=False, enable_checkpointing=False
         )
-        trainer.fit(RareEventModule(**arguments))
+        with mock.patch("ebm_torch.methods.default.run.first_route", return_value=route):
+            trainer.fit(RareEventModule(**arguments))
         trainer.save_checkpoint(path)

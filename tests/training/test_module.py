@@ -125,3 +125,12 @@ def test_a_gpu_run_stays_on_the_gpu(problem, method):
     assert all(parameter.is_cuda for parameter in result.potential.parameters())
     if result.cov is not None:
         assert result.probability == pytest.approx(stats.norm.sf(8**0.5), rel=5 * result.cov)
+
+
+def test_loggers_get_the_hyperparameters(problem, tmp_path):
+    logger = pl.loggers.CSVLogger(tmp_path)
+    estimate(problem, 2000, seed=3, potential="grid", logger=logger)
+    logged = logger.experiment.hparams
+    assert (logged["budget"], logged["seed"], logged["potential"]) == (2000, 3, "GridPotential")
+    assert logged["options"]["momentum"] == 0.5
+    assert "GridPotential" in next(tmp_path.rglob("hparams.yaml")).read_text()

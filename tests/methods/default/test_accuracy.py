@@ -9,6 +9,7 @@ from ebm_torch import BiasPotential, Default, GaussianLikelihood, estimate, prob
 from ebm_torch.references import GEV, Normal
 
 tail = stats.norm.sf
+ON_THE_MODEL = Default(emulator=None)
 FOUR_BRANCH = problems.exact_probability("four_branch")
 
 
@@ -128,7 +129,10 @@ def test_a_potential_that_cannot_tilt_leaves_the_chains_in_the_bulk(normals):
 def test_the_reported_error_is_the_real_one(normals, settings, with_data):
     data = (lambda x: -(x[:, 0] ** 2) / 2) if with_data else None
     truth = tail(3, scale=0.75**0.5 if with_data else 1)
-    runs = [estimate(normals(2, diagonal, 3, data), seed=seed, **settings) for seed in range(30)]
+    runs = [
+        estimate(normals(2, diagonal, 3, data), seed=seed, method=ON_THE_MODEL, **settings)
+        for seed in range(30)
+    ]
     errors = np.array([(run.probability / truth - 1) / run.cov for run in runs])
     assert abs(errors.mean()) < 4 / 30**0.5
     assert errors.std() == pytest.approx(1, abs=4 / 60**0.5)
@@ -145,17 +149,20 @@ def test_a_target_cov_ends_the_run_early(assert_right):
     assert loose.calls < 2500 and loose.calls < tight.calls < 100_000
 
 
-@pytest.mark.parametrize("budget", [100, 200, 500])
+@pytest.mark.parametrize("budget", [30, 100, 200, 500])
 @pytest.mark.parametrize("name", ["four_branch", "contamination", "load_capacity"])
 def test_a_tiny_budget_gives_a_true_interval_or_a_warning(assert_right, name, budget):
-    result = estimate(getattr(problems, name)(), budget)
-    assert result.calls <= budget
-    if not result.warnings:
+    result = estimate(getattr(problems, name)(), budget, method=ON_THE_MODEL)
+    assert result.calls == budget
+    if result.warnings:
+        assert not result.reliable and "budget" in result.warnings[0]
+    else:
         assert_right(result, problems.exact_probability(name), largest_cov=0.2)
 
 
-def test_small_rounds_climb_fast_enough_to_leave_calls_for_the_estimate(normals):
+def test_500_calls_are_enough_for_a_plane_at_five_sigma(normals):
     problem = normals(10, lambda x: x.sum(1) / 10**0.5, 5)
-    runs = [estimate(problem, 500, seed) for seed in range(9)]
-    # Three runs in four arrive before training is cut off at 400 calls.
-    assert sum(run.details["training_calls"] < 400 for run in runs) >= 3
+    runs = [estimate(problem, 500, seed, method=ON_THE_MODEL) for seed in range(12)]
+    # Four runs in five end without a warning, and their typical error is 5 %.
+    assert sum(run.reliable for run in runs) >= 6
+    assert np.median([abs(run.probability / tail(5) - 1) for run in runs]) < 0.15

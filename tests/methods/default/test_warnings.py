@@ -7,6 +7,8 @@ from scipy import stats
 
 from ebm_torch import Default, estimate, problems
 
+ON_THE_MODEL = Default(emulator=None)
+
 
 def assert_warned(result, words):
     assert not result.reliable
@@ -27,12 +29,15 @@ def test_a_posterior_out_of_reach(normals):
     def rugged(x):
         return -1e4 * np.square(np.sin(5 * x).cumsum(1)).sum(1)
 
-    assert_warned(estimate(normals(20, lambda x: x[:, 0], 1, rugged), 1000), "posterior was not")
+    assert_warned(
+        estimate(normals(20, lambda x: x[:, 0], 1, rugged), 1000, method=ON_THE_MODEL),
+        "posterior was not",
+    )
 
 
 def test_more_modes_than_the_budget_can_find(normals):
     axes = stats.ortho_group.rvs(30, random_state=0)
-    result = estimate(normals(30, lambda x: abs(x @ axes).max(1), 4.5), budget=1000)
+    result = estimate(normals(30, lambda x: abs(x @ axes).max(1), 4.5), 1000, method=ON_THE_MODEL)
     assert_warned(result, "modes were still turning up")
     assert_warned(result, "The weights are degenerate")
 
@@ -68,4 +73,4 @@ def test_sizes_that_cannot_work_are_refused_before_any_call(normals):
     with pytest.raises(ValueError, match="at most 3,000 random inputs"):
         estimate(normals(3001, pytest.fail, 0))
     with pytest.raises(ValueError, match="budget of at least 400"):
-        estimate(normals(1, pytest.fail, 0), 300, method=Default(chains=100))
+        estimate(normals(1, pytest.fail, 0), 300, method=Default(chains=100, emulator=None))

@@ -9,7 +9,6 @@ import torch
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.descent import descend
-from ebm_torch.methods.default.direct import trial
 from ebm_torch.methods.default.direct.conclusion import conclude
 from ebm_torch.methods.default.direct.estimation import sample_event
 from ebm_torch.methods.default.direct.fitting import (
@@ -27,6 +26,7 @@ from ebm_torch.methods.default.direct.search import (
     elite_size,
     round_size,
 )
+from ebm_torch.methods.default.direct.trial import Trial, is_due, is_lost, tried
 from ebm_torch.methods.default.ledger import taken
 from ebm_torch.methods.default.route import Context, Finding, pack, unpack
 from ebm_torch.proposals.archive import Archive
@@ -45,15 +45,12 @@ _CALLED = ("score", "log_likelihood", "failed", "residuals")  # the ledger has t
 
 @dataclass(frozen=True)
 class State:
-    """What the search knows, the chains, and the step size of their local move.
-
-    `stays` is the verdict of the trial that follows when the proposal is lost, once there is one.
-    """
+    """What the search knows, the chains, the step size of their local move, and any trial."""
 
     search: Search
     chains: Chains | None
     step: float
-    stays: bool | None = None
+    trial: Trial | None = None
 
 
 def start(context: Context) -> State:
@@ -87,8 +84,13 @@ def exhausted(context: Context, state: State) -> bool:
 
 
 def successor(context: Context, state: State) -> str | None:
-    """The local route, if the trial found that no mixture will fit."""
-    return "local" if state.stays is False else None
+    """The local route, if the proposal is lost among more modes than probes can find."""
+    too_many = state.trial is not None and not state.trial.few_modes
+    return (
+        "local"
+        if too_many and is_lost(state.search) and _may_leave(context, state.search)
+        else None
+    )
 
 
 def _may_leave(context: Context, search: Search) -> bool:
@@ -102,7 +104,7 @@ def _may_leave(context: Context, search: Search) -> bool:
 def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> tuple[State, Round]:
     before = state.search
     state, acceptance = _move(context, state)
-    search, chains, stays = state.search.advanced(context), state.chains, state.stays
+    search, chains, trial = state.search.advanced(context), state.chains, state.trial
     assert chains is not None
     if (bias := search.bias) is None:
         if search.stalls >= tuning.BLIND_ROUNDS:
@@ -111,16 +113,18 @@ def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> t
         blank = Round(math.nan, acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
         return replace(state, search=search), blank
     kl = descend(bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps)
-    settled = before.bulk.power == 1
-    if stays is None and settled and trial.is_lost(search) and _may_leave(context, search):
-        search, stays = trial.tried(context, search)
-    if stays is not False:
-        search = replace(search, biased=fit_biased(context, search))
+    if trial is None and before.bulk.power == 1 and is_due(search) and _may_leave(context, search):
+        trial = tried(context, search)
+    if trial and len(trial.span) and (trial.closed or is_lost(search)):
+        search = search.with_slopes(trial.span)
+    state = replace(state, search=search, trial=trial)
+    if successor(context, state) is None:
+        state = replace(state, search=replace(search, biased=fit_biased(context, search)))
 
     # The chains are tested against the p_ref that they moved under, which was set before this
     # round's points were seen.
     tested = before.bias or bias
-    return replace(state, search=search, stays=stays), Round(
+    return state, Round(
         kl=kl,
         acceptance=acceptance,
         estimate=bias.tail_estimate(),

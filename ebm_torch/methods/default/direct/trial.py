@@ -5,13 +5,37 @@ A few slopes tell two cases apart. Either the modes are few, and probes can affo
 all, or there is a continuum of them, as in a vibration that can peak at any time.
 """
 
+from dataclasses import dataclass
+
 import torch
+from torch import Tensor
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.direct.noise import is_noisy
 from ebm_torch.methods.default.direct.probe import Probe, most_calls
 from ebm_torch.methods.default.direct.search import Search, elite_size
 from ebm_torch.methods.default.route import Context
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a few slopes showed.
+
+    Attributes:
+        span: Orthonormal rows that span them.
+        closed: Whether further slopes fell within that span.
+        few_modes: Whether probes could afford to find every mode.
+    """
+
+    span: Tensor
+    closed: bool = False
+    few_modes: bool = True
+
+
+def is_due(search: Search) -> bool:
+    """Whether slopes are worth their calls: the proposal is lost, or fits many inputs poorly."""
+    many_inputs = search.dim > 2 * tuning.MOST_SLOPES and search.fitness.table_share < 0.5
+    return is_lost(search) or (many_inputs and search.fitness.misfit > tuning.POOR_FIT)
 
 
 def is_lost(search: Search) -> bool:
@@ -21,11 +45,11 @@ def is_lost(search: Search) -> bool:
     return fitness.misfit > tuning.POOR_FIT and fitness.gain < tuning.LOST_GAIN[degenerate]
 
 
-def tried(context: Context, search: Search) -> tuple[Search, bool]:
-    """Measures slopes at the highest points. Also says whether the route should go on.
+def tried(context: Context, search: Search) -> Trial:
+    """Measures slopes at the highest points.
 
-    It should if slopes repeat, or if their planes predict enough of the other high points (a
-    capture-recapture count of the modes). It then fits in their span too, where points suffice.
+    The modes are few if slopes repeat, or if their planes predict enough of the other high points
+    (a capture-recapture count).
     """
     assert search.bias is not None
     archive, ledger, warp = search.archive, context.ledger, search.bias.warp
@@ -35,21 +59,20 @@ def tried(context: Context, search: Search) -> tuple[Search, bool]:
     score = archive.score.masked_fill(~archive.log_likelihood.isfinite(), -torch.inf)[:count]
     rows = score.topk(min(round(2 * elite_size(context)), count)).indices
     high = archive.points[rows]
-    if is_noisy(context, search, high):  # chains would stick to lucky calls
-        return search, True
-
     span, predicted = high.u[:0], torch.zeros_like(rows, dtype=torch.bool)
+    if is_noisy(context, search, high):  # chains would stick to lucky calls
+        return Trial(span)
     probes = repeats = 0
     while repeats < 2 and probes < len(high):
         spent = len(ledger) - first_call
         if probes > 1 and spent >= tuning.TRIAL_SHARE * budget * (1 + repeats):
             break
         if context.evaluator.remaining < tuning.LEAST_LOCAL_CALLS + most_calls(search.dim):
-            return search, True
+            return Trial(span)
         lead, probes = high[probes : probes + 1], probes + 1
         slope = Probe(context, search, lead, tuning.TRIAL_DIFFERENCE).gradient()
         if not slope.any():  # the score is a staircase, on which only the proposal's gain can tell
-            return search, search.fitness.gain >= tuning.LOST_GAIN[0]
+            return Trial(span[:0], few_modes=search.fitness.gain >= tuning.LOST_GAIN[0])
         plane = lead.score + (high.u - lead.u) @ slope
         predicted |= (warp(plane) - warp(high.score)).abs() < tuning.SAME_MODE
         fresh = (slope - (span @ slope) @ span) / slope.norm()
@@ -59,5 +82,5 @@ def tried(context: Context, search: Search) -> tuple[Search, bool]:
             span = torch.cat([span, fresh[None] / fresh.norm()])
 
     calls_for_all = (len(ledger) - first_call) / predicted[probes:].double().mean()
-    stays = repeats == 2 or calls_for_all <= tuning.PROBE_SHARE * budget
-    return search.with_slopes(span), bool(stays)
+    affordable = bool(calls_for_all <= tuning.PROBE_SHARE * budget)
+    return Trial(span, closed=repeats == 2, few_modes=repeats == 2 or affordable)
