@@ -63,6 +63,7 @@ OUTLIER_SHARE = 0.1  # of a round, when there is such a point
 
 # Fitting the proposal
 POOR_FIT = 1.2  # a held-out divergence at which tables are tried; a half space gives 0.5
+POOR_SIZE = 0.2  # and only below this effective share of a batch; above, they cost time for little
 TABLE_SHARES = (0.05, 0.95, 19)  # a grid, on which either kind of part can still prove itself
 TRIAL_TABLE_SHARE = 0.3  # when they are first tried: enough draws to be judged by
 DISCRETE_TABLE_SHARE = 0.8  # at least, if all inputs are discrete; a network loses cuts with less
@@ -79,7 +80,7 @@ LOST_SIZE = 0.025  # effective share of a round; subset simulation does as well 
 LEAST_LOCAL_CALLS = 1500  # for 8 levels of 50 chains; with fewer the interval would not hold
 TRIAL_SHARE = 0.03  # of the budget for slopes; it costs the local route 2 % in error
 TRIAL_DIFFERENCE = 0.002  # small, because curvature would turn a slope out of its subspace
-IN_SPAN = 0.1  # a unit slope with less than this outside the earlier ones' span adds nothing
+IN_SPAN = 0.1  # a unit slope with less than this outside the earlier ones' span is a repeat
 MOST_SLOPES = 12  # the most dimensions in which clusters are sought
 SAME_MODE = 0.02  # in s: a plane that predicts a point this well has found that point's mode
 

@@ -105,7 +105,8 @@ def judged(
     points, weight, best = sample(log_prior + log_tilt)
     log_gaussians, bar = gaussians.log_prob(points), old.table_bar
     misfit = best - float(weight @ log_gaussians)
-    share = tuning.TRIAL_TABLE_SHARE if misfit > bar else 0.0
+    size = float(effective_size(log_prior + log_tilt - log_law)) / count
+    share = tuning.TRIAL_TABLE_SHARE if misfit > bar and size < tuning.POOR_SIZE else 0.0
     if tables is not None:
         shares = torch.linspace(*tuning.TABLE_SHARES, device=u.device).to(u)[:, None]
         blends = (tables.log_prob(points) + shares.log()).logaddexp(
@@ -119,7 +120,6 @@ def judged(
             share, bar = 0.0, max(bar, misfit) + tuning.TABLE_RETRY
         misfit = best - float(fits.max())
     unaided = best - float(weight @ search.bulk.proposal.log_prob(points))
-    size = float(effective_size(log_prior + log_tilt - log_law)) / count
     gain = 1 - misfit / max(unaided, tuning.GOOD_ENOUGH)
     fitness = Fitness(misfit, bulk_misfit, gain, (old.sizes[1], size), share, bar)
     return replace(search, fitness=fitness)

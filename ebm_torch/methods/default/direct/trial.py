@@ -76,9 +76,8 @@ def tried(context: Context, search: Search) -> Trial:
         plane = lead.score + (high.u - lead.u) @ slope
         predicted |= (warp(plane) - warp(high.score)).abs() < tuning.SAME_MODE
         fresh = (slope - (span @ slope) @ span) / slope.norm()
-        if fresh.norm() < tuning.IN_SPAN:
-            repeats += 1
-        else:
+        repeats += bool(fresh.norm() < tuning.IN_SPAN)
+        if fresh.norm() > tuning.IN_SPAN**2:  # nearly parallel slopes still show where they differ
             span = torch.cat([span, fresh[None] / fresh.norm()])
 
     calls_for_all = (len(ledger) - first_call) / predicted[probes:].double().mean()
