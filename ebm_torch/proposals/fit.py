@@ -14,7 +14,7 @@ from ebm_torch.sampling.weights import covariances, effective_size, flatten, thi
 _CLUSTER_DIMENSIONS = 12  # with more inputs, modes are sought in a subspace
 _MATRIX_ELEMENTS = 2**23  # over all parts, each of which takes a dozen matrices to fit
 _EQUAL_SHARE = 0.15  # split evenly between the parts, so that small modes stay alive
-_LEAST_POINTS, _POINTS_PER_INPUT = 1000, 30  # in a fit: a variance is then good to a few per cent
+_LEAST_POINTS, _POINTS_PER_INPUT = 2000, 30  # in a fit: sixty for each of the most parts
 _LEAST_SHARE = 0.01  # of a large sample, so that fits go on improving with the budget
 _EVEN_PER_INPUT, _LEAST_EVEN = 4, 20  # equal weights for a regression, whatever the true ones
 _LEAST_CAPPED, _CAPPED_SHARE = 8, 1 / 30  # a mode keeps a part, and the bias stays small
