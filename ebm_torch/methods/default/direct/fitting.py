@@ -45,7 +45,7 @@ def fit_event(context: Context, search: Search) -> Proposal:
     """A proposal for the event. While its points are too few, those that came close count too."""
     score, level, log_weight = search.archive.score, context.problem.level, search.event_weight()
     size, elite = effective_size(log_weight), elite_size(context)
-    wanted = tuning.NEAR_POINTS * elite
+    wanted = tuning.NEAR_POINTS[search.fitness.table_share > 0.5] * elite
     if size < (wanted if search.fitness.misfit > tuning.POOR_FIT else elite):
         everywhere = search.log_weight()
         warp = Warp.fit(score, everywhere)
