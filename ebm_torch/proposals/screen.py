@@ -13,8 +13,8 @@ from torch.nn.functional import logsigmoid
 
 from ebm_torch.proposals.forecast import Forecast
 from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.sampling.inclusion import log_bar
 from ebm_torch.sampling.moves import log_prior
-from ebm_torch.sampling.sums import running_log_sum
 from ebm_torch.sampling.weights import resample
 
 _LOGISTIC_SLOPE = 1.7  # makes the logistic curve close to the normal one, with heavier tails
@@ -67,18 +67,9 @@ def select(
     """Keeps `size` of `candidates` draws. Returns them, their replicates and their law."""
     u, replicate = screen.candidates.draw(candidates, generator, replicates)
     _, log_worth, log_odds = screen.rate(u)
-    log_bar = _bar(log_worth, size)
+    bar = log_bar(log_worth, size)
     # Systematic sampling in this order stratifies each replicate by the forecast.
     order = log_odds.argsort()
     order = order[replicate[order].argsort(stable=True)]
-    kept = order[resample((log_worth[order] - log_bar).clamp(max=0), size, generator)]
-    return u[kept], replicate[kept], Selection(screen, log_bar, math.log(candidates / size))
-
-
-def _bar(log_worth: Tensor, size: int) -> float:
-    """The log bar at which the chances add up to `size`."""
-    best = log_worth.topk(size)
-    others = log_worth.index_fill(0, best.indices, -math.inf).logsumexp(0)
-    # If the k best are kept for certain, the rest share size − k. The right k gives the least bar.
-    rest = running_log_sum(best.values.flip(0)).logaddexp(others)
-    return float((rest - torch.arange(1, size + 1, device=rest.device).to(rest).log()).min())
+    kept = order[resample((log_worth[order] - bar).clamp(max=0), size, generator)]
+    return u[kept], replicate[kept], Selection(screen, bar, math.log(candidates / size))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context
 
 

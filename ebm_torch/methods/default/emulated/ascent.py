@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.descent import descend
-from ebm_torch.methods.default.emulated import tuning
 from ebm_torch.methods.default.emulated.surrogate import Surrogate, Values
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.annealing import Stage, anneal

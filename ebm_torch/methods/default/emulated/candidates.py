@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent, moves
 from ebm_torch.methods.default.emulated.surrogate import Prediction, Surrogate, Values
 from ebm_torch.methods.default.route import Context

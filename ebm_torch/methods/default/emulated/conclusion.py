@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.evaluator import Evaluations
-from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal
 from ebm_torch.methods.default.emulated.correction import Correction, combine, correct

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from ebm_torch.evaluation.evaluator import Evaluations
-from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import Candidates
 from ebm_torch.methods.default.emulated.surrogate import Prediction

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture

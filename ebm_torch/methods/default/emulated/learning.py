@@ -10,7 +10,7 @@ from torch import Tensor
 from ebm_torch.emulators import Emulator
 from ebm_torch.emulators.scales import Scale, choose_bend
 from ebm_torch.evaluation.evaluator import Evaluations
-from ebm_torch.methods.default.emulated import tuning
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
 from ebm_torch.methods.default.ledger import joined
 from ebm_torch.methods.default.route import Context

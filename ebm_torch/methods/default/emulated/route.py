@@ -11,14 +11,14 @@ from torch import Tensor
 from ebm_torch.emulators import Emulator, make_emulator
 from ebm_torch.emulators.scales import Scale
 from ebm_torch.methods.base import Round
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
-from ebm_torch.methods.default.emulated import design, tuning
+from ebm_torch.methods.default.emulated import design
 from ebm_torch.methods.default.emulated.ascent import Ascent, climb
 from ebm_torch.methods.default.emulated.conclusion import conclude
 from ebm_torch.methods.default.emulated.learning import built, excess, known_calls, learn
 from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
 from ebm_torch.methods.default.route import Context, Finding, pack, unpack
-from ebm_torch.methods.default.tuning import HIGHEST_LEVEL
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,11 @@ def start(context: Context) -> State:
 def exhausted(context: Context, state: State) -> bool:
     if state.bias is None:
         return False
-    if not len(state.points) or not context.evaluator.remaining or state.bias.level > HIGHEST_LEVEL:
+    if (
+        not len(state.points)
+        or not context.evaluator.remaining
+        or state.bias.level > tuning.HIGHEST_LEVEL
+    ):
         return True
     share = max(tuning.EMULATOR_SHARE, context.options.training_share)
     return (
@@ -68,7 +72,7 @@ def successor(context: Context, state: State) -> str | None:
     """Gives up an emulator that learns too little, if the run chose it and calls are left."""
     assert state.surrogate is not None
     useless = state.luck > tuning.USELESS_LUCK or state.surrogate.power < tuning.USELESS_POWER
-    tried = _spent(context, state) >= tuning.TRIAL_SHARE * tuning.EMULATOR_SHARE
+    tried = _spent(context, state) >= tuning.PROBATION_SHARE * tuning.EMULATOR_SHARE
     allowed = context.options.emulator == "auto" and context.options.local_move != "none"
     enough = context.evaluator.remaining >= tuning.EMULATED_BELOW
     return "local" if useless and tried and allowed and enough else None
@@ -80,7 +84,7 @@ def round(
 ) -> tuple[State, Round]:
     points, before = state.points[: context.evaluator.remaining], state.bias
     errors = _call(context, state.surrogate, points)
-    level = before.level if before else tuning.FIRST_LEVEL
+    level = before.level if before else tuning.FIRST_DESIGN_LEVEL
     calls = known_calls(context, len(points))
     surrogate = learn(context, _template(context), state.surrogate, calls, level)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ebm_torch.emulators import Emulator
 from ebm_torch.emulators.scales import Scale
-from ebm_torch.methods.default.emulated.tuning import LEAST_ERROR
+from ebm_torch.methods.default.tuning import LEAST_ERROR
 from ebm_torch.model.problem import Problem
 
 
