@@ -46,7 +46,7 @@ def test_the_seed_alone_decides_the_result(method):
     first = estimate(PROBLEM, 2000, 5, method=method)
     with torch.random.fork_rng(), torch.inference_mode():
         torch.manual_seed(1234)
-        assert estimate(PROBLEM, 1e3, 5, method=method) == first
+        assert estimate(PROBLEM, 2e3, 5, method=method) == first
     assert estimate(PROBLEM, 2000, 6, method=method).probability != first.probability
 
 

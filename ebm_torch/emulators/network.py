@@ -28,11 +28,11 @@ class MLPEmulator(Emulator):
 
     Example:
         >>> u = torch.linspace(-3, 3, 200, dtype=torch.float64)[:, None]
-        >>> emulator = MLPEmulator(hidden=(16, 16))
+        >>> emulator = MLPEmulator(hidden=(16, 16), steps=1000)
         >>> emulator.prepare(1, 1)
         >>> emulator.fit(u, u.sin(), torch.ones_like(u[:, 0]), torch.Generator().manual_seed(0))
-        >>> round(float(emulator(u.new_tensor([[1.0]]))), 1)
-        0.8
+        >>> round(float(emulator(u.new_tensor([[1.0]]))), 2)
+        0.84
     """
 
     name = "mlp"

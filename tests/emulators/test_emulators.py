@@ -30,7 +30,10 @@ def test_a_smooth_function_is_learned_far_better_than_by_a_quadratic(
     kind, points, normal, generator
 ):
     u, new = 1.5 * normal(points, 3), normal(500, 3)
-    missed = fitted(kind(), u, wavy(u), generator)(new) - wavy(new)
+    emulator = fitted(kind(), u, wavy(u), generator)
+    for _ in range(2):  # as in a run, where each fit starts from the last
+        emulator.fit(u, wavy(u), torch.ones(points).double(), generator)
+    missed = emulator(new) - wavy(new)
     for column, values in enumerate(wavy(new).split(1, dim=1)):
         best = fit_polynomial(new, values, torch.ones(500).double())
         assert missed[:, column].std() < (best(new) - values).std() / 3
