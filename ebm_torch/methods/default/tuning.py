@@ -210,7 +210,6 @@ SNAPSHOTS = 3  # of the chains, a move apart, for each fit of the proposal
 MOST_REPAIRS = 5  # refits to where the proposal is thin; chains seldom reach a curved sheet's ends
 REPAIRED_INPUTS = 60  # a refit takes time in proportion to the inputs, and above this gets one
 CALLS_PER_REPAIR = 100  # with few correcting calls, their own error hides what a refit gains
-GOOD_EFFICIENCY = 0.25  # effective draws for each draw; further refits would gain little
 PLANES = 512  # tangent planes; about as many modes can be told apart
 MOST_CLUSTERED_INPUTS = 64  # with more, a mixture with free directions is too slow to evaluate
 DESIGN_POINT_STEPS = 4  # one is exact for a linear margin, and the parts need only be near

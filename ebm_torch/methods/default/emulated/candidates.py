@@ -18,7 +18,7 @@ from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at
 from ebm_torch.sampling.moves import log_prior
-from ebm_torch.sampling.weights import effective_size, flatten, resample
+from ebm_torch.sampling.weights import flatten, resample
 
 Target = Callable[[Tensor], Values]  # the density is the prior times exp(the two values' sum)
 
@@ -174,9 +174,8 @@ def _fit_to_chains(
             break
         trial, _ = proposal.draw((2 + 2 * repairs) * tuning.BLOCK, generator)
         log_ratio = log_prior(trial) + torch.add(*target(trial)) - proposal.log_prob(trial)
-        if repairs and effective_size(log_ratio) > tuning.GOOD_EFFICIENCY * len(trial):
-            break
-        # Squared weights are each place's share of the variance.
+        # Squared weights are each place's share of the variance. Even weights are no reason to
+        # stop, since a trial seldom meets the worst place.
         states = trial[resample(2 * flatten(log_ratio, 30), count // 2, generator)]
     return proposal, torch.cat(points[: tuning.SNAPSHOTS])
 
