@@ -66,6 +66,14 @@ def failure_dropped() -> str:
     )
 
 
+def switch_missed(name: str, share: float) -> str:
+    return (
+        f"A rare value of the input {name} is a way of failing that the chains did not keep. It "
+        f"adds about {share:.0%} to the estimate, and perhaps far more. Estimate the event with "
+        "and without that value, and weight the two answers by its probability."
+    )
+
+
 def out_of_reach(distance: float) -> str:
     return (
         f"The data or the event lie more than {distance:g} standard deviations from the inputs' "

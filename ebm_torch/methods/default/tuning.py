@@ -154,6 +154,13 @@ LOST_WITNESS = 200  # times the estimate: chance gives a draw that heavy one tim
 ODD_INPUT = 0.01  # the chance that any ordinary witness has an input that far out
 ODD_SCORE = 2.0  # times the last chains' greatest excess; an exponential tail never gets there
 
+# The local route's search for switches
+MISSED_SHARE = 0.2  # of the estimate earns a warning: about this route's standard error
+SPIKE_SHARE = 0.3  # of the estimate lies beyond a spike, so that a switch found there earns one
+MOST_SUSPECTS = 48  # rare values, at a call each; the early calls in the event seldom have more
+LEAST_PROMISE = 0.02  # of the estimate; a suspect's own call can understate it tenfold
+MOST_SWITCHES, HOSTS = 2, 24  # suspects measured, and calls for each: good to about 30 %
+
 # The emulated route: when it is taken
 # Calls; from here a mixture alone gives a few per cent, in a tenth of the time.
 EMULATED_BELOW = 2000

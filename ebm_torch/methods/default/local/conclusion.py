@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.local.generations import Generation, Weights
+from ebm_torch.methods.default.local.switches import Switch, is_missed
 from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.importance import logit_interval
@@ -51,7 +52,13 @@ def pooled(context: Context, passes: Passes) -> Pooled:
     return Pooled(min(sum(shares), 1.0), math.sqrt(spread.variance), spread, weights)
 
 
-def conclude(context: Context, passes: Passes, earlier: Witnesses | None, trace: Trace) -> Finding:
+def conclude(
+    context: Context,
+    passes: Passes,
+    earlier: Witnesses | None,
+    switches: Sequence[Switch],
+    trace: Trace,
+) -> Finding:
     problem, ledger = context.problem, context.ledger
     probability, cov, spread, weights = pooled(context, passes)
     best = max(range(len(passes)), key=lambda k: sum(map(len, passes[k])))
@@ -76,7 +83,11 @@ def conclude(context: Context, passes: Passes, earlier: Witnesses | None, trace:
             warnings.append(diagnostics.target_missed(cov, context.target_cov))
         seen_here = Witnesses(calls[in_event], torch.cat(found.own)[in_event])
         survivors = torch.cat([generations[-1].calls for generations in passes])
-        if _is_lost(context, [seen_here, earlier or seen_here], survivors, probability):
+        failed = ledger.u[survivors[ledger.values.score[survivors] >= problem.level]]
+        if missed := [switch for switch in switches if is_missed(switch, failed, probability)]:
+            name, share = problem.random_names[missed[0].index], missed[0].probability / probability
+            warnings.append(diagnostics.switch_missed(name, share))
+        elif _is_lost(context, [seen_here, earlier or seen_here], survivors, probability):
             warnings.append(diagnostics.failure_dropped())
 
     draws = ledger.draws(calls, pinned(found.shared, in_event, probability))

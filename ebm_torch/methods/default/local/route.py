@@ -25,6 +25,7 @@ from ebm_torch.methods.default.local.generations import (
     extended,
     offspring,
 )
+from ebm_torch.methods.default.local.switches import find_switches
 from ebm_torch.methods.default.route import Context, Finding, pack, unpack
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -141,6 +142,12 @@ def finish(
             warning = diagnostics.reached_too_late(0)
         return Finding(0.0, math.inf, (0.0, 1.0), [warning])
 
+    switches, so_far = [], pooled(context, passes)
+    if state.arrived and so_far.probability:
+        weights = so_far.weights[0]
+        rows = torch.cat([generation.calls for generation in state.generations[weights.first :]])
+        states = context.ledger.points[rows]
+        switches = find_switches(context, states, weights.shared, so_far.probability)
     while state.arrived and (calls := evaluator.remaining):
         least = tuning.LEAST_PASS * len(state.generations)
         if target_cov is not None:
@@ -161,7 +168,7 @@ def finish(
         passes.append(tuple(generations))
     tips = state.generations[-1].tips
     trace = state.bias.trace(history, stopped_by, context.ledger.values.score[tips])
-    return conclude(context, passes, state.witnesses, trace)
+    return conclude(context, passes, state.witnesses, switches, trace)
 
 
 def _first(context: Context, origin: Tilt, law: Proposal, calls: Tensor) -> Generation:

@@ -140,3 +140,20 @@ def test_a_way_of_failing_that_the_chains_lost_is_named(normals, locally):
             run.round(optimizer)
         result = run.finish({}, "budget")
     assert any("did not keep" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_in_one_of_many_inputs_is_never_missed_silently(normals, seed):
+    problem = normals(151, lambda x: np.maximum(peak(x), 5.11 * (x[:, 150] < -3.7)), 5.1)
+    result = estimate(problem, seed=seed)
+    truth = peak_tail(5.1) + tail(3.7)
+    assert result.route == "local"
+    assert not result.reliable or abs(np.log(result.probability / truth)) < 3 * result.cov
+    if result.probability < truth / 2:
+        assert any("input x150" in warning for warning in result.warnings)
+
+
+def test_inputs_that_fail_in_pairs_are_not_taken_for_switches(normals, locally):
+    result = estimate(normals(60, lambda x: (x[:, ::2] + x[:, 1::2]).max(1) / 2**0.5, 4.5))
+    assert_near(result, 30 * tail(4.5))
+    assert not any("rare value" in warning for warning in result.warnings)

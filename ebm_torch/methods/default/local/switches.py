@@ -1,0 +1,103 @@
+"""Looks for switches: inputs that bring the event about by one rare value of their own.
+
+Nothing leads the chains to such a value, and a chain that has it loses it at the low levels. Its
+probability is measured apart, by giving the value v to states of the chains:
+
+    P(event and uᵢ ≥ v) ≈ Φ(−v) · P(event | uᵢ = v).
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.route import Context
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.warp import Warp, normal_score
+from ebm_torch.sampling.weights import resample
+
+
+class Switch(NamedTuple):
+    """A coordinate of u, a rare value of it, and about the least probability that lies there."""
+
+    index: int
+    value: float
+    probability: float
+
+
+def find_switches(
+    context: Context, states: Chains, log_weight: Tensor, probability: float
+) -> list[Switch]:
+    """Tries the rare values that calls in the event had, with as many calls as are left.
+
+    Args:
+        states: The chains' states, which follow the bulk under `log_weight`.
+        probability: The chains' estimate.
+    """
+    ledger, evaluator = context.ledger, context.evaluator
+    centre, first_call = log_weight.softmax(0) @ states.u, len(ledger)
+    if len(spiked := _spiked(centre, probability)) <= evaluator.remaining / 2:
+        ledger(spiked)
+    rows, inputs = _suspects(context, first_call)
+    count = min(len(rows), tuning.MOST_SUSPECTS, evaluator.remaining - tuning.HOSTS)
+    if count <= 0:
+        return []
+
+    # The score's fall without the value shows how far the other inputs must bring it.
+    calls, inputs = ledger.points[rows[:count]], inputs[:count, None]
+    values, without = calls.u.gather(1, inputs)[:, 0], calls.u.scatter(1, inputs, centre[inputs])
+    rest = context.problem.level - (calls.score - ledger(without).score).nan_to_num(nan=0.0)
+    warp = Warp.fit(states.score, log_weight)
+    log_rest, log_tail = (log_ndtr(-warp(score)) for score in (rest, states.score))
+    log_promise = log_ndtr(-values.abs()) + log_rest - math.log(probability)
+    switches = []
+    for k in log_promise.argsort(descending=True)[: tuning.MOST_SWITCHES].tolist():
+        if log_promise[k] < math.log(tuning.LEAST_PROMISE) or evaluator.remaining < tuning.HOSTS:
+            break
+        # As many hosts for each nat, up to that score.
+        log_chance = (log_weight - log_tail.maximum(log_rest[k])).log_softmax(0)
+        chosen = resample(log_chance, tuning.HOSTS, context.generator)
+        found = ledger(states.u[chosen].index_fill(1, inputs[k], values[k]))
+        fit = (found.log_likelihood - states.log_likelihood[chosen]).clamp(max=0)
+        weight = ((log_weight.log_softmax(0) - log_chance)[chosen] + fit).exp() / tuning.HOSTS
+        hits = (weight * (found.score >= context.problem.level)).sort().values[:-1]  # one is luck
+        mass = hits.sum() * log_ndtr(-values[k].abs()).exp()
+        switches.append(Switch(int(inputs[k]), float(values[k]), float(mass)))
+    return switches
+
+
+def is_missed(switch: Switch, in_event: Tensor, probability: float) -> bool:
+    """Whether the switch matters, and the last chains' states `in_event` mostly lack it."""
+    along = in_event[:, switch.index] * math.copysign(1, switch.value)
+    held = probability * float((along > abs(switch.value) - 1).double().mean())
+    return switch.probability - held > max(held, tuning.MISSED_SHARE * probability)
+
+
+def _spiked(centre: Tensor, probability: float) -> Tensor:
+    """Copies of the centre that throw every input both ways, to where a switch would still matter.
+
+    Each throws so few that it lies no farther out than a draw of the prior.
+    """
+    dim, log_tail = len(centre), centre.new_tensor(tuning.SPIKE_SHARE * probability).log()
+    far = normal_score(log_tail).clamp(min=1)
+    group = torch.arange(dim, device=centre.device) % min(math.ceil(far**2), dim)
+    thrown = torch.nn.functional.one_hot(group).T.bool()
+    return torch.cat([torch.where(thrown, sign * far, centre) for sign in (1, -1)])
+
+
+def _suspects(context: Context, first_spiked: int) -> tuple[Tensor, Tensor]:
+    """Pairs of a call in the event and an input of it that is farther out than one in d would be.
+
+    The spiked calls come first and then the earliest, as later ones repeat what the chains hold.
+    """
+    calls = context.ledger.points
+    rows = ((calls.score >= context.problem.level) & calls.log_likelihood.isfinite()).nonzero()[
+        :, 0
+    ]
+    rows = rows.roll(int((rows >= first_spiked).sum()))[: tuning.MOST_SUSPECTS]
+    rare = log_ndtr(-calls.u[rows].abs()) < -math.log(2 * context.problem.dim)
+    which, inputs = rare.nonzero().T
+    return rows[which], inputs
