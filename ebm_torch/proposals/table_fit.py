@@ -1,6 +1,7 @@
 """Fits tables to weighted points. What the points do not show is left as the prior."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -77,10 +78,20 @@ def fit_tables(
     log_ratio = torch.cat([general, ratio]).log().masked_fill(prior == 0, 0.0)
     share = (1 - _EQUAL_SHARE) * share + _EQUAL_SHARE / len(share)
     share[:_GENERAL] += _GENERAL_SHARE
+    # The shared table also covers modes that no point has shown. It gets as much again as all the
+    # others if it fits as well as they do together, and next to nothing if it fits poorly.
+    best, gain = weight * (elite + TINY), general_log_prob[-1] - log_member.logsumexp(0)
+    share[_GENERAL - 1] += (best @ gain / best.sum()).exp().clamp(max=1)
     # Modes are learned from many points that came close, and then pushed out to the elite.
     fitted = Tables(share / share.sum(), edges, log_ratio, tilts.typical())
     trials = [fitted.raised(power) for power in _POWERS]
     return max(trials, key=lambda tables: float(weight[elite] @ tables.log_prob(u[elite])))
+
+
+def for_modes(fitted: Tables) -> Tables:
+    """The parts that each stand for a mode. The general ones seem to explain any point a little."""
+    share = fitted.share[_GENERAL:]
+    return replace(fitted, share=share / share.sum(), log_ratio=fitted.log_ratio[_GENERAL:])
 
 
 def _as_points(mass: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.proposals.table_fit import for_modes
+from ebm_torch.proposals.tables import Tables
 from ebm_torch.sampling.chains import Chains
 
 
@@ -20,8 +22,7 @@ class Leads:
 
     Attributes:
         added: The mass of the new modes, over that which was known when each was found.
-        open_share: If the calls for leads ran out while there were still some, a guess at the
-            share of the probability that lies behind those.
+        open_share: A guess at the share of the probability behind the leads that were left.
     """
 
     def __init__(self, context: Context) -> None:
@@ -29,7 +30,7 @@ class Leads:
         self.modes: list[Mode] = []
         self.added = self.open_share = 0.0
         self._done: list[int] = []  # calls that were followed, or made by a probe
-        self._followed = self._fruitless = self._spent = self._wasted = 0
+        self._followed = self._fruitless = self._repeats = self._spent = self._wasted = 0
 
     def cover(self, search: Search, event: Proposal) -> tuple[float, Proposal | None]:
         """The share of the event in modes that `event` still neglects, and a proposal for them."""
@@ -51,25 +52,20 @@ class Leads:
         """Probes leads while that pays. Returns the share of the probability that they add."""
         ledger, log_total = self.context.ledger, float(search.event_weight().logsumexp(0))
         rows, leads, log_target, gap = self._unexplained(search, event, log_total)
-        added, self.open_share = 0.0, 0.0
-        while len(rows) and self._fruitless < tuning.PATIENCE:
+        added = 0.0
+        while True:
             if self.modes:
                 log_known = _around(search, self.modes).log_prob(leads.u) + math.log1p(added)
                 gap = gap.minimum(log_target - log_known)
-            if gap[best := int(gap.argmax())] <= tuning.UNEXPLAINED:
+            left = int((gap > tuning.UNEXPLAINED).sum())
+            if not left or self._fruitless >= tuning.PATIENCE or not self._can_afford():
                 break
-            first_call = len(ledger)
-            modes: list[Mode] = []
-            explained = False
-            if self._can_afford():
-                probe = Probe(self.context, search, leads[best : best + 1], tuning.DIFFERENCE)
-                modes, explained = probe.modes(log_total)
+            best, first_call = int(gap.argmax()), len(ledger)
+            probe = Probe(self.context, search, leads[best : best + 1], tuning.DIFFERENCE)
+            modes, explained = probe.modes(log_total)
             share = sum(self._record(search, mode, event, log_total) for mode in modes)
             added, self.added = added + share, self.added + share
             if not explained:
-                self.open_share = self._share_behind(
-                    int((gap > tuning.UNEXPLAINED).sum()), len(rows)
-                )
                 break
             gap[best] = -math.inf
             self._done += [int(rows[best]), *range(first_call, len(ledger))]
@@ -77,6 +73,8 @@ class Leads:
             self._followed, self._spent = self._followed + 1, self._spent + cost
             self._wasted += cost * in_vain
             self._fruitless = (self._fruitless + 1) * in_vain
+            self._repeats += not share and any(mode.log_mass > -math.inf for mode in modes)
+        self.open_share = self._share_behind(left, len(rows))
         return added / (1 + added)
 
     def _major(self, search: Search) -> list[Mode]:
@@ -96,9 +94,14 @@ class Leads:
             points = Chains(reused.u, reused.values.score, reused.values.log_likelihood)[old]
             rows, leads = torch.cat([rows, -1 - old]), Chains.concatenate([leads, points])
         log_target = search.log_target(leads.u, leads.log_likelihood) - log_total
+        fitted = event.mixtures[::2]  # not the twins
         # Far from the origin a wide part seems to cover everything, so only the means count.
-        centres = torch.cat([mixture.centres() for mixture in event.mixtures[::2]])  # not the twins
-        gap = log_target - Mixture.around(centres, search.bulk.frame).log_prob(leads.u)
+        centres = torch.cat(
+            [mixture.centres() for mixture in fitted if isinstance(mixture, Mixture)]
+        )
+        known = [Mixture.around(centres, search.bulk.frame)]
+        known += [for_modes(tables) for tables in fitted if isinstance(tables, Tables)]
+        gap = log_target - torch.stack([parts.log_prob(leads.u) for parts in known]).amax(0)
         kept = (gap > tuning.UNEXPLAINED) & ~torch.isin(rows, rows.new_tensor(self._done))
         return rows[kept], leads[kept], log_target[kept], gap[kept]
 
@@ -112,13 +115,20 @@ class Leads:
             and evaluator.remaining >= max(4 * cost, self._spent / 2)
         )
 
-    def _share_behind(self, unexplained: int, leads: int) -> float:
-        """Takes each open lead to be worth as much as those that the probes have explained."""
-        if not self._followed:
-            return 1.0
+    def _share_behind(self, left: int, leads: int) -> float:
+        """Takes each lead that is left to be worth as much as those that the probes explained.
+
+        Until a probe meets a known mode, there may be no end to them, as in a vibration. Each lead
+        then counts as a mode of its own, since many that are negligible add up.
+        """
+        if not left or not self._followed:
+            return float(left > 0)
         found = self.added / (1 + self.added)
-        behind = found * unexplained / max(leads - unexplained, self._followed)
-        return max(behind / (1 + behind), found / self._followed)
+        explained = max(leads - left, self._followed) if self._repeats else self._followed
+        behind = found * left / explained
+        # The best leads go first, so those after a run of fruitless ones promise the less.
+        hope = 1 - self._fruitless / tuning.PATIENCE if self._repeats else 1.0
+        return hope * max(behind / (1 + behind), found / self._followed)
 
     def _record(self, search: Search, mode: Mode, event: Proposal, log_total: float) -> float:
         """Keeps the mode, and returns what it adds, over the known mass."""

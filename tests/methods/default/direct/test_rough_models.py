@@ -41,6 +41,18 @@ def test_a_sum_that_any_heavy_tail_can_carry(assert_right):
     assert_right(estimate(problem), stats.levy(scale=15**2).sf(1e12), largest_cov=0.1)
 
 
+def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped():
+    axes = stats.ortho_group.rvs(100, random_state=0)
+    problem = Problem(
+        [stats.norm()] * 100 + [stats.bernoulli(1e-4)],
+        lambda x: abs(x[:, :100] @ axes).max(1) + 6 * x[:, 100],
+        5.07,
+    )
+    result = estimate(problem, 5000)
+    truth = 1e-4 + 200 * tail(5.07)
+    assert not result.reliable or result.probability == pytest.approx(truth, rel=4 * result.cov)
+
+
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("declared", [True, False], ids=["Bernoulli", "a step in a normal"])
 def test_a_rare_switch_is_in_the_estimate(declared, seed):
