@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ebm_torch.baselines import transitions, verdict
+from ebm_torch.baselines import transitions
 from ebm_torch.baselines.populations import Population, Sampler
 from ebm_torch.baselines.transitions import Transition
+from ebm_torch.results.diagnostics import zero_likelihood
 from ebm_torch.results.draws import Draws
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.genealogy import Spread, spread_of
@@ -90,7 +91,7 @@ class Ascent:
         if isinstance(self.size, Outlook):
             self._enlarge(self._left)
         if not self.populations[-1].points.log_likelihood.isfinite().any():
-            raise verdict.zero_likelihood(len(self.populations[-1]))
+            raise zero_likelihood(len(self.populations[-1]))
         return self
 
     def outlook(self) -> Outlook:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ebm_torch.baselines import verdict
 from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
+from ebm_torch.results.diagnostics import zero_likelihood
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
@@ -55,7 +56,7 @@ class MonteCarlo:
                 u = standard_normal(generator, (count, problem.dim), generator.device)
                 tally.add(u, evaluator(u))
                 if tally.log_total == -math.inf and tally.count >= limit / 4:
-                    raise verdict.zero_likelihood(tally.count)
+                    raise zero_likelihood(tally.count)
 
         probability, cov = tally.probability, tally.cov
         trials = tally.effective_trials if problem.has_data else tally.count

@@ -36,13 +36,6 @@ def precision_warnings(
     return []
 
 
-def zero_likelihood(calls: int) -> ValueError:
-    return ValueError(
-        f"The likelihood is zero at all {calls:,} points tried. Check log_likelihood, and that the "
-        "inputs' distributions allow the observed data."
-    )
-
-
 def calls_to_reach(target_cov: float, cov: float, calls: int) -> float:
     """Further calls needed to bring ``cov`` to the target, with a margin so as not to creep up."""
     return calls * max(1.1 * (cov / target_cov) ** 2 - 1, 0.1) if cov < math.inf else math.inf

@@ -24,7 +24,7 @@ _NARROW_INTEREST = 0.1  # modes show as wide directions, so narrow ones count fo
 
 
 @dataclass(frozen=True)
-class Guide:
+class Responses:
     """Values whose slope points toward the target, at points weighted to lie around it.
 
     A regression on values finds a direction far more exactly than a weighted mean does.
@@ -38,7 +38,7 @@ class Guide:
 def fit_mixture(
     u: Tensor,
     log_weight: Tensor,
-    guide: Guide,
+    responses: Responses,
     generator: torch.Generator,
     frame: Frame | None = None,
 ) -> Mixture:
@@ -47,23 +47,23 @@ def fit_mixture(
     most = max(_LEAST_POINTS, _POINTS_PER_INPUT * dim, int(_LEAST_SHARE * len(u)))
     rows, weight = thin(capped(log_weight), most, generator)
     even = _EVEN_PER_INPUT * dim + _LEAST_EVEN
-    guide_rows, guide_weight = thin(flatten(guide.log_weight, even), most, generator)
-    z, guide_z, value = u[rows], guide.u[guide_rows], guide.value[guide_rows]
+    response_rows, response_weight = thin(flatten(responses.log_weight, even), most, generator)
+    z, response_z, value = u[rows], responses.u[response_rows], responses.value[response_rows]
     if frame is not None:
-        z, guide_z = frame.whiten(z), frame.whiten(guide_z)
+        z, response_z = frame.whiten(z), frame.whiten(response_z)
 
-    def fit(mass: Tensor, guide_mass: Tensor) -> Mixture:
-        return fit_gaussians(z, mass, _axes(guide_z, value, guide_mass, mass @ z))
+    def fit(mass: Tensor, response_mass: Tensor) -> Mixture:
+        return fit_gaussians(z, mass, _axes(response_z, value, response_mass, mass @ z))
 
     whole = None
     view = torch.eye(dim, dtype=z.dtype, device=z.device)
     if dim > _CLUSTER_DIMENSIONS:
-        whole = fit(weight[None], guide_weight[None])
+        whole = fit(weight[None], response_weight[None])
         view = _subspace(whole)
     clusters = find_clusters(z @ view, weight, max(_MATRIX_ELEMENTS // dim**2, 2))
     mass = clusters.membership(z @ view) * weight
-    guide_mass = clusters.membership(guide_z @ view) * guide_weight
-    mixture = whole if whole is not None and len(clusters) == 1 else fit(mass, guide_mass)
+    response_mass = clusters.membership(response_z @ view) * response_weight
+    mixture = whole if whole is not None and len(clusters) == 1 else fit(mass, response_mass)
     share = (1 - _EQUAL_SHARE) * mixture.share + _EQUAL_SHARE / len(mixture.share)
     return replace(mixture, share=share, frame=frame)
 
@@ -71,7 +71,7 @@ def fit_mixture(
 def fit_in_subspace(
     u: Tensor,
     log_weight: Tensor,
-    guide: Guide,
+    responses: Responses,
     generator: torch.Generator,
     frame: Frame | None,
     slopes: Tensor,
@@ -85,7 +85,9 @@ def fit_in_subspace(
     def project(points: Tensor) -> Tensor:
         return (points if frame is None else frame.whiten(points)) @ span
 
-    small = fit_mixture(project(u), log_weight, replace(guide, u=project(guide.u)), generator)
+    small = fit_mixture(
+        project(u), log_weight, replace(responses, u=project(responses.u)), generator
+    )
     factor = small.scale[:, :, None] * small.basis
     covariance = factor * (small.stretch[:, None, :] - 1) @ factor.mT
     stretch, axes = torch.linalg.eigh(covariance + torch.diag_embed(small.scale.square()))

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ebm_torch.proposals.archive import Archive
-from ebm_torch.proposals.fit import Guide, fit_mixture
+from ebm_torch.proposals.fit import Responses, fit_mixture
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.surrogate import MOST_TERMS, Quadratic, fit_quadratic
+from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import largest_rise
-from ebm_torch.sampling.warp import Warp
 from ebm_torch.sampling.weights import effective_size, flatten, thin
 
 _TRUSTED_ERROR = 1.0  # in log density: a model this good is a better start than the prior
@@ -47,9 +47,9 @@ def approach_posterior(
     start, radius = None, float(archive.u[log_weight.argmax()].norm()) + _TRUST_RADIUS
     if model is not None and power * model.error <= _TRUSTED_ERROR:
         start = model.gaussian(power, radius)
-    value = Warp.fit(archive.log_likelihood, log_weight)(archive.log_likelihood)
+    value = NormalScores.fit(archive.log_likelihood, log_weight)(archive.log_likelihood)
     mixture = fit_mixture(
-        archive.u, log_weight, Guide(archive.u, value, log_weight), generator, start
+        archive.u, log_weight, Responses(archive.u, value, log_weight), generator, start
     )
     proposal = Proposal.guarded(mixture)
     if model is not None and power < 1 and power * model.error < _BOLD_ERROR:

@@ -36,6 +36,15 @@ def no_calls_left() -> str:
     return "No model calls were left for an estimate. Raise the budget."
 
 
+def zero_likelihood(calls: int, possible: int = 0) -> ValueError:
+    return ValueError(
+        f"The likelihood is zero at all{f' but {possible} of the' * bool(possible)} {calls:,} "
+        "points tried: log_likelihood is -inf, or could not be computed. Check the data's units "
+        "and noise, and that the inputs' distributions allow them. Compute the logarithm "
+        "directly, not as the log of a density that underflows."
+    )
+
+
 def posterior_not_reached(power: float) -> str:
     return (
         f"The posterior was not reached: the likelihood could be raised only to the power "

@@ -1,7 +1,7 @@
 """The importance sampling estimate and its interval, from batches of stratified draws."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -91,18 +91,35 @@ def reassess(batches: Sequence[Batch], u: Tensor, generator: torch.Generator) ->
 
 
 def combine(batches: Sequence[Batch]) -> Estimate:
-    """Σ w·1[event], divided by Σ w if every batch allows it. Some event weight must be there.
+    """The estimate from all batches. It is a ratio if every one of them allows that.
 
     Draws within a replicate are not independent, so the variance comes from the spread between
-    replicates. The interval is Student's, on the logit scale.
+    replicates.
     """
     say = [batch.efficiency * len(batch) ** _SIZE_EXPONENT for batch in batches]
     pairs = zip(batches, say, strict=True)
     log_weight = torch.cat([b.log_weight + math.log(s / sum(say) / len(b)) for b, s in pairs])
     in_event = torch.cat([batch.in_event for batch in batches])
     as_ratio = all(batch.as_ratio for batch in batches)
+    return weighted_estimate(
+        log_weight, in_event, as_ratio, lambda influence, *_: _standard_error(batches, influence)
+    )
+
+
+def weighted_estimate(
+    log_weight: Tensor,
+    in_event: Tensor,
+    as_ratio: bool,
+    standard_error: Callable[[Tensor, Tensor, float], tuple[float, float]],
+) -> Estimate:
+    """P = Σ w·1[event], divided by Σ w if `as_ratio`, with Student's interval on the logit scale.
+
+    Args:
+        standard_error: Gives that of the logit, and its degrees of freedom, from each draw's
+            influence on the logit, its log weight over P, and 1 − P.
+    """
     log_evidence = float(log_weight.logsumexp(0)) if as_ratio else 0.0
-    log_weight = log_weight - log_evidence
+    log_weight = (log_weight - log_evidence).nan_to_num(nan=-math.inf, neginf=-math.inf)
     log_event = log_weight.masked_fill(~in_event, -math.inf)
     event_size = float(effective_size(log_event))
     bulk_size = float(effective_size(log_weight)) if as_ratio else math.inf
@@ -120,7 +137,7 @@ def combine(batches: Sequence[Batch]) -> Estimate:
     else:
         rest = max(-math.expm1(log_probability), 0.5)
         influence = log_event.softmax(0) / rest
-    error, freedom = _standard_error(batches, influence)
+    error, freedom = standard_error(influence, log_weight - log_probability, rest)
     probability = min(math.exp(log_probability), 1.0)
     logit = log_probability - math.log(rest if as_ratio else max(1 - probability, 1e-300))
     interval = logit_interval(logit, error, freedom)

@@ -1,22 +1,22 @@
-"""What the run learns from weighted points: mixtures, forecasts, surrogates and the warp."""
+"""What the run learns from weighted points: mixtures, forecasts, surrogates and normal scores."""
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
-from ebm_torch.proposals.fit import Guide, fit_mixture
+from ebm_torch.proposals.fit import Responses, fit_mixture
 from ebm_torch.proposals.forecast import Forecast
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.surrogate import fit_quadratic
 from ebm_torch.sampling import weights
 from ebm_torch.sampling.moves import log_prior
-from ebm_torch.sampling.warp import Warp, normal_score
+from ebm_torch.sampling.normal_scores import NormalScores, normal_score
 
 
 def fit(u, value, generator):
     even = torch.zeros_like(value)
-    return fit_mixture(u, even, Guide(u, value, even), generator)
+    return fit_mixture(u, even, Responses(u, value, even), generator)
 
 
 def test_few_points_in_many_dimensions_are_not_overfitted(normal, generator):
@@ -73,13 +73,13 @@ def test_a_surrogate_gives_the_posterior_of_a_linear_model(normal, points, with_
     assert torch.allclose(posterior.centre, covariance @ rays.T @ measured, atol=1e-5)
 
 
-def test_the_warp_gives_normal_scores_and_keeps_ties_together():
+def test_normal_scores_follow_the_order_and_keep_ties_together():
     u = torch.linspace(-8, 12, 20_001, dtype=torch.float64)
     log_weight, probes = log_prior(u[:, None]), u[[7000, 12_000, 17_000]]
     assert torch.allclose(
-        Warp.fit((5 * u).exp(), log_weight)((5 * probes).exp()), probes, atol=1e-3
+        NormalScores.fit((5 * u).exp(), log_weight)((5 * probes).exp()), probes, atol=1e-3
     )
-    stepped = Warp.fit(u.floor(), log_weight)
+    stepped = NormalScores.fit(u.floor(), log_weight)
     assert float(stepped.lower[stepped.step(4.0)]) == pytest.approx(4, abs=2e-3)
 
 

@@ -9,6 +9,7 @@ import torch
 
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Round
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.ledger import Ledger
 from ebm_torch.methods.default.options import Options
@@ -17,7 +18,7 @@ from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.trace import Trace
-from ebm_torch.sampling.warp import Warp
+from ebm_torch.sampling.normal_scores import NormalScores
 
 State = TypeVar("State")
 
@@ -49,10 +50,17 @@ class Context:
     def device(self) -> torch.device:
         return self.generator.device
 
-    def bias(self, warp: Warp, level: float, arrived: bool) -> Bias:
+    def growth(self, cov: float) -> float:
+        """The further calls that should bring `cov` past the target, over those made so far."""
+        assert self.target_cov is not None
+        return min(tuning.TARGET_MARGIN * (cov / self.target_cov) ** 2 - 1, tuning.MOST_GROWTH)
+
+    def bias(self, normal_scores: NormalScores, level: float, arrived: bool) -> Bias:
         """The run's V and p_ref, placed on this scale."""
         problem = self.problem
-        return Bias(self.potential, self.family, problem.sign, problem.level, warp, level, arrived)
+        return Bias(
+            self.potential, self.family, problem.sign, problem.level, normal_scores, level, arrived
+        )
 
 
 @dataclass(frozen=True)
@@ -106,7 +114,7 @@ class Route(Protocol[State]):
 def pack(value: Any) -> Any:
     """Nested dataclasses and tuples as dicts and lists, for a checkpoint."""
     if isinstance(value, Bias):  # its other fields are the context's
-        return [pack(value.warp), value.level, value.arrived]
+        return [pack(value.normal_scores), value.level, value.arrived]
     if is_dataclass(value):
         return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
     return [pack(item) for item in value] if isinstance(value, tuple | list) else value
@@ -120,7 +128,7 @@ def unpack(context: Context, kind: Any, saved: Any) -> Any:
         options = [k for k in get_args(kind) if k is Bias or _has_fields(k, saved)]
         return unpack(context, (options or get_args(kind))[0], saved)
     if kind is Bias:
-        return context.bias(Warp(**saved[0]), *saved[1:])
+        return context.bias(NormalScores(**saved[0]), *saved[1:])
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind)
         return kind(**{name: unpack(context, hints[name], item) for name, item in saved.items()})

@@ -177,16 +177,21 @@ PROBATION_SHARE = 0.4  # of the training calls, before an emulator is given up
 
 # The emulated route: training
 EMULATOR_SHARE = 0.65  # of the calls at most; the rest is enough to correct it to a few per cent
+LEAST_PLANNED, PLANNED_PER_INPUT = 200, 100  # calls with target_cov, for each emulator to settle
+PLANE_PER_INPUT, PLANE_SPARE = 1.5, 6  # calls for a linear fit, with some left to judge it by
 FIRST_DESIGN_SHARE = 0.12  # of the calls, or enough for a linear fit, up to the next share
-LARGEST_FIRST_DESIGN = 0.4
+LARGEST_FIRST_DESIGN = 0.4  # more would leave too few calls to follow what it shows
 EMULATOR_ROUNDS = 9  # after the first; each lets the calls follow what the last one showed
 MOST_ROUNDS = 20  # with the correcting batches, workers then wait for one another about 25 times
-EMULATED_CHAINS = 1024  # a mode with 1 % of the probability holds ten; the estimate uses twice this
+LEAST_EMULATED_ROUND = 3  # calls: one each for the threshold, the doubt and the rest
+EMULATED_CHAINS = 1024  # a mode with 1 % of the probability holds ten
+FINAL_CHAINS = 2  # times as many for the estimate, whose proposal has more numbers to fit than V
 FIRST_DESIGN_LEVEL = 2.0  # in s, before anything is known: the first design reaches about this far
 TRUSTED_CLIMB = 3.5  # in s, each round; farther out an emulator is only a guess
 SUPPORTING_SHARE = 0.03  # of the chains, beyond a level for p_ref to move there
 MOST_CLIMBS = 8  # trainings of V in a round; each gains about 2 in s
 KNOT_SPACING = 0.5  # in s; closer knots would follow the sampling noise of s
+KNOT_RANGE = (-3, 4)  # from this s to so far past the level; no chain lies outside
 STEIN_STATES = 128  # with more, the test would reject a V that is good enough to sample under
 SETTLED_DOUBT = 0.05  # the share of the event that the emulator may have on the wrong side
 SETTLED_VARIANCE = 0.1  # of the log-likelihood's error; it adds this to each call's variance
@@ -197,7 +202,20 @@ THRESHOLD_SHARE = 0.2  # all along the threshold, so that no stretch of it goes 
 DOUBT_SHARE = 0.3  # where most probability may be on the wrong side, which halves errors at kinks
 SCOUT_SHARE_OF_ROUND = 0.125  # without data: a fifth of a round looks for other modes
 WAY_UP_SHARE, POSTERIOR_SHARE, TEMPERED_SHARE, BEYOND_SHARE = 0.15, 0.2, 0.15, 0.25
+AT_THRESHOLD = 3  # at least one call in so many lies on the threshold, and those come first
+THRESHOLD_WIDTH = 0.5  # in s: half of p_ref's scale, so that calls fall close on both sides
+DESIGN_REACH_SQUARED = 30  # the first design's last points can cross a plane at s = 5.5
+WIDEST_WITH_DATA = 1.3  # with data the posterior comes first, and that seldom lies far out
+SCOUT_BEYOND = 0.7  # in s; with few inputs, a scout that far past the level meets a wide arc of it
+WHOLE_LEAP_INPUTS = 5  # with more inputs, a whole difference of two states leaves the posterior
+FARTHEST_LEAP = 1.1  # times the farthest state's distance; beyond, the prior has little mass
+# States to choose calls among: so many for each call, and at least so many. Doubt is rare, and so
+# is judged on more. The doubtful are fewer, so that spreading them out does not dilute it.
+POOL, JUDGED_POOL, DOUBTFUL_POOL = (4, 1000), (4, 2000), (2, 200)
+SCOUT_POOL = 8  # directions for each scout; one of them is then far from all earlier ones
+REPULSION = 4  # a state's chance is this power of its distance; the very farthest are outliers
 MOST_SPREAD_OUT = 150  # calls in a group; more cover their region well enough at random
+MOST_AVOIDED = 3000  # earlier calls; the distances to more would take longer than a fit
 
 # The emulated route: fitting
 HELD_OUT_EVERY = 5  # one point in so many measures the very first fit
@@ -205,6 +223,12 @@ ERROR_QUANTILE, ERROR_SCORE = 0.85, 1.44  # of absolute errors, and its value fo
 LEAST_ERROR = 1e-6  # of values of order one; below that lies rounding
 MOST_BENT = 32  # outputs that get a scale of their own; more are left straight
 ABSURD = 1e12  # times a typical value: a number that stands for infinity
+CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
+NEAR_MARGIN = 0.5  # of the margins' spread: a call that far from the threshold counts half
+BEST_FITTING = 10  # the best tenth of the calls shows what misfit the data allow
+RELEVANCE_POWER = 0.25  # of the data's weight, for the quantity: the event lies in their tail
+UNKNOWN_RELEVANCE = 0.1  # of a call with no known likelihood, like one well outside the posterior
+LEAST_RELEVANCE = 1e-4  # so that even the farthest call keeps the emulator from running wild
 TAIL_MISFIT = 20.0  # a rare event may lie this far above the posterior's sum of squared residuals
 
 # The emulated route: the estimate
@@ -212,18 +236,32 @@ BLOCK = 4096  # candidates in one replicate, and in one pass through the emulato
 LEAST_BLOCKS = 8  # their spread measures the candidates' error
 MOST_CANDIDATES, MOST_CANDIDATE_VALUES = 400_000, 20_000_000  # a few seconds, and 160 MB
 CANDIDATES_PER_CALL = 10  # so that few are called for certain
+LEAST_CANDIDATES_PER_CALL = 2  # whatever the memory, or there would be nothing to choose
+CANDIDATE_VARIANCE = 0.25  # of the calls': they are free, and so are to add little error
+CANDIDATE_MARGIN = 1.2  # on the number that should reach it, to save another pass
+TRIAL_DRAWS = 8192  # for judging a proposal; they show a gap that holds 0.1 % of its mass
+THIN_PLACES = 30  # heaviest trial draws that count alike, so that a repair serves several gaps
 MOST_CANDIDATES_PER_CALL = 800  # their error is then small beside the calls', however poor they are
 SNAPSHOTS = 3  # of the chains, a move apart, for each fit of the proposal
 MOST_REPAIRS = 5  # refits to where the proposal is thin; chains seldom reach a curved sheet's ends
 REPAIRED_INPUTS = 60  # a refit takes time in proportion to the inputs, and above this gets one
 CALLS_PER_REPAIR = 100  # with few correcting calls, their own error hides what a refit gains
 PLANES = 512  # tangent planes; about as many modes can be told apart
+FEW_PLANES = 128  # for the way up, and around calls in the event, which get few draws
+MOST_MARGIN_PARTS = 1024  # the likeliest margins; each part slows every candidate
+MARGIN_DEPTH = 100  # nats below the likeliest margin; a smaller share could underflow
+NO_DESIGN_POINT = 1e3  # where a margin without a slope is put: finite, and of no probability
+NO_CHANCE = -1e9  # a log weight; finite, so that some state is left if all have it
 MOST_CLUSTERED_INPUTS = 64  # with more, a mixture with free directions is too slow to evaluate
 DESIGN_POINT_STEPS = 4  # one is exact for a linear margin, and the parts need only be near
 SOFTNESS = 0.2  # in s: the proposal reaches this far below the threshold, and the emulator's error
 CANDIDATE_SHARES = (0.6, 0.15, 0.3, 0.05)  # the event, the way up, the posterior, or else the prior
 SURE = 2.5  # errors inside the event, beyond which candidates form a stratum of their own
 SURE_VARIANCE = 0.01  # granted to each of them all the same, so that the claim is checked
+CALL_VARIANCE = 2 * SURE_VARIANCE  # of a call on a perfect emulator, as half go to other aims
+MOST_NOISE = 1.0  # of the likelihood's variance counts; with more, all of the event is alike
+LEAST_STRATUM = 2  # calls, since its variance comes from their differences
+FEWEST_EMULATED_FREEDOM = 5  # degrees: one odd call is not all that is known of the variance
 CHECKING_SHARE = 0.3  # of the calls at least go to them, if they hold all the probability
 WIDE_ERRORS, WIDE_MARGIN = 3.0, 0.3  # the defensive band: times the error, and at least this in s
 # Shares of the correcting calls: the event, the defensive band, the way up (for the exceedance
@@ -231,12 +269,19 @@ WIDE_ERRORS, WIDE_MARGIN = 3.0, 0.3  # the defensive band: times the error, and 
 CALL_SHARES = (0.72, 0.12, 0.16, 0.08, 0.55)
 UNSEEN_CALLS = 0.5  # taken to be in doubt however well all agree; 2 standard errors make one call
 LARGEST_BATCH, MOST_BATCHES = 12_000, 5  # the candidates of a batch are held in memory
+FIRST_TARGET_MARGIN = 2  # on the calls forecast for target_cov, as that forecast is rough
+LEAST_CORRECTION = 32  # calls for each sum, of which about `ENOUGH_HITS` count in the event
+LEAST_GROWTH = 0.5  # times the calls so far; a smaller batch would keep the workers waiting
+SHOWN_CALLS = 1000  # in the emulator's check: enough for a figure
+BAND_ERRORS = 2  # of the emulator's, in the band of its exceedance curve: about 95 %
 FEW_OUTSIDE = 200  # calls outside the event, below which the emulator draws the curve there
 
 # The emulated route: warnings
 LEAST_HITS = 4  # effective calls in the event; they are chosen, so few say much
+ENOUGH_HITS = 8  # to stop at target_cov, or to trust the evidence, whose calls are less chosen
 LARGEST_EMULATED_COV = 0.3  # beyond this, the variance of so few calls is itself a guess
 LARGEST_SURPRISE = 0.15  # the share of the estimate from calls that the emulator held safe
 STRAY_SHARE = 0.01  # of the calls in the event; a network misses a few in a thousand anywhere
-SURPRISING = 4.0  # errors
-CHAIN_VARIANCE_FACTOR = 4.0  # resampled chains are copies of one another, to about this extent
+SURPRISING = 4.0  # errors; chance gives one call in 30,000
+LEAST_MISS = 0.5  # in s; a smaller miss moves a mode's edge and does not hide it
+MISS_PER_MARGIN = 2  # times a safe call's distance from the event, by which a miss must be larger

@@ -87,6 +87,11 @@ class PaperRun:
                 "samples, thinning or burn_in"
             )
 
+    @property
+    def _threshold(self) -> float:
+        """One number, also where each margin has its own."""
+        return self.problem.sign * self.problem.level
+
     def _score_range(self) -> tuple[float, float] | None:
         if self.potential.support is None:
             return None
@@ -94,7 +99,7 @@ class PaperRun:
         if not low < self.problem.level < high:
             raise ValueError(
                 f"the potential's support {self.potential.support} must have the threshold "
-                f"{self.problem.threshold} inside it, because the tail is integrated over it"
+                f"{self._threshold:g} inside it, because the tail is integrated over it"
             )
         return low, high
 
@@ -102,7 +107,7 @@ class PaperRun:
         low, high = reference.support
         if not low < self.problem.level < high:
             raise ValueError(
-                f"p_ref must have mass on both sides of the threshold {self.problem.threshold}"
+                f"p_ref must have mass on both sides of the threshold {self._threshold:g}"
             )
 
     def _settle(self, placement: Placement) -> Learner:

@@ -46,7 +46,7 @@ class Lattice(NumpyMarginal):
         self.distribution, self.shift = distribution, shift
 
     @cached_property
-    def _table(self) -> Table:
+    def table(self) -> Table:
         centre = float(self.distribution.median())
         if not abs(centre) < 2**53:
             raise ValueError(f"its median comes out as {centre:g}; use a continuous distribution")
@@ -74,7 +74,7 @@ class Lattice(NumpyMarginal):
         return edges[-1], beyond(edges[-1])
 
     def quantiles(self, z: np.ndarray) -> np.ndarray:
-        table = self._table
+        table = self.table
         x = table.quantiles(z)
         if (low := z < table.steps[0]).any():
             q, first = special.ndtr(z[low]), table.values[0]

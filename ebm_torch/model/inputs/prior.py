@@ -83,7 +83,7 @@ class Inputs:
         columns: list[Marginal | float] = []
         blocks: list[tuple[np.ndarray, np.ndarray]] = []  # coordinates, their correlation's root
         places: dict[str, int | slice] = {}  # the columns of each input so far
-        self._joints: list[_Placed] = []
+        self.joints: list[_Placed] = []
         self._description: dict[str, Any] = {"inputs": {}}
         dim = 0
         entries = _read_entries(inputs)
@@ -107,7 +107,7 @@ class Inputs:
                 blocks.append((dim + np.arange(len(entry.root)), entry.root))
             if joint := entry.joint:
                 parents = {parent: places[parent] for parent in joint.needs}
-                self._joints.append(
+                self.joints.append(
                     _Placed(name, joint, slice(dim, dim + joint.dim), where, parents)
                 )
             columns += entry.columns
@@ -132,7 +132,7 @@ class Inputs:
                         f"correlation involves {self.random_names[shared[0]]!r}, which is part of "
                         "a multivariate normal; put that dependence in its covariance"
                     )
-            for placed in self._joints:
+            for placed in self.joints:
                 if len(shared := np.intersect1d(linked, np.arange(dim)[placed.coordinates])):
                     raise ValueError(
                         f"correlation involves {self.random_names[shared[0]]!r}, whose "
@@ -147,15 +147,15 @@ class Inputs:
             alone[coordinates] = (np.abs(root) > 1e-12).sum(0) == 1
         discrete = np.array([getattr(marginal, "discrete", False) for marginal in marginals])
         fixed = np.array([isinstance(column, float) for column in columns])
-        for placed in self._joints:
+        for placed in self.joints:
             alone[placed.coordinates], fixed[placed.columns] = False, False
             discrete[placed.coordinates] = placed.joint.discrete
             for parent in placed.parents.values():
                 alone[np.isin(random, np.arange(len(names))[parent])] = False
         self.independent, self.discrete = tuple(alone.tolist()), tuple(discrete.tolist())
         self._fixed = np.flatnonzero(fixed).tolist()
-        self._blocks = [(_columns(where), torch.from_numpy(root)) for where, root in blocks]
-        self._transforms: list[tuple[Columns, Columns, Transform]] = [
+        self.blocks = [(_columns(where), torch.from_numpy(root)) for where, root in blocks]
+        self.transforms: list[tuple[Columns, Columns, Transform]] = [
             (_columns(where), _columns(random[where]), transform)
             for where, transform in _family_transforms(marginals)
         ]
@@ -164,9 +164,9 @@ class Inputs:
         }
         constants = [column if isinstance(column, float) else 0.0 for column in columns]
         self._constants = torch.tensor(constants, dtype=torch.float64)
-        if self._joints:
+        if self.joints:
             x = self.to_physical(probes(9, dim))
-            for placed in self._joints:
+            for placed in self.joints:
                 self._description["inputs"][placed.name] = placed.joint.describe(placed.given(x))
 
     def _bound(
@@ -182,7 +182,7 @@ class Inputs:
         needs = conditional.needs(places, later)
         zero = torch.zeros(1, dtype=torch.float64)
         x = torch.cat([zero + c if isinstance(c, float) else c(zero) for c in columns])[None]
-        for placed in self._joints:
+        for placed in self.joints:
             placed.fill(x)
         medians = {parent: x[:, places[parent]] for parent in needs}
         return Entry.of(ConditionalJoint(conditional.function, medians, repr(name)))
@@ -192,23 +192,23 @@ class Inputs:
         dim = len(self.random_names)
         if u.ndim != 2 or u.shape[1] != dim:
             raise ValueError(f"expected points of shape (n, {dim}), got {tuple(u.shape)}")
-        z = u.to(torch.float64, copy=bool(self._blocks))
-        for where, root in self._blocks:
+        z = u.to(torch.float64, copy=bool(self.blocks))
+        for where, root in self.blocks:
             z[:, where] = z[:, where] @ root.to(z.device)
         return z
 
     def to_physical(self, u: Tensor) -> Tensor:
         """Map (n, dim) independent standard normal points to (n, columns) in physical units."""
         z = self.to_normal_scores(u)
-        if len(self._transforms) == 1 and z.shape[1] == len(self.names):
-            x = self._apply(self._transforms[0][2], z, slice(None))
+        if len(self.transforms) == 1 and z.shape[1] == len(self.names):
+            x = self._apply(self.transforms[0][2], z, slice(None))
         else:
             x = self._constants.to(z.device).expand(len(z), -1).clone()
-            for source, target, transform in self._transforms:
+            for source, target, transform in self.transforms:
                 x[:, target] = self._apply(transform, z, source)
         if self._continuous:
             self._warn_of_cut_tails(z)
-        for placed in self._joints if len(x) else ():
+        for placed in self.joints if len(x) else ():
             placed.fill(x)
         return x
 
@@ -224,18 +224,18 @@ class Inputs:
             )
         x = x.detach().to(torch.float64)
         plain = x.clone()
-        for placed in self._joints:
+        for placed in self.joints:
             plain[:, placed.columns] = 0.0
         u = x.new_empty(len(x), len(self.random_names))
         discrete = torch.tensor(self.discrete, device=x.device)
-        for source, target, transform in self._transforms:
+        for source, target, transform in self.transforms:
             u[:, source] = invert(transform, plain[:, target], discrete[source])
-        for where, root in self._blocks:
+        for where, root in self.blocks:
             u[:, where] = solve_root(u[:, where], root.to(x.device))
         constants = self._constants.to(x.device)[self._fixed]
         valid = torch.isclose(x[:, self._fixed], constants, rtol=MISFIT, atol=0).all(1)
         valid &= x.isfinite().all(1) & u.isfinite().all(1)
-        for placed in self._joints:  # a user's function is never given an impossible input
+        for placed in self.joints:  # a user's function is never given an impossible input
             if valid.any():
                 u[valid, placed.coordinates] = placed.invert(x[valid])
                 valid &= u.isfinite().all(1)

@@ -56,7 +56,7 @@ class StoredMarginal:
             z, x = _quantiles(transform, reach)
             return cls(z=z.tolist(), x=x.tolist())
 
-        table = transform if isinstance(transform, Table) else transform._table
+        table = transform if isinstance(transform, Table) else transform.table
         rows = np.flatnonzero((table.steps[1:] > -reach) & (table.steps[:-1] < reach))
         if coarse := len(rows) > most:
             marks = np.searchsorted(table.steps[1:-1], np.linspace(-reach, reach, int(most)))

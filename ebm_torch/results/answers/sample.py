@@ -161,7 +161,7 @@ def _marginals(prior: Inputs, reach: float) -> tuple[list[StoredMarginal], np.nd
     kind = np.full(len(prior.random_names), -1)
     places: dict[Any, int] = {}
     marginals: list[StoredMarginal] = []
-    for source, _, transform in prior._transforms:
+    for source, _, transform in prior.transforms:
         columns = np.atleast_1d(np.arange(len(kind))[source])
         members: list[Any] = [transform] * len(columns)
         if isinstance(transform, ClosedForms):
@@ -177,7 +177,7 @@ def _marginals(prior: Inputs, reach: float) -> tuple[list[StoredMarginal], np.nd
                 except (ValueError, ArithmeticError, RuntimeError):
                     places[member] = -1  # a tail that cannot be tabulated must not cost the result
             kind[column] = places[member]
-    for placed in prior._joints:  # their marginals above are only placeholders
+    for placed in prior.joints:  # their marginals above are only placeholders
         kind[placed.coordinates] = -1
     return marginals, kind
 
@@ -186,7 +186,7 @@ def _copula(prior: Inputs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The correlated coordinates, their correlation, and a mask of those that it leaves out."""
     tied = np.zeros(len(prior.random_names), dtype=bool)
     linked, blocks = np.empty(0, dtype=int), [np.empty((0, 0))]
-    for where, tensor in prior._blocks:
+    for where, tensor in prior.blocks:
         columns, root = np.atleast_1d(np.arange(len(tied))[where]), tensor.numpy()
         if len(linked) + len(root) <= MOST_CORRELATED and np.linalg.cond(root) < WORST_CONDITION:
             linked = np.append(linked, columns)

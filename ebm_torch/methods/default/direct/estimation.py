@@ -52,7 +52,7 @@ def sample_event(context: Context, search: Search) -> tuple[Search, list[Batch],
             first = round(tuning.FIRST_BATCH_SHARE * evaluator.remaining)
             size = max(2 * size, first, tuning.LEAST_BATCH)
         else:
-            size = _size_for_target(search, batches, target_cov, round_size(context))
+            size = _size_for_target(context, search, batches, target_cov)
         if evaluator.remaining < tuning.LAST_BATCH[target_cov is not None] * size:
             size = evaluator.remaining
         if size == 0:
@@ -68,21 +68,18 @@ def _with_new_share(batches: list[Batch], share: float) -> list[Batch]:
 
 
 def _size_for_target(
-    search: Search, batches: list[Batch], target_cov: float, round_size: int
+    context: Context, search: Search, batches: list[Batch], target_cov: float
 ) -> int:
     """The next batch's size, or 0 once the target is met and more draws would clear no warning."""
     drawn = sum(map(len, batches))
     if len(batches) < 2 or batches[-1].found_mode:
-        return max(round_size, drawn)
+        return max(round_size(context), drawn)
     estimate = combine(batches)
-    cov = estimate.cov
-    if cov <= target_cov:
+    if estimate.cov <= target_cov:
         few = min(estimate.event_size, estimate.bulk_size) < diagnostics.CONVINCING_SIZE
         in_doubt = few and diagnostics.check(estimate, batches, search.tail_estimate)
         return drawn if in_doubt else 0
-    # Aiming a little past the target makes it unlikely that a low variance estimate ends the run.
-    needed = drawn * (tuning.TARGET_MARGIN * (cov / target_cov) ** 2 - 1)
-    return round(min(max(needed, round_size), tuning.MOST_GROWTH * drawn))
+    return round(max(drawn * context.growth(estimate.cov), round_size(context)))
 
 
 def _bulk_share(context: Context, search: Search) -> float:

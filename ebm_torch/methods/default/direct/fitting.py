@@ -9,22 +9,22 @@ from torch import Tensor
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.direct.search import Fitness, Search, elite_size
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.fit import Guide, capped, fit_in_subspace, fit_mixture
+from ebm_torch.proposals.fit import Responses, capped, fit_in_subspace, fit_mixture
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.table_fit import fit_tables
 from ebm_torch.proposals.tables import Tables, stepped_inputs
-from ebm_torch.sampling.warp import Warp
+from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.weights import effective_size, flatten, thin
 
 
 def fit(context: Context, search: Search, log_weight: Tensor, elite: Tensor) -> Proposal:
     """A proposal for the archive under these weights. `elite` marks the points past the level."""
-    u, guide, frame = search.archive.u, search.guide(), search.bulk.frame
+    u, responses, frame = search.archive.u, search.responses(), search.bulk.frame
     generator, share = context.generator, search.fitness.table_share
-    proposal = Proposal.guarded(fit_mixture(u, log_weight, guide, generator, frame))
+    proposal = Proposal.guarded(fit_mixture(u, log_weight, responses, generator, frame))
     if search.slopes is not None:
-        within = fit_in_subspace(u, log_weight, guide, generator, frame, search.slopes)
+        within = fit_in_subspace(u, log_weight, responses, generator, frame, search.slopes)
         inside = tuning.SUBSPACE_SHARE
         proposal = Proposal.blend((inside, Proposal.guarded(within)), (1 - inside, proposal))
     if not share or search.edges is None:
@@ -37,8 +37,8 @@ def fit(context: Context, search: Search, log_weight: Tensor, elite: Tensor) -> 
 def fit_biased(context: Context, search: Search) -> Proposal:
     """A proposal for p_V."""
     assert search.bias is not None
-    guide = search.guide()
-    return fit(context, search, guide.log_weight, guide.value >= search.bias.level)
+    responses = search.responses()
+    return fit(context, search, responses.log_weight, responses.value >= search.bias.level)
 
 
 def fit_event(context: Context, search: Search) -> Proposal:
@@ -48,11 +48,13 @@ def fit_event(context: Context, search: Search) -> Proposal:
     wanted = tuning.NEAR_POINTS[search.fitness.table_share > 0.5] * elite
     if size < (wanted if search.fitness.misfit > tuning.POOR_FIT else elite):
         everywhere = search.log_weight()
-        warp = Warp.fit(score, everywhere)
+        normal_scores = NormalScores.fit(score, everywhere)
         log_probability = float(log_weight.logsumexp(0) - everywhere.logsumexp(0))
-        is_close = warp.log_tail <= min(log_probability + tuning.NEAR_NATS, -1.0)
-        step = max(int((warp.tail_size >= wanted).nonzero()[-1:].sum()), int((~is_close).sum()))
-        floor = min(float(warp.score[min(step, len(warp.score) - 1)]), level)
+        is_close = normal_scores.log_tail <= min(log_probability + tuning.NEAR_NATS, -1.0)
+        step = max(
+            int((normal_scores.tail_size >= wanted).nonzero()[-1:].sum()), int((~is_close).sum())
+        )
+        floor = min(float(normal_scores.score[min(step, len(normal_scores.score) - 1)]), level)
         near = everywhere.masked_fill(score < floor, -math.inf)
         log_weight = _by_size(log_weight).logaddexp(_by_size(near))
     return fit(context, search, log_weight, score >= level)
@@ -70,9 +72,9 @@ def fit_reused(context: Context) -> Proposal | None:
         return None
     even = torch.zeros_like(score)
     floor = min(float(score.topk(count).values[-1]), context.problem.level)
-    guide = Guide(reused.u, Warp.fit(score, even)(score), even)
+    responses = Responses(reused.u, NormalScores.fit(score, even)(score), even)
     log_weight = even.masked_fill(score < floor, -math.inf)
-    return Proposal.guarded(fit_mixture(reused.u, log_weight, guide, context.generator))
+    return Proposal.guarded(fit_mixture(reused.u, log_weight, responses, context.generator))
 
 
 def judged(

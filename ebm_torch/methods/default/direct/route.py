@@ -108,7 +108,7 @@ def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> t
     assert chains is not None
     if (bias := search.bias) is None:
         if search.stalls >= tuning.BLIND_ROUNDS:
-            raise _no_likelihood(context)
+            raise diagnostics.zero_likelihood(context.evaluator.calls)
         states = torch.zeros_like(chains.score)
         blank = Round(math.nan, acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
         return replace(state, search=search), blank
@@ -141,7 +141,7 @@ def finish(
     if state.chains is None:
         return Finding(0.0, math.inf, (0.0, 1.0), [diagnostics.no_calls_left()])
     if (bias := search.bias) is None:
-        raise _no_likelihood(context)
+        raise diagnostics.zero_likelihood(context.evaluator.calls)
     noisy = False
     if effective_size(search.event_weight()) < elite_size(context):
         rows = archive.score.topk(min(tuning.REPEATS, len(archive))).indices
@@ -193,15 +193,6 @@ def _proposal(context: Context, search: Search) -> Proposal:
         (share, scouts(context, search)),
         (tuning.OUTLIER_SHARE, around_outliers(search)),
         (tuning.REUSED_SHARE, None if len(search.archive) else fit_reused(context)),
-    )
-
-
-def _no_likelihood(context: Context) -> ValueError:
-    return ValueError(
-        f"The likelihood is zero (log_likelihood is -inf, or could not be computed) at all "
-        f"{context.evaluator.calls:,} points tried, which include some far out in the prior's "
-        "tails. Check the data's units and the noise, and compute the logarithm directly, "
-        "not as the log of a density that underflows."
     )
 
 

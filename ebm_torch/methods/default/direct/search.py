@@ -10,12 +10,12 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.archive import Archive
-from ebm_torch.proposals.fit import Guide
+from ebm_torch.proposals.fit import Responses
 from ebm_torch.proposals.posterior import Bulk, approach_posterior
 from ebm_torch.proposals.proposal import Law, Proposal
 from ebm_torch.sampling.moves import log_prior
+from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import tempered
-from ebm_torch.sampling.warp import Warp
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,9 @@ class Search:
 
     @property
     def found_event(self) -> bool:
-        return self.bias is not None and bool(self.bias.warp.score[-1] >= self.bias.threshold)
+        return self.bias is not None and bool(
+            self.bias.normal_scores.score[-1] >= self.bias.threshold
+        )
 
     @property
     def arrived(self) -> bool:
@@ -95,11 +97,13 @@ class Search:
         assert self.bias is not None
         return self.log_weight().masked_fill(self.archive.score < self.bias.threshold, -math.inf)
 
-    def guide(self) -> Guide:
+    def responses(self) -> Responses:
         """The archive, weighted to follow p_V, with s as the value to climb."""
         assert self.bias is not None
         u, score = self.archive.u, self.archive.score
-        return Guide(u, self.bias.warp(score), self.log_weight() - self.bias.energy(score))
+        return Responses(
+            u, self.bias.normal_scores(score), self.log_weight() - self.bias.energy(score)
+        )
 
     def evaluated(self, context: Context, u: Tensor, law: Law) -> tuple["Search", Tensor]:
         """Evaluates and archives draws from `law`. Also gives their log density."""
@@ -112,20 +116,24 @@ class Search:
         if not self.archive.log_likelihood.isfinite().any():
             return replace(self, stalls=self.stalls + 1)
         search = self.with_bulk_refitted(context)
-        warp = Warp.fit(self.archive.score, search.log_weight())
-        top = len(warp.score) - 1
-        supported = (warp.tail_size >= elite_size(context)).nonzero()
+        normal_scores = NormalScores.fit(self.archive.score, search.log_weight())
+        top = len(normal_scores.score) - 1
+        supported = (normal_scores.tail_size >= elite_size(context)).nonzero()
         # One step past the last that has enough points: that is the far edge of a plateau.
         step = int(supported[-1]) + 1 if len(supported) else 0
-        level = float(warp.lower[min(step, top)])
+        level = float(normal_scores.lower[min(step, top)])
         if self.bias is not None and self.bulk.power == 1:
-            level = max(level, min(self.bias.level + tuning.LEAST_CLIMB, float(warp.lower[top])))
-        goal = int(warp.step(context.problem.level))
-        arrived = goal <= top and level >= float(warp.lower[goal])
+            level = max(
+                level, min(self.bias.level + tuning.LEAST_CLIMB, float(normal_scores.lower[top]))
+            )
+        goal = int(normal_scores.step(context.problem.level))
+        arrived = goal <= top and level >= float(normal_scores.lower[goal])
         if arrived:
-            level = float(warp.lower[goal])
+            level = float(normal_scores.lower[goal])
         stalls = self.stalls + 1 if step > top and not arrived else 0
-        return replace(search, bias=context.bias(warp, max(level, 0.0), arrived), stalls=stalls)
+        return replace(
+            search, bias=context.bias(normal_scores, max(level, 0.0), arrived), stalls=stalls
+        )
 
     def with_slopes(self, slopes: Tensor) -> "Search":
         """Adds to the span of the slopes, and gives that up once it is no longer small."""

@@ -15,7 +15,7 @@ from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.annealing import Stage, anneal
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import LogTilt, evaluated, standard_normal
-from ebm_torch.sampling.warp import Warp
+from ebm_torch.sampling.normal_scores import NormalScores
 
 
 @dataclass(frozen=True)
@@ -62,20 +62,32 @@ class Ascent:
         return chains, (-torch.stack(tilts).logsumexp(0)).log_softmax(0)
 
     @cached_property
-    def warp(self) -> Warp:
+    def normal_scores(self) -> NormalScores:
         chains, log_weight = self.pooled
-        return Warp.fit(chains.score, log_weight)
+        return NormalScores.fit(chains.score, log_weight)
+
+    @cached_property
+    def evenly(self) -> tuple[Tensor, Tensor]:
+        """Each pooled state's s, and log weights that give each unit of s the same mass."""
+        chains, log_weight = self.pooled
+        s = self.normal_scores(chains.score)
+        return s, log_weight + s.square() / 2
 
     @cached_property
     def level(self) -> float:
         """The threshold's place in s, or the highest that the chains reached; at least 0."""
-        step = min(int(self.warp.step(self.surrogate.problem.level)), len(self.warp.score) - 1)
-        return max(float(self.warp.lower[step]), 0.0)
+        step = min(
+            int(self.normal_scores.step(self.surrogate.problem.level)),
+            len(self.normal_scores.score) - 1,
+        )
+        return max(float(self.normal_scores.lower[step]), 0.0)
 
     @cached_property
     def unit(self) -> float:
         """How much margin one unit of s is, below the threshold."""
-        scores = self.warp.score_at(self.warp.lower.new_tensor([self.level - 1, self.level]))
+        scores = self.normal_scores.score_at(
+            self.normal_scores.lower.new_tensor([self.level - 1, self.level])
+        )
         return max(float(self.surrogate.margin(scores).diff()), tuning.LEAST_ERROR)
 
     @property
@@ -113,12 +125,14 @@ def climb(
     """
     reached, kl = -math.inf, math.nan
     for _ in range(tuning.MOST_CLIMBS):
-        warp = ascent.warp
-        supported = warp.tail_size >= tuning.SUPPORTING_SHARE * len(ascent.stages[0].chains)
-        level = min(float(warp.lower[supported].max()), highest)
-        goal = int(warp.step(context.problem.level))
-        arrived = goal < len(warp.score) and level >= float(warp.lower[goal])
-        bias = context.bias(warp, ascent.level if arrived else max(level, 0.0), arrived)
+        normal_scores = ascent.normal_scores
+        supported = normal_scores.tail_size >= tuning.SUPPORTING_SHARE * len(
+            ascent.stages[0].chains
+        )
+        level = min(float(normal_scores.lower[supported].max()), highest)
+        goal = int(normal_scores.step(context.problem.level))
+        arrived = goal < len(normal_scores.score) and level >= float(normal_scores.lower[goal])
+        bias = context.bias(normal_scores, ascent.level if arrived else max(level, 0.0), arrived)
         if optimizer is not None:
             with torch.enable_grad():
                 kl = descend(
@@ -137,8 +151,11 @@ def _unbiased(score: Tensor, log_likelihood: Tensor) -> Tensor:
 
 def _smooth_tilt(bias: Bias) -> LogTilt:
     """log-likelihood − V, with V joined by straight lines, since s is a staircase in the score."""
-    s = torch.arange(-3, bias.level + 4, tuning.KNOT_SPACING, device=bias.warp.lower.device)
-    knots = bias.warp.score_at(s.double()).unique()
+    low, above = tuning.KNOT_RANGE
+    s = torch.arange(
+        low, bias.level + above, tuning.KNOT_SPACING, device=bias.normal_scores.lower.device
+    )
+    knots = bias.normal_scores.score_at(s.double()).unique()
     energy, widths = bias.energy(knots), knots.diff()
 
     def log_tilt(score: Tensor, log_likelihood: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent, moves
 from ebm_torch.methods.default.emulated.surrogate import Prediction, Surrogate, Values
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.fit import Guide, fit_mixture
+from ebm_torch.proposals.fit import Responses, fit_mixture
 from ebm_torch.proposals.informed import best_shares, fit_informed, informed_frame, tangent_planes
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -54,7 +54,9 @@ def draw_candidates(
     """Enough to choose `calls` among them, and to bring their own variance down to `variance`."""
     most = min(tuning.MOST_CANDIDATE_VALUES // context.problem.dim, tuning.MOST_CANDIDATES)
     most = min(most, tuning.MOST_CANDIDATES_PER_CALL * calls)
-    wanted = max(min(tuning.CANDIDATES_PER_CALL * calls, most), 2 * calls)
+    wanted = max(
+        min(tuning.CANDIDATES_PER_CALL * calls, most), tuning.LEAST_CANDIDATES_PER_CALL * calls
+    )
     blocks: list[tuple[Tensor, ...]] = []
     while True:
         while len(blocks) < max(wanted / tuning.BLOCK, tuning.LEAST_BLOCKS):
@@ -67,7 +69,7 @@ def draw_candidates(
         shortfall = drawn.variance(as_ratio) / variance
         if not shortfall > 1 or len(u) >= most:
             return drawn
-        wanted = min(round(1.2 * shortfall * len(u)), most)
+        wanted = min(round(tuning.CANDIDATE_MARGIN * shortfall * len(u)), most)
 
 
 def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
@@ -78,7 +80,7 @@ def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
     """
     surrogate, generator = ascent.surrogate, context.generator
     chains, log_weight = ascent.pooled
-    u, s, count = chains.u[:, :-1], ascent.warp(chains.score), len(ascent.stages[0].chains)
+    u, (s, even), count = chains.u[:, :-1], ascent.evenly, len(ascent.stages[0].chains)
 
     def posterior(u: Tensor) -> Values:
         return Values(torch.zeros_like(u[:, 0]), surrogate.log_likelihood(u))
@@ -100,7 +102,6 @@ def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
     informed, points = _fit_to_chains(
         context, ascent, soft_event, u[resample(near, count, generator)]
     )
-    even = log_weight + s.square() / 2  # the same mass for each unit of s
 
     def planes(points: Tensor) -> Proposal:
         slope = slope_at(points, lambda u: Values(*surrogate.predict(u)[::2]), lambda m, _: m)
@@ -109,17 +110,17 @@ def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
     # No one family suits a curved sheet, a count and a thousand half spaces.
     families = [informed, planes(points[:: len(points) // tuning.PLANES])]
     if len(hits):
-        families.append(Proposal.of(Mixture.around(hits[-tuning.PLANES // 4 :], frame)))
+        families.append(Proposal.of(Mixture.around(hits[-tuning.FEW_PLANES :], frame)))
     if not surrogate.has_units:
         families.append(_margin_parts(surrogate, main.pooled_frame()))
     if u.shape[1] <= tuning.MOST_CLUSTERED_INPUTS:
-        guide = Guide(u, s, even - (s - ascent.level).square() / 2)
-        mixture = fit_mixture(points, torch.zeros_like(points[:, 0]), guide, generator, frame)
+        responses = Responses(u, s, even - (s - ascent.level).square() / 2)
+        mixture = fit_mixture(points, torch.zeros_like(points[:, 0]), responses, generator, frame)
         families.append(Proposal.guarded(mixture))
-    way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), -1e9)
+    way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), tuning.NO_CHANCE)
     return Proposal.blend(
         (event_share, _best_blend(families, soft_event, generator)),
-        (way_share, planes(u[resample(way_up, tuning.PLANES // 4, generator)])),
+        (way_share, planes(u[resample(way_up, tuning.FEW_PLANES, generator)])),
         (share, bulk),
     )
 
@@ -139,14 +140,18 @@ def _margin_parts(surrogate: Surrogate, frame: Frame) -> Proposal:
                 )
                 slope = torch.autograd.grad(y.sum(), z)[0] if y.requires_grad else 0 * z
             reach = (slope * z).sum(1, keepdim=True) - y
-            z = (slope * reach.clamp(min=0) / slope.square().sum(1, keepdim=True)).nan_to_num(1e3)
-            z = z.clamp(-1e3, 1e3)
+            z = slope * reach.clamp(min=0) / slope.square().sum(1, keepdim=True)
+            z = z.nan_to_num(tuning.NO_DESIGN_POINT).clamp(
+                -tuning.NO_DESIGN_POINT, tuning.NO_DESIGN_POINT
+            )
         feet.append(z)
     log_share, rows = log_ndtr(-torch.cat(feet).norm(dim=1)).topk(
-        min(len(fit.centre), 2 * tuning.PLANES)
+        min(len(fit.centre), tuning.MOST_MARGIN_PARTS)
     )
     mixture = Mixture.around(frame.colour(torch.cat(feet)[rows]), frame if surrogate.data else None)
-    return Proposal.of(replace(mixture, share=log_share.clamp(min=log_share[0] - 100).softmax(0)))
+    return Proposal.of(
+        replace(mixture, share=log_share.clamp(min=log_share[0] - tuning.MARGIN_DEPTH).softmax(0))
+    )
 
 
 def _fit_to_chains(
@@ -172,19 +177,19 @@ def _fit_to_chains(
         proposal = fit_informed(torch.cat(points), torch.cat(gradients), frame, generator)
         if repairs == most:
             break
-        trial, _ = proposal.draw((2 + 2 * repairs) * tuning.BLOCK, generator)
+        trial, _ = proposal.draw((1 + repairs) * tuning.TRIAL_DRAWS, generator)
         log_ratio = log_prior(trial) + torch.add(*target(trial)) - proposal.log_prob(trial)
         # Squared weights are each place's share of the variance. Even weights are no reason to
         # stop, since a trial seldom meets the worst place.
-        states = trial[resample(2 * flatten(log_ratio, 30), count // 2, generator)]
+        states = trial[resample(2 * flatten(log_ratio, tuning.THIN_PLACES), count // 2, generator)]
     return proposal, torch.cat(points[: tuning.SNAPSHOTS])
 
 
 def _best_blend(families: list[Proposal], target: Target, generator: torch.Generator) -> Proposal:
     """A trial sample shows what each is worth. Roots of those shares favour the minor ones."""
-    trial, _ = Proposal.blend(*((1, one) for one in families)).draw(2 * tuning.BLOCK, generator)
+    trial, _ = Proposal.blend(*((1, one) for one in families)).draw(tuning.TRIAL_DRAWS, generator)
     log_density = torch.stack([one.log_prob(trial) for one in families])
     log_ratio = log_prior(trial) + torch.add(*target(trial)) - log_density.logsumexp(0)
-    shares = best_shares(log_density, flatten(log_ratio, 3).softmax(0))
+    shares = best_shares(log_density, flatten(log_ratio).softmax(0))
     shares = shares.sqrt() * (shares > 1 / tuning.PLANES)
     return Proposal.blend(*zip(shares.tolist(), families, strict=True))

@@ -21,6 +21,7 @@ from ebm_torch.results.curve import Curve
 from ebm_torch.results.exceedance import curve_from_draws
 from ebm_torch.results.importance import Estimate
 from ebm_torch.results.trace import EmulatorCheck, Trace
+from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR
 
 
 def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:
@@ -32,7 +33,7 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
         return _without_estimate(context, ascent, trace)
 
     u, values = torch.cat([b.u for b in batches]), joined([b.values for b in batches])
-    prediction = Prediction(*map(torch.cat, zip(*(b.prediction for b in batches), strict=True)))
+    prediction = Prediction.joined(batch.prediction for batch in batches)
     log_weight, outside = estimate.log_weight, values.score < problem.level
     if not as_ratio and outside.any() and estimate.probability < 1:
         rest = math.log1p(-estimate.probability) - log_weight[outside].logsumexp(0)
@@ -52,36 +53,35 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
 
 
 def _correct(context: Context, ascent: Ascent, known: Calls, as_ratio: bool) -> list[Correction]:
-    evaluator, problem, target = context.evaluator, context.problem, context.target_cov
-    if not evaluator.remaining:
+    if not (evaluator := context.evaluator).remaining:
         return []
-    hits = known.u[(worst(problem, known.excess) >= 0) & ~known.impossible]
-    proposal = fit_proposal(context, ascent, hits)
-    per_call = 2 * tuning.SURE_VARIANCE + ascent.doubt + ascent.surrogate.likelihood_variance
+    proposal = fit_proposal(context, ascent, known.hits(context.problem))
+    per_call = tuning.CALL_VARIANCE + ascent.doubt + ascent.surrogate.likelihood_variance
+    largest = max(tuning.LARGEST_BATCH, -(-evaluator.stage_budget // tuning.MOST_BATCHES))
     batches: list[Correction] = []
-    while (size := evaluator.remaining) > 0:
-        size = min(
-            size, max(tuning.LARGEST_BATCH, -(-evaluator.stage_budget // tuning.MOST_BATCHES))
-        )
-        if target is not None:
-            wanted = max(
-                2 * per_call / target**2, 1 / target, 8 * tuning.LEAST_HITS * (1 + as_ratio)
-            )
-            if batches:
-                so_far, drawn = (
-                    combine(batches, problem.level, as_ratio),
-                    sum(len(b.u) for b in batches),
-                )
-                if so_far.cov <= target and so_far.event_size >= 2 * tuning.LEAST_HITS:
-                    break
-                # Aiming past the target keeps a variance that is low by chance from ending the run.
-                wanted = drawn * min(max(1.3 * (so_far.cov / target) ** 2 - 1, 0.5), 3)
-            size = size if size < 1.2 * wanted else round(wanted)
-        # Candidates are free, so they are to add no more than a quarter to the variance.
-        variance = (per_call / size + (tuning.UNSEEN_CALLS / size) ** 2) / 4
+    while size := min(evaluator.remaining, largest):
+        if (wanted := _size_for_target(context, batches, per_call, as_ratio)) == 0:
+            break
+        size = size if size < tuning.LAST_BATCH[True] * wanted else round(wanted)
+        variance = tuning.CANDIDATE_VARIANCE * (per_call / size + (tuning.UNSEEN_CALLS / size) ** 2)
         candidates = draw_candidates(context, ascent.surrogate, proposal, size, variance, as_ratio)
         batches.append(correct(context, ascent, candidates, size, as_ratio))
     return batches
+
+
+def _size_for_target(
+    context: Context, batches: list[Correction], per_call: float, as_ratio: bool
+) -> float:
+    """The calls that the next batch should have: 0 once the target is met, and inf without one."""
+    if (target := context.target_cov) is None:
+        return math.inf
+    if not batches:
+        planned = tuning.FIRST_TARGET_MARGIN * per_call / target**2
+        return max(planned, 1 / target, tuning.LEAST_CORRECTION * (1 + as_ratio))
+    so_far = combine(batches, context.problem.level, as_ratio)
+    if so_far.cov <= target and so_far.event_size >= tuning.ENOUGH_HITS:
+        return 0
+    return sum(len(b.u) for b in batches) * max(context.growth(so_far.cov), tuning.LEAST_GROWTH)
 
 
 def _emulated(context: Context, ascent: Ascent) -> float:
@@ -107,7 +107,7 @@ def _doubts(
     context: Context, ascent: Ascent, estimate: Estimate, confidence: Tensor, outside: Tensor
 ) -> list[str]:
     warnings, advice = [], "Raise the budget, or use a quantity that changes smoothly."
-    if estimate.bulk_size < 2 * tuning.LEAST_HITS:
+    if estimate.bulk_size < tuning.ENOUGH_HITS:
         warnings.append(diagnostics.posterior_not_reached(ascent.surrogate.power))
     if estimate.event_size < tuning.LEAST_HITS or estimate.cov > tuning.LARGEST_EMULATED_COV:
         warnings.append(
@@ -130,13 +130,12 @@ def _doubts(
 def _unexplained(context: Context, ascent: Ascent, calls: Calls) -> list[str]:
     """Warns of calls in or near the event that the emulator was taught, and still holds safe."""
     surrogate, unit = ascent.surrogate, ascent.unit
-    blocks = [surrogate.predict(u) for u in calls.u.split(tuning.BLOCK)]
-    margin, error, _ = map(torch.cat, zip(*blocks, strict=True))
+    margin, error, _ = surrogate.predict(calls.u)
     true = surrogate.true_margin(calls.excess).clamp(max=0)
-    tolerance = (tuning.SURPRISING * error).clamp(min=unit / 2)
+    tolerance = (tuning.SURPRISING * error).clamp(min=tuning.LEAST_MISS * unit)
     tolerance = tolerance / relevance(context, surrogate.data, calls, ascent.level).sqrt()
     # Outside the event a miss must be the larger, the farther the call is from it.
-    missed = (true - margin > tolerance - 2 * true) & ~calls.impossible
+    missed = (true - margin > tolerance - tuning.MISS_PER_MARGIN * true) & ~calls.impossible
     if missed.sum() <= tuning.STRAY_SHARE * (true == 0).sum():
         return []
     return [
@@ -148,7 +147,7 @@ def _unexplained(context: Context, ascent: Ascent, calls: Calls) -> list[str]:
 
 def _check(context: Context, ascent: Ascent, u: Tensor, values: Evaluations) -> EmulatorCheck:
     problem, fit = context.problem, ascent.surrogate.quantity
-    every = -(-len(u) // 1000)  # enough for a figure
+    every = -(-len(u) // tuning.SHOWN_CALLS)
     predicted = problem.level + worst(problem, fit.origin + fit.offset(u[::every]))
     pair = (problem.sign * score.numpy(force=True) for score in (predicted, values.score[::every]))
     return EmulatorCheck(fit.emulator.name, *pair)
@@ -163,13 +162,11 @@ def _curve(
 ) -> Curve | None:
     """The calls' curve in the event, and the chains' below it, where there are few calls.
 
-    There the band also covers a shift of two errors, the emulator's own or those of the calls.
+    There the band also covers a shift by the errors, the emulator's own or those of the calls.
     """
     surrogate, level = ascent.surrogate, context.problem.level
     chains, log_weight = ascent.pooled
-    margin, error, _ = map(
-        torch.cat, zip(*map(surrogate.predict, chains.u[:, :-1].split(tuning.BLOCK)), strict=True)
-    )
+    margin, error, _ = surrogate.predict(chains.u[:, :-1])
     inside = values.score >= level
     missed = (surrogate.true_margin(excess(context, values)) - prediction.margin)[~inside]
     if (
@@ -186,10 +183,11 @@ def _curve(
     def shifted(errors: float) -> Curve:
         score = surrogate.score(margin[margin < 0] + errors * error) + surrogate.quantity.origin
         score = torch.cat([score.clamp(max=math.nextafter(level, -math.inf)), values.score[inside]])
-        figures = estimate.cov, estimate.interval, tuning.CHAIN_VARIANCE_FACTOR
+        figures = estimate.cov, estimate.interval, CHAIN_VARIANCE_FACTOR
         return curve_from_draws(score.numpy(force=True), weights, level, *figures)
 
     curve = shifted(0)
     knots = np.append(curve.score, np.inf)
-    low, high = shifted(-2).exceedance(knots)[1], shifted(2).exceedance(knots)[2]
+    low = shifted(-tuning.BAND_ERRORS).exceedance(knots)[1]
+    high = shifted(tuning.BAND_ERRORS).exceedance(knots)[2]
     return replace(curve, low=np.minimum(curve.low, low), high=np.maximum(curve.high, high))

@@ -19,9 +19,8 @@ from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import Candidates
 from ebm_torch.methods.default.emulated.surrogate import Prediction
 from ebm_torch.methods.default.route import Context
-from ebm_torch.results.importance import Estimate, logit_interval
+from ebm_torch.results.importance import Estimate, weighted_estimate
 from ebm_torch.sampling.inclusion import log_bar, pivotal_sample
-from ebm_torch.sampling.weights import effective_size
 
 
 @dataclass(frozen=True)
@@ -50,10 +49,10 @@ def correct(
     """
     confidence, order = candidates.prediction.confidence.sort(descending=True)
     worth, sure_worth = (column[order] for column in _worth(context, ascent, candidates, as_ratio))
-    sure = int((confidence >= tuning.SURE).sum()) * (size >= 4)
+    sure = int((confidence >= tuning.SURE).sum()) * (size >= 2 * tuning.LEAST_STRATUM)
     checks = tuning.CHECKING_SHARE * candidates.log_event.softmax(0)[order[:sure]].sum()
     share = float((worth[:sure].sum() / worth.sum()).maximum(checks))
-    count = min(max(round(size * share), 2), size - 2, sure)
+    count = min(max(round(size * share), tuning.LEAST_STRATUM), size - tuning.LEAST_STRATUM, sure)
     count = max(count, size - (len(order) - sure), 0)
 
     rows, log_chances = [], []
@@ -82,7 +81,7 @@ def _worth(
     """
     log_weight, (margin, error, _) = candidates.log_weight, candidates.prediction
     log_inside, log_outside = log_ndtr(margin / error), log_ndtr(-margin / error)
-    noise = tuning.SURE_VARIANCE + min(ascent.surrogate.likelihood_variance, 1.0)
+    noise = tuning.SURE_VARIANCE + min(ascent.surrogate.likelihood_variance, tuning.MOST_NOISE)
     wide = (tuning.WIDE_ERRORS * error).hypot(error.new_tensor(tuning.WIDE_MARGIN * ascent.unit))
     order = margin.argsort(descending=True)
     log_tail = log_weight[order].logcumsumexp(0)[order.argsort()]
@@ -111,41 +110,18 @@ def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Esti
     total = sum(len(batch.u) for batch in batches)
     log_weight = torch.cat([b.log_weight + math.log(len(b.u) / total) for b in batches])
     in_event = torch.cat([batch.values.score for batch in batches]) >= level
-    log_evidence = float(log_weight.logsumexp(0)) if as_ratio else 0.0
-    log_weight = (log_weight - log_evidence).nan_to_num(nan=-math.inf, neginf=-math.inf)
-    log_event = log_weight.masked_fill(~in_event, -math.inf)
-    log_rest = log_weight.masked_fill(in_event, -math.inf)
-    sizes = (
-        float(effective_size(log_event)),
-        float(effective_size(log_weight)) if as_ratio else math.inf,
-    )
-    probability = min(float(log_event.logsumexp(0).exp()), 1.0)
-    rest = float(log_rest.logsumexp(0).exp()) if as_ratio else max(1 - probability, 0.5)
-    if probability == 0:
-        return Estimate(0.0, math.inf, (0.0, 1.0), log_evidence, log_weight, 0.0, sizes[1])
-    if rest == 0:  # the rule of three bounds what was not seen
-        return Estimate(
-            1.0, 0.0, (max(1 - 3 / sizes[1], 0.0), 1.0), log_evidence, log_weight, *sizes
-        )
-
-    influence = (
-        log_event.softmax(0) - log_rest.softmax(0) if as_ratio else log_event.softmax(0) / rest
-    )
     confidence = [batch.prediction.confidence for batch in batches]
     stratum = torch.cat([2 * index + (z >= tuning.SURE) for index, z in enumerate(confidence)])
-    steps = (influence.diff() * (stratum.diff() == 0)).square() / 2
     log_doubt = log_ndtr(torch.cat(confidence)) + log_ndtr(-torch.cat(confidence))
-    expected = float(
-        (2 * (log_weight - math.log(probability * rest)) + log_doubt).logsumexp(0).exp()
-    )
-    seen = float(steps.sum())
     free = sum((len(batch.u) / total) ** 2 * batch.free_variance for batch in batches)
-    variance = (
-        max(seen, (seen + expected) / 2) + ((tuning.UNSEEN_CALLS / total) ** 2 + free) / rest**2
-    )
-    freedom = min(max(variance**2 / float(steps.square().sum() + 1e-300), 5), 1e6)  # Satterthwaite
-    logit = math.log(probability / (rest if as_ratio else max(1 - probability, 1e-300)))
-    interval = logit_interval(logit, math.sqrt(variance), freedom)
-    return Estimate(
-        probability, math.sqrt(variance) * rest, interval, log_evidence, log_weight, *sizes
-    )
+
+    def standard_error(influence: Tensor, log_share: Tensor, rest: float) -> tuple[float, float]:
+        steps = (influence.diff() * (stratum.diff() == 0)).square() / 2
+        seen = float(steps.sum())
+        expected = float((2 * log_share + log_doubt).logsumexp(0).exp()) / rest**2
+        unseen = ((tuning.UNSEEN_CALLS / total) ** 2 + free) / rest**2
+        variance = max(seen, (seen + expected) / 2) + unseen
+        freedom = variance**2 / float(steps.square().sum() + 1e-300)  # Satterthwaite's
+        return math.sqrt(variance), min(max(freedom, tuning.FEWEST_EMULATED_FREEDOM), 1e6)
+
+    return weighted_estimate(log_weight, in_event, as_ratio, standard_error)

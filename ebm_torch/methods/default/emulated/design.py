@@ -14,11 +14,9 @@ from ebm_torch.sampling.weights import resample
 
 
 def first_points(context: Context, count: int) -> Tensor:
-    """An even sample of the prior, widened by amounts that take the last points to about s = 5.
-
-    With data the posterior comes first, and that seldom lies far out.
-    """
-    widest = 1.3 if context.problem.has_data else math.sqrt(1 + 30 / (context.problem.dim + 2))
+    """An even sample of the prior, of which each point is widened more than the last."""
+    widest = math.sqrt(1 + tuning.DESIGN_REACH_SQUARED / (context.problem.dim + 2))
+    widest = tuning.WIDEST_WITH_DATA if context.problem.has_data else widest
     u = _from_prior(context, max(count, 1))[:count]
     return u * torch.linspace(1, widest, count, dtype=u.dtype, device=u.device)[:, None]
 
@@ -29,17 +27,20 @@ def next_points(
     """Chain states at s = `level` first. Then others in the posterior, or else scouts."""
     generator = context.generator
     chains, log_weight = ascent.pooled
-    s = ascent.warp(chains.score)
-    even = log_weight + s.square() / 2  # the same mass for each unit of s
+    s, even = ascent.evenly
+
+    def pool(log_chance: Tensor, size: tuple[int, int] = tuning.POOL) -> Tensor:
+        per_call, least = size
+        return resample(log_chance, max(per_call * count, least), generator).unique()
 
     def states(log_chance: Tensor) -> Tensor:
-        return chains.u[resample(log_chance, max(4 * count, 1000), generator).unique(), :-1]
+        return chains.u[pool(log_chance), :-1]
 
-    near = even - 2 * (s - level).square()
-    rows = resample(near, max(4 * count, 2000), generator).unique()
+    near = even - ((s - level) / tuning.THRESHOLD_WIDTH).square() / 2
+    rows = pool(near, tuning.JUDGED_POOL)
     u, confidence = chains.u[rows, :-1], ascent.surrogate.predict(chains.u[rows, :-1]).confidence
     log_doubt = (log_weight - near)[rows] + torch.special.log_ndtr(-confidence.abs())
-    doubtful = u[resample(log_doubt, max(2 * count, 200), generator).unique()]
+    doubtful = u[pool(log_doubt, tuning.DOUBTFUL_POOL)]
     pools = [(tuning.THRESHOLD_SHARE, states(near)), (tuning.DOUBT_SHARE, doubtful)]
     if ascent.surrogate.data is not None:
         ends = [ascent.stages[index].chains.u[:, :-1] for index in (0, -1, -1)]
@@ -52,11 +53,13 @@ def next_points(
     left = sum(share for share, _ in pools)
     left += tuning.SCOUT_SHARE_OF_ROUND * (ascent.surrogate.data is None)
     first, last = len(called), len(called) + count
-    for share, pool in pools:
+    for share, points in pools:
         size = round((last - len(called)) * share / left)
-        called, left = _spread_out(context, pool, size, called), left - share
+        called, left = _spread_out(context, points, size, called), left - share
     if missing := last - len(called):
-        called = _spread_out(context, _scouts(context, level, 8 * missing), missing, called)
+        called = _spread_out(
+            context, _scouts(context, level, tuning.SCOUT_POOL * missing), missing, called
+        )
     return called[first:]
 
 
@@ -69,7 +72,8 @@ def _from_prior(context: Context, count: int) -> Tensor:
 def _scouts(context: Context, level: float, count: int) -> Tensor:
     """Points in all directions, so far out that one in 25 or more crosses any plane at `level`."""
     dim, u = context.problem.dim, _from_prior(context, count)
-    radius = max(level + 0.7, max(level / 2 + 0.25, 1) * math.sqrt(dim))
+    spread = max(level / 2 + tuning.SURVEY_BEYOND, 1)
+    radius = max(level + tuning.SCOUT_BEYOND, spread * math.sqrt(dim))
     return radius * torch.nn.functional.normalize(u, dim=1) if dim > 1 else u * radius / 2
 
 
@@ -80,18 +84,20 @@ def _extrapolated(u: Tensor, generator: torch.Generator) -> Tensor:
     never be put right. These points continue the chains' cloud, as far as the prior allows.
     """
     first, second = (torch.randperm(len(u), generator=generator, device=u.device) for _ in range(2))
-    beyond = u + min(1.0, (5 / u.shape[1]) ** 0.25) * (u[first] - u[second])
-    return beyond[beyond.norm(dim=1) <= 1.1 * u.norm(dim=1).max()]
+    beyond = u + min(1.0, (tuning.WHOLE_LEAP_INPUTS / u.shape[1]) ** 0.25) * (u[first] - u[second])
+    return beyond[beyond.norm(dim=1) <= tuning.FARTHEST_LEAP * u.norm(dim=1).max()]
 
 
 def _spread_out(context: Context, pool: Tensor, count: int, called: Tensor) -> Tensor:
     """`called` and points of the pool, each the likelier the farther it is from those before."""
     generator, count = context.generator, min(count, len(pool))
-    if count > tuning.MOST_SPREAD_OUT or len(called) > 20 * tuning.MOST_SPREAD_OUT:
+    if count > tuning.MOST_SPREAD_OUT or len(called) > tuning.MOST_AVOIDED:
         order = torch.randperm(len(pool), generator=generator, device=pool.device)
         return torch.cat([called, pool[order[:count]]])
     distance, chosen = torch.cdist(pool, called).amin(1), [called]
     for _ in range(count):
-        chosen.append(pool[torch.multinomial(distance**4 + 1e-300, 1, generator=generator)])
+        chosen.append(
+            pool[torch.multinomial(distance**tuning.REPULSION + 1e-300, 1, generator=generator)]
+        )
         distance = distance.minimum((pool - chosen[-1]).norm(dim=1))
     return torch.cat(chosen)

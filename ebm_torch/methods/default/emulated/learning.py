@@ -14,6 +14,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
 from ebm_torch.methods.default.ledger import joined
 from ebm_torch.methods.default.route import Context
+from ebm_torch.model.problem import Problem
 
 _LARGEST = 1e100  # its square is still a number
 
@@ -37,6 +38,10 @@ class Calls(NamedTuple):
 
     def take(self, rows: Tensor) -> "Calls":
         return Calls(*(column[rows] for column in self))
+
+    def hits(self, problem: Problem) -> Tensor:
+        """The points in the event that may fit the data."""
+        return self.u[(worst(problem, self.excess) >= 0) & ~self.impossible]
 
 
 def known_calls(context: Context, fresh: int = 0) -> Calls:
@@ -77,9 +82,11 @@ def relevance(context: Context, data: Fit | None, calls: Calls, level: float) ->
     if data is None:  # scouts far beyond the event's mass need only show which way it lies
         beyond = calls.u.norm(dim=1) - math.sqrt(calls.u.shape[1] + level**2) - 1
         return 1 / (1 + beyond.clamp(min=0).square())
-    weight = _data_weight(context, calls.data[calls.possible] - data.origin) ** 0.25
-    unknown = torch.full_like(calls.u[:, 0], 0.1)
-    return unknown.masked_scatter(calls.possible, weight.clamp(min=1e-4))
+    weight = (
+        _data_weight(context, calls.data[calls.possible] - data.origin) ** tuning.RELEVANCE_POWER
+    )
+    unknown = torch.full_like(calls.u[:, 0], tuning.UNKNOWN_RELEVANCE)
+    return unknown.masked_scatter(calls.possible, weight.clamp(min=tuning.LEAST_RELEVANCE))
 
 
 def built(template: Emulator, inputs: int, outputs: int, generator: torch.Generator) -> Emulator:
@@ -124,7 +131,9 @@ def _fit_quantity(
     scale = Scale(bend, _size(bent - weight @ bent / weight.sum(), weight))
     y = scale(x - origin)
     margin = worst(context.problem, y)
-    weight = weight / (1 + (2 * margin / _size(margin[:, None], weight)).square())
+    weight = weight / (
+        1 + (margin / (tuning.NEAR_MARGIN * _size(margin[:, None], weight))).square()
+    )
 
     error = old.error if old else torch.ones_like(origin)
     if old is not None and fresh.any():
@@ -162,7 +171,7 @@ def _data_weight(context: Context, x: Tensor) -> Tensor:
     """The error that can be borne grows with the misfit: far points need only stay far."""
     bare = context.problem.residual_size is None
     misfit = -2 * x[:, 0] if bare else x.square().sum(1)
-    near = misfit.sort().values[len(x) // 10]
+    near = misfit.sort().values[len(x) // tuning.BEST_FITTING]
     tolerance = misfit + near + tuning.TAIL_MISFIT + (context.problem.dim if bare else x.shape[1])
     return (tolerance.min() / tolerance).square().clamp(min=1e-30)
 
@@ -171,7 +180,7 @@ def _trained(context: Context, fit: Fit, u: Tensor, y: Tensor, weight: Tensor) -
     centre = weight @ y / weight.sum()
     with torch.enable_grad():
         fit.emulator.fit(u, y - centre, weight / weight.max(), context.generator)
-    fit.emulator.check(u[:16], y.shape[1])
+    fit.emulator.check(u[: tuning.CHECKED_POINTS], y.shape[1])
     return replace(fit, centre=centre)
 
 
@@ -195,7 +204,10 @@ def _typical(missed: Tensor, weight: Tensor) -> Tensor:
 
 
 def _finite(x: Tensor) -> Tensor:
-    """Puts infinities, and numbers that stand for them, just beyond the other values."""
+    """Puts infinities, and numbers that stand for them, a quarter of the range beyond the others.
+
+    The lower quartile is the typical size, so that even most values may be such numbers.
+    """
     size = x.abs().masked_fill((x == 0) | (x.abs() > _LARGEST), math.inf)
     typical = size.sort(0).values.gather(0, size.isfinite().sum(0, keepdim=True) // 4)
     sane = x.abs() <= (tuning.ABSURD * typical).clamp(max=_LARGEST)

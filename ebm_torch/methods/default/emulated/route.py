@@ -17,8 +17,9 @@ from ebm_torch.methods.default.emulated import design
 from ebm_torch.methods.default.emulated.ascent import Ascent, climb
 from ebm_torch.methods.default.emulated.conclusion import conclude
 from ebm_torch.methods.default.emulated.learning import built, excess, known_calls, learn
-from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
+from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate
 from ebm_torch.methods.default.route import Context, Finding, pack, unpack
+from ebm_torch.results import diagnostics
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,13 @@ class State:
 
 
 def start(context: Context) -> State:
-    evaluator = context.evaluator
+    evaluator, problem = context.evaluator, context.problem
     planned = min(evaluator.remaining, int(_template(context).capacity / tuning.EMULATOR_SHARE))
     if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
-        planned = min(planned, max(200, 100 * context.problem.dim * (1 + context.problem.has_data)))
-    for_a_plane = min(1.5 * context.problem.dim + 6, tuning.LARGEST_FIRST_DESIGN * planned)
+        needed = tuning.PLANNED_PER_INPUT * problem.dim * (1 + problem.has_data)
+        planned = min(planned, max(tuning.LEAST_PLANNED, needed))
+    for_a_plane = tuning.PLANE_PER_INPUT * problem.dim + tuning.PLANE_SPARE
+    for_a_plane = min(for_a_plane, tuning.LARGEST_FIRST_DESIGN * planned)
     size = math.ceil(max(tuning.FIRST_DESIGN_SHARE * planned, for_a_plane))
     known = known_calls(context)
     size -= int((known.possible | known.impossible).sum())
@@ -125,12 +128,9 @@ def finish(
         state, _ = round(context, state, None)
     assert state.surrogate is not None and state.bias is not None
     if context.problem.has_data and state.surrogate.data is None:
-        raise ValueError(
-            f"The likelihood is zero (log_likelihood is -inf, or could not be computed) at all but "
-            f"one at most of the {context.evaluator.calls:,} points tried. Check the data's units "
-            "and the noise, and compute the logarithm directly."
-        )
-    ascent = Ascent.start(context, state.surrogate, 2 * _chain_count(context))
+        possible = int(known_calls(context).possible.sum())
+        raise diagnostics.zero_likelihood(context.evaluator.calls, possible)
+    ascent = Ascent.start(context, state.surrogate, tuning.FINAL_CHAINS * _chain_count(context))
     ascent = ascent.under(context, state.bias)
     trace = state.bias.trace(history, stopped_by, ascent.stages[-1].chains.score)
     return conclude(context, ascent, state.bias.arrived, trace)
@@ -157,15 +157,17 @@ def _spent(context: Context, state: State) -> float:
 
 def _found_event(context: Context, state: State) -> bool:
     """Whether both the chains and a call that can fit the data have got there."""
-    calls = known_calls(context)
-    hit = (worst(context.problem, calls.excess) >= 0) & ~calls.impossible
-    return state.bias is not None and state.bias.arrived and bool(hit.any())
+    arrived = state.bias is not None and state.bias.arrived
+    return arrived and len(known_calls(context).hits(context.problem)) > 0
 
 
 def _round_size(context: Context, state: State) -> int:
     """Even rounds. A search that outlasts them shares out the rest of the budget."""
     share = (tuning.EMULATOR_SHARE - tuning.FIRST_DESIGN_SHARE) / tuning.EMULATOR_ROUNDS
-    size, remaining = max(share * state.planned, 3), context.evaluator.remaining
+    size, remaining = (
+        max(share * state.planned, tuning.LEAST_EMULATED_ROUND),
+        context.evaluator.remaining,
+    )
     if state.rounds > tuning.EMULATOR_ROUNDS:
         size = max(size, remaining / max(tuning.MOST_ROUNDS - state.rounds, 1))
     return min(builtins.round(size), remaining)
@@ -176,7 +178,7 @@ def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tens
     values = context.ledger(points) if len(points) else None
     if surrogate is None or values is None:
         return points.new_zeros(1)
-    near = -(-len(points) // 3)  # the design starts with those
+    near = -(-len(points) // tuning.AT_THRESHOLD)
     margin, error, _ = surrogate.predict(points[:near])
     return ((surrogate.true_margin(excess(context, values)[:near]) - margin) / error).nan_to_num()
 

@@ -1,5 +1,6 @@
 """The problem as a run's emulators have it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ebm_torch.emulators import Emulator
 from ebm_torch.emulators.scales import Scale
-from ebm_torch.methods.default.tuning import LEAST_ERROR
+from ebm_torch.methods.default.tuning import BLOCK, LEAST_ERROR
 from ebm_torch.model.problem import Problem
 
 
@@ -44,6 +45,10 @@ class Prediction(NamedTuple):
     error: Tensor
     log_likelihood: Tensor
 
+    @classmethod
+    def joined(cls, parts: Iterable["Prediction"]) -> "Prediction":
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
+
     @property
     def confidence(self) -> Tensor:
         """Φ of this is the chance of the event."""
@@ -73,6 +78,8 @@ class Surrogate:
     ceiling: float | None
 
     def predict(self, u: Tensor) -> Prediction:
+        if len(u) > BLOCK:
+            return Prediction.joined(map(self.predict, u.split(BLOCK)))
         mean, error = self.quantity.predict(u)
         margin = worst(self.problem, mean)
         error = (worst(self.problem, mean + error) - margin).clamp(min=LEAST_ERROR**2)

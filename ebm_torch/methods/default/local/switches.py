@@ -16,7 +16,7 @@ from torch.special import log_ndtr
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.chains import Chains
-from ebm_torch.sampling.warp import Warp, normal_score
+from ebm_torch.sampling.normal_scores import NormalScores, normal_score
 from ebm_torch.sampling.weights import resample
 
 
@@ -50,8 +50,8 @@ def find_switches(
     calls, inputs = ledger.points[rows[:count]], inputs[:count, None]
     values, without = calls.u.gather(1, inputs)[:, 0], calls.u.scatter(1, inputs, centre[inputs])
     rest = context.problem.level - (calls.score - ledger(without).score).nan_to_num(nan=0.0)
-    warp = Warp.fit(states.score, log_weight)
-    log_rest, log_tail = (log_ndtr(-warp(score)) for score in (rest, states.score))
+    normal_scores = NormalScores.fit(states.score, log_weight)
+    log_rest, log_tail = (log_ndtr(-normal_scores(score)) for score in (rest, states.score))
     log_promise = log_ndtr(-values.abs()) + log_rest - math.log(probability)
     switches = []
     for k in log_promise.argsort(descending=True)[: tuning.MOST_SWITCHES].tolist():

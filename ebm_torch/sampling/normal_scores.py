@@ -12,11 +12,12 @@ LOWEST = -6.0  # the far lower tail is of no interest
 
 
 @dataclass(frozen=True)
-class Warp:
+class NormalScores:
     """A monotone map from scores to s, under which a weighted sample is standard normal.
 
     It depends on the order of the scores alone, so their units and skew do not matter. Tied
-    scores form one step, which occupies a whole interval of s.
+    scores form one step, which occupies a whole interval of s. This is the normal score transform
+    of geostatistics: s = Φ⁻¹(F(score)).
     """
 
     score: Tensor  # distinct and ascending
@@ -27,7 +28,7 @@ class Warp:
     middle: Tensor  # the s that stands for the step
 
     @classmethod
-    def fit(cls, score: Tensor, log_weight: Tensor) -> "Warp":
+    def fit(cls, score: Tensor, log_weight: Tensor) -> "NormalScores":
         alive = log_weight > -math.inf
         score, order = score[alive].sort(descending=True, stable=True)
         log_weight = log_weight[alive][order].log_softmax(0)
