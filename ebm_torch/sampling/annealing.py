@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.hamiltonian import hamiltonian
 from ebm_torch.sampling.moves import Evaluate, LogTilt
-from ebm_torch.sampling.weights import effective_size, resample
+from ebm_torch.sampling.tempering import largest_rise
+from ebm_torch.sampling.weights import resample
 
-_KEPT_SHARE = 0.4  # of the effective sample size, at each stage
+_KEPT_SHARE = 0.45  # of the effective sample size; stages are free, so more than the least
 _MOST_STAGES = 40  # an emulator that needs more is wrong, and the calls will show it
 
 
@@ -37,7 +37,7 @@ def anneal(
     for stages_left in range(_MOST_STAGES, 0, -1):
         values = stage.chains.score, stage.chains.log_likelihood
         gain = goal(*values) - start(*values)
-        rise = 1 - t if stages_left == 1 else _largest_rise(gain, 1 - t)
+        rise = 1 - t if stages_left == 1 else largest_rise(gain, 1 - t, kept=_KEPT_SHARE)
         t = 1.0 if rise == 1 - t else t + rise
         log_tilt = _between(start, goal, t)
         log_mass = stage.log_mass + float((rise * gain).logsumexp(0)) - math.log(len(gain))
@@ -51,9 +51,3 @@ def anneal(
 
 def _between(start: LogTilt, goal: LogTilt, t: float) -> LogTilt:
     return goal if t == 1 else lambda *values: start(*values).lerp(goal(*values), t)
-
-
-def _largest_rise(gain: Tensor, most: float) -> float:
-    rises = most * 0.8 ** torch.arange(24, dtype=gain.dtype, device=gain.device)
-    enough = effective_size(rises[:, None] * (gain - gain.max())) >= _KEPT_SHARE * len(gain)
-    return float(rises[enough][0]) if enough.any() else _largest_rise(gain, float(rises[-1]))

@@ -16,11 +16,15 @@ def tempered(log_likelihood: Tensor, power: float) -> Tensor:
 
 
 def largest_rise(
-    log_likelihood: Tensor, most: float, log_weight: Tensor | None = None, wanted: float = math.inf
+    log_likelihood: Tensor,
+    most: float,
+    log_weight: Tensor | None = None,
+    wanted: float = math.inf,
+    kept: float = _KEPT_SHARE,
 ) -> float:
     """The rise of the likelihood's power, up to `most`, that leaves enough effective points.
 
-    Enough is `wanted`, or a fixed share of today's if that is fewer. The points are weighted by
+    Enough is `wanted`, or the share `kept` of today's if that is fewer. The points are weighted by
     `log_weight`, or equally, and one of them must have a likelihood.
     """
     possible = log_likelihood > -math.inf
@@ -31,7 +35,7 @@ def largest_rise(
     def spare(log_rise: float) -> float:
         log_gain = math.exp(log_rise) * values
         weight = (log_gain if base is None else base + log_gain).softmax(0)
-        return float(effective_count(weight)) - min(_KEPT_SHARE * size, wanted)
+        return float(effective_count(weight)) - min(kept * size, wanted)
 
     if spare(math.log(most)) >= 0:
         return most
