@@ -8,7 +8,7 @@ import torch
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
-from ebm_torch.methods.default.choice import first_route, handover
+from ebm_torch.methods.default.choice import first_route
 from ebm_torch.methods.default.direct import route as direct
 from ebm_torch.methods.default.emulated import route as emulated
 from ebm_torch.methods.default.ledger import Ledger, reach
@@ -69,8 +69,7 @@ class DefaultRun:
     def round(self, optimizer: torch.optim.Optimizer) -> Round:
         context, route = self.context, ROUTES[self.route]
         self.state, done = route.round(context, self.state, optimizer)
-        successor = handover(context, self.route, self.state)
-        if (successor := successor or route.successor(context, self.state)) is None:
+        if (successor := route.successor(context, self.state)) is None:
             return done
         self.route = successor
         self.state = ROUTES[successor].start(replace(context, previous=self.state))

@@ -168,6 +168,7 @@ DISCRETE_EMULATED_BELOW = 1000  # a staircase is hard to emulate, so tables take
 MOST_EMULATED_INPUTS = 1000  # each stage of the chains takes an eigendecomposition of this size
 GP_RESIDUALS_UP_TO = 200  # calls; with more, a network copes better with residuals of all sizes
 GP_UP_TO = 700  # with other data, or margins: beyond, it is full and several times as slow
+LINEAR_BY = 2  # direct rounds; a quadratic has then had the points to fit, if it ever will
 # In log-likelihood; a quadratic that misses by more misleads the direct route.
 NONLINEAR_ERROR = 0.5
 # Errors by which the event lies beyond the emulator's: 1 call in 100 would hit it.

@@ -8,6 +8,7 @@ import torch
 
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.choice import may_emulate
 from ebm_torch.methods.default.descent import descend
 from ebm_torch.methods.default.direct.conclusion import conclude
 from ebm_torch.methods.default.direct.estimation import sample_event
@@ -84,13 +85,13 @@ def exhausted(context: Context, state: State) -> bool:
 
 
 def successor(context: Context, state: State) -> str | None:
-    """The local route, if the proposal is lost among more modes than probes can find."""
+    """An emulator for data that are far from linear, or local chains for too many modes."""
+    search, model = state.search, state.search.bulk.model
+    in_time = len(search.archive.batches) == tuning.LINEAR_BY and may_emulate(context)
+    if in_time and model is not None and model.error > tuning.NONLINEAR_ERROR:
+        return "emulated"
     too_many = state.trial is not None and not state.trial.few_modes
-    return (
-        "local"
-        if too_many and is_lost(state.search) and _may_leave(context, state.search)
-        else None
-    )
+    return "local" if too_many and is_lost(search) and _may_leave(context, search) else None
 
 
 def _may_leave(context: Context, search: Search) -> bool:
