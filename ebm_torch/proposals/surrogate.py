@@ -51,8 +51,6 @@ def fit_quadratic(
     models = []
     if residuals is not None and dim < terms:
         models.append(_linearised(centre, x, value, residuals, weight))
-    if 2 * dim < terms:
-        models.append(_diagonal(centre, x, value, weight))
     if dim + 1 < terms:
         models.append(_leading(centre, x, value, weight, informed, min(terms, MOST_TERMS)))
     return min((m for m in models if math.isfinite(m.error)), key=lambda m: m.error, default=None)
@@ -85,13 +83,6 @@ def _linearised(
     miss = value + 0.5 * (at_centre + x @ jacobian).square().sum(1)
     error = (weight @ (miss - weight @ miss).square()).sqrt() * _optimism(x, weight)
     return Quadratic(centre, -jacobian @ at_centre, jacobian @ jacobian.T, float(error))
-
-
-def _diagonal(centre: Tensor, x: Tensor, value: Tensor, weight: Tensor) -> Quadratic:
-    """For data that bear on each input separately."""
-    solution, error = _regress(torch.cat([x, -0.5 * x.square()], dim=1), value, weight)
-    slope, curvature = solution.chunk(2)
-    return Quadratic(centre, slope, curvature.diag(), error)
 
 
 def _leading(
