@@ -9,7 +9,7 @@ from ebm_torch.proposals.archive import Archive
 from ebm_torch.proposals.fit import Responses, fit_mixture
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.proposals.surrogate import MOST_TERMS, Quadratic, fit_quadratic
+from ebm_torch.proposals.surrogate import Quadratic, fit_quadratic
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import largest_rise
 from ebm_torch.sampling.weights import effective_size, flatten, thin
@@ -72,34 +72,16 @@ def _surrogate(
 ) -> Quadratic | None:
     """The model that best fits the points nearest the posterior."""
     dim = archive.u.shape[1]
-
-    def heaviest(count: int) -> tuple[Tensor, Tensor]:
-        return thin(
-            flatten(log_weight, count),
-            max(_MOST_POINTS, _POINTS_PER_INPUT[1] * dim, count),
-            generator,
-        )
-
     # The better two thirds of a batch, and at most four for each term of a full quadratic.
     count = max(2 * archive.batches[-1][0] // 3, _POINTS_PER_INPUT[0] * dim)
     count = min(count, 2 * dim * (dim + 3))
-    near, near_weight = heaviest(count)
-    nearby = archive.u[near], archive.log_likelihood[near], near_weight
-    informed = torch.eye(dim, dtype=log_weight.dtype, device=log_weight.device)
+    most = max(_MOST_POINTS, _POINTS_PER_INPUT[1] * dim, count)
+    rows, weight = thin(flatten(log_weight, count), most, generator)
+    u, values = archive.u[rows], archive.log_likelihood[rows]
+    informed = torch.eye(dim, dtype=u.dtype, device=u.device)
     if bulk.model is not None:
-        if (error := bulk.model.miss(*nearby)) < _NEGLIGIBLE_ERROR:
+        if (error := bulk.model.miss(u, values, weight)) < _NEGLIGIBLE_ERROR:
             return replace(bulk.model, error=error)
         informed = torch.linalg.eigh(bulk.model.curvature).eigenvectors.flip(1)
-
-    def fit(rows: Tensor, weight: Tensor) -> Quadratic | None:
-        residuals = None if archive.residuals is None else archive.residuals[rows]
-        values = archive.log_likelihood[rows]
-        return fit_quadratic(archive.u[rows], values, residuals, weight, informed)
-
-    models = [fit(near, near_weight)]
-    # Correlations among many inputs take more points than lie nearby, and may hold far afield.
-    enough = min(2 * MOST_TERMS, dim * (dim + 3), len(archive))
-    poor = models[0] is None or models[0].error > _TRUSTED_ERROR
-    if poor and bulk.power < 1 and enough > 1.5 * count:
-        models.append(fit(*heaviest(enough)))
-    return min(filter(None, models), key=lambda model: model.error, default=None)
+    residuals = None if archive.residuals is None else archive.residuals[rows]
+    return fit_quadratic(u, values, residuals, weight, informed)

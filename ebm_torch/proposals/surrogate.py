@@ -9,7 +9,7 @@ from torch import Tensor
 from ebm_torch.proposals.mixture import Frame
 from ebm_torch.sampling.weights import effective_count
 
-MOST_TERMS = 1500  # a full quadratic in 53 inputs; the time grows with their cube
+_MOST_TERMS = 1500  # a full quadratic in 53 inputs; the time grows with their cube
 _POINTS_PER_TERM = 1.5  # the fewest that leave enough over to judge the fit
 _LEAST_PRECISION = 0.25  # a convex model would otherwise give no Gaussian at all
 
@@ -46,13 +46,13 @@ def fit_quadratic(
     """
     centre = weight @ u
     x, value = u - centre, log_likelihood - weight @ log_likelihood
-    terms = min(float(effective_count(weight)) / _POINTS_PER_TERM, 3 * MOST_TERMS)
+    terms = min(float(effective_count(weight)) / _POINTS_PER_TERM, 3 * _MOST_TERMS)
     dim = u.shape[1]
     models = []
     if residuals is not None and dim < terms:
         models.append(_linearised(centre, x, value, residuals, weight))
     if dim + 1 < terms:
-        models.append(_leading(centre, x, value, weight, informed, min(terms, MOST_TERMS)))
+        models.append(_leading(centre, x, value, weight, informed, min(terms, _MOST_TERMS)))
     return min((m for m in models if math.isfinite(m.error)), key=lambda m: m.error, default=None)
 
 
