@@ -45,7 +45,6 @@ def next_points(
     if ascent.surrogate.data is not None:
         ends = [ascent.stages[index].chains.u[:, :-1] for index in (0, -1, -1)]
         pools += [
-            (tuning.WAY_UP_SHARE, states(even.masked_fill((s < 0) | (s > level + 1), -1e9))),
             (tuning.POSTERIOR_SHARE, states(log_weight)),
             (tuning.TEMPERED_SHARE, torch.cat([t.chains.u[:, :-1] for t in ascent.tempered[-3:]])),
             (tuning.BEYOND_SHARE, torch.cat([_extrapolated(u, generator) for u in ends])),
