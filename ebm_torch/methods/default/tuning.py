@@ -203,7 +203,6 @@ THRESHOLD_SHARE = 0.2  # all along the threshold, so that no stretch of it goes 
 DOUBT_SHARE = 0.3  # where most probability may be on the wrong side, which halves errors at kinks
 SCOUT_SHARE_OF_ROUND = 0.125  # without data: a fifth of a round looks for other modes
 POSTERIOR_SHARE = 0.2  # for the evidence, which is the easier of the ratio's two sums
-TEMPERED_SHARE = 0.15
 BEYOND_SHARE = 0.25  # just outside the chains' cloud; without them parts of a posterior get lost
 AT_THRESHOLD = 3  # at least one call in so many lies on the threshold, and those come first
 THRESHOLD_WIDTH = 0.5  # in s: half of p_ref's scale, so that calls fall close on both sides

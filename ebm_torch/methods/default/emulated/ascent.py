@@ -23,12 +23,10 @@ class Ascent:
     """The stages that the chains went through. A state is u and ξ: see `Surrogate.evaluate`.
 
     Attributes:
-        tempered: From the prior to the last stage before the posterior. They have no scores.
         stages: The posterior, or the prior without data, and then the way up to p_V.
     """
 
     surrogate: Surrogate
-    tempered: list[Stage]
     stages: list[Stage]
 
     @classmethod
@@ -41,17 +39,17 @@ class Ascent:
         states = standard_normal(
             context.generator, (count, context.problem.dim + 1), context.device
         )
-        stages = [Stage(evaluated(data_alone, states), lambda zero, _: zero)]
+        stage = Stage(evaluated(data_alone, states), lambda zero, _: zero)
         if surrogate.data is not None:
-            stages += anneal(context.generator, stages[0], data_alone, _unbiased, moves(context))
-        chains = evaluated(surrogate.evaluate, stages[-1].chains.u)
-        return cls(surrogate, stages[:-1], [stages[-1]._replace(chains=chains, log_tilt=_unbiased)])
+            *_, stage = anneal(context.generator, stage, data_alone, _unbiased, moves(context))
+        chains = evaluated(surrogate.evaluate, stage.chains.u)
+        return cls(surrogate, [stage._replace(chains=chains, log_tilt=_unbiased)])
 
     def under(self, context: Context, bias: Bias) -> "Ascent":
         """Goes on to p_V, for V as it is now."""
         last, evaluate = self.stages[-1], self.surrogate.evaluate
         more = anneal(context.generator, last, evaluate, _smooth_tilt(bias), moves(context))
-        return Ascent(self.surrogate, self.tempered, [*self.stages, *more])
+        return Ascent(self.surrogate, [*self.stages, *more])
 
     @cached_property
     def pooled(self) -> tuple[Chains, Tensor]:

@@ -46,7 +46,6 @@ def next_points(
         ends = [ascent.stages[index].chains.u[:, :-1] for index in (0, -1, -1)]
         pools += [
             (tuning.POSTERIOR_SHARE, states(log_weight)),
-            (tuning.TEMPERED_SHARE, torch.cat([t.chains.u[:, :-1] for t in ascent.tempered[-3:]])),
             (tuning.BEYOND_SHARE, torch.cat([_extrapolated(u, generator) for u in ends])),
         ]
     left = sum(share for share, _ in pools)
