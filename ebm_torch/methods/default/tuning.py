@@ -254,7 +254,6 @@ MOST_MARGIN_PARTS = 1024  # the likeliest margins; each part slows every candida
 MARGIN_DEPTH = 100  # nats below the likeliest margin; a smaller share could underflow
 NO_DESIGN_POINT = 1e3  # where a margin without a slope is put: finite, and of no probability
 NO_CHANCE = -1e9  # a log weight; finite, so that some state is left if all have it
-MOST_CLUSTERED_INPUTS = 64  # with more, a mixture with free directions is too slow to evaluate
 DESIGN_POINT_STEPS = 4  # one is exact for a linear margin, and the parts need only be near
 SOFTNESS = 0.2  # in s: the proposal reaches this far below the threshold, and the emulator's error
 CANDIDATE_SHARES = (0.6, 0.15, 0.3, 0.05)  # the event, the way up, the posterior, or else the prior

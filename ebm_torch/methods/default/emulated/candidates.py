@@ -12,7 +12,6 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent, moves
 from ebm_torch.methods.default.emulated.surrogate import Prediction, Surrogate, Values
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.fit import Responses, fit_mixture
 from ebm_torch.proposals.informed import best_shares, fit_informed, informed_frame, tangent_planes
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -113,10 +112,6 @@ def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
         families.append(Proposal.of(Mixture.around(hits[-tuning.FEW_PLANES :], frame)))
     if not surrogate.has_units:
         families.append(_margin_parts(surrogate, main.pooled_frame()))
-    if u.shape[1] <= tuning.MOST_CLUSTERED_INPUTS:
-        responses = Responses(u, s, even - (s - ascent.level).square() / 2)
-        mixture = fit_mixture(points, torch.zeros_like(points[:, 0]), responses, generator, frame)
-        families.append(Proposal.guarded(mixture))
     way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), tuning.NO_CHANCE)
     return Proposal.blend(
         (event_share, _best_blend(families, soft_event, generator)),
