@@ -71,12 +71,8 @@ def draw_candidates(
         wanted = min(round(tuning.CANDIDATE_MARGIN * shortfall * len(u)), most)
 
 
-def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
-    """Covers the emulated event, the way up to it, and the posterior.
-
-    Args:
-        hits: Called points in the event, which the chains may have missed.
-    """
+def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
+    """Covers the emulated event, the way up to it, and the posterior."""
     surrogate, generator = ascent.surrogate, context.generator
     chains, log_weight = ascent.pooled
     u, (s, even), count = chains.u[:, :-1], ascent.evenly, len(ascent.stages[0].chains)
@@ -108,8 +104,6 @@ def fit_proposal(context: Context, ascent: Ascent, hits: Tensor) -> Proposal:
 
     # No one family suits a curved sheet, a count and a thousand half spaces.
     families = [informed, planes(points[:: len(points) // tuning.PLANES])]
-    if len(hits):
-        families.append(Proposal.of(Mixture.around(hits[-tuning.FEW_PLANES :], frame)))
     if not surrogate.has_units:
         families.append(_margin_parts(surrogate, main.pooled_frame()))
     way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), tuning.NO_CHANCE)

@@ -27,7 +27,7 @@ from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR
 def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:
     problem, trained_on = context.problem, known_calls(context)
     as_ratio = problem.has_data or ascent.level < 1  # a common event's complement counts as well
-    batches = _correct(context, ascent, trained_on, as_ratio) if arrived else []
+    batches = _correct(context, ascent, as_ratio) if arrived else []
     estimate = combine(batches, problem.level, as_ratio) if batches else None
     if estimate is None or estimate.probability == 0:
         return _without_estimate(context, ascent, trace)
@@ -52,10 +52,10 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
     return Finding(*figures, warnings, draws, estimate.log_evidence, trace, details, extras)
 
 
-def _correct(context: Context, ascent: Ascent, known: Calls, as_ratio: bool) -> list[Correction]:
+def _correct(context: Context, ascent: Ascent, as_ratio: bool) -> list[Correction]:
     if not (evaluator := context.evaluator).remaining:
         return []
-    proposal = fit_proposal(context, ascent, known.hits(context.problem))
+    proposal = fit_proposal(context, ascent)
     per_call = tuning.CALL_VARIANCE + ascent.doubt + ascent.surrogate.likelihood_variance
     largest = max(tuning.LARGEST_BATCH, -(-evaluator.stage_budget // tuning.MOST_BATCHES))
     batches: list[Correction] = []

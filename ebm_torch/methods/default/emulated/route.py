@@ -17,7 +17,7 @@ from ebm_torch.methods.default.emulated import design
 from ebm_torch.methods.default.emulated.ascent import Ascent, climb
 from ebm_torch.methods.default.emulated.conclusion import conclude
 from ebm_torch.methods.default.emulated.learning import built, excess, known_calls, learn
-from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate
+from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
 from ebm_torch.methods.default.route import Context, Finding, pack, unpack
 from ebm_torch.results import diagnostics
 
@@ -157,8 +157,9 @@ def _spent(context: Context, state: State) -> float:
 
 def _found_event(context: Context, state: State) -> bool:
     """Whether both the chains and a call that can fit the data have got there."""
-    arrived = state.bias is not None and state.bias.arrived
-    return arrived and len(known_calls(context).hits(context.problem)) > 0
+    calls = known_calls(context)
+    hit = (worst(context.problem, calls.excess) >= 0) & ~calls.impossible
+    return state.bias is not None and state.bias.arrived and bool(hit.any())
 
 
 def _round_size(context: Context, state: State) -> int:
