@@ -138,9 +138,7 @@ def _fit_quantity(
             error = _typical(scale(guess - origin) - y[fresh], weight[fresh])
         else:
             missed = old.scale(x[fresh] - old.origin) - old.centre - mean
-            error = _typical(missed / spread, weight[fresh])
-            # A few calls say little, so good luck is believed only by halves.
-            error = error.maximum((error * old.error).sqrt()).clamp(min=1)
+            error = _typical(missed / spread, weight[fresh]).clamp(min=1)
     fit = Fit(emulator, scale, origin, origin, error.clamp(min=tuning.LEAST_ERROR))
     return _trained(context, fit, calls.u, y, weight)
 
