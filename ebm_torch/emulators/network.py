@@ -11,7 +11,8 @@ from ebm_torch.emulators.base import Emulator
 from ebm_torch.emulators.polynomial import Polynomial, fit_polynomial
 from ebm_torch.emulators.soap import Soap
 
-_BATCH, _RATE, _DECAY = 256, 1e-2, 0.03
+_BATCH, _RATE = 256, 1e-2
+_DECAY = 0.01  # models have no noise to smooth away; it only keeps unused weights from drifting
 _WARM_UP = 10  # steps, while the optimiser's moments rest on few gradients
 _EXACT = 1e-4  # of values of order one; a trend this good leaves nothing to learn
 

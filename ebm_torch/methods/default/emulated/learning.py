@@ -151,7 +151,8 @@ def _fit_data(context: Context, emulator: Emulator, old: Fit | None, calls: Call
         x = torch.where(calls.impossible[:, None], lowest, x)
     bend = _bend(calls.u, x, _data_weight(context, x).sqrt())
     bent = Scale(bend, torch.ones_like(bend))(x)
-    weight = _data_weight(context, bent)
+    # On a logarithmic scale alone, calls far from the data would take most of the fit's effort.
+    weight = (_data_weight(context, bent) * _data_weight(context, x)).sqrt()
     # One unit for all, since each residual is in units of its noise already.
     scale = Scale(bend, _size(bent, weight).square().mean().sqrt().expand_as(bend))
     error = old.error if old else torch.ones_like(origin)
