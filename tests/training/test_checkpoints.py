@@ -28,6 +28,7 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.ckpt"
 DEFAULT_FIXTURE = FIXTURE.with_name("checkpoint_v1_default.ckpt")
 LOCAL_FIXTURE = FIXTURE.with_name("checkpoint_v2_local.ckpt")
 DIRECT_FIXTURE = FIXTURE.with_name("checkpoint_v2_direct.ckpt")
+EMULATED_FIXTURE = FIXTURE.with_name("checkpoint_v2_emulated.ckpt")
 
 
 class Line(BiasPotential):
@@ -175,6 +176,12 @@ def direct_fixture_arguments():
     return {"problem": problem, "budget": 2000}
 
 
+def emulated_fixture_arguments():
+    data = GaussianLikelihood(None, [0.0], 1.0)
+    problem = Problem([stats.norm()], lambda x: x[:, 0], 1.0, log_likelihood=data)
+    return {"problem": problem, "budget": 100}
+
+
 def local_fixture_arguments():
     problem = Problem([stats.norm()], lambda x: x[:, 0], 3.0)
     return {"problem": problem, "budget": 2000, "method": Default(emulator=None)}
@@ -184,6 +191,7 @@ def local_fixture_arguments():
     ("path", "arguments", "route", "truth"),
     [
         (DIRECT_FIXTURE, direct_fixture_arguments, "direct", stats.binom.sf(3, 6, 0.05)),
+        (EMULATED_FIXTURE, emulated_fixture_arguments, "emulated", stats.norm.sf(2**0.5)),
         (LOCAL_FIXTURE, local_fixture_arguments, "local", stats.norm.sf(3)),
     ],
 )
