@@ -174,6 +174,7 @@ NONLINEAR_ERROR = 0.5
 # Errors by which the event lies beyond the emulator's: 1 call in 100 would hit it.
 USELESS_LUCK = 2.3
 USELESS_POWER = 0.15  # of the likelihood; the correcting calls could not make up the rest
+USELESS_ROUNDS = 2  # in a row; in one, the calls may only be mending a false mode
 PROBATION_SHARE = 0.4  # of the training calls, before an emulator is given up
 
 # The emulated route: training
@@ -189,6 +190,7 @@ EMULATED_CHAINS = 1024  # a mode with 1 % of the probability holds ten
 FINAL_CHAINS = 2  # times as many for the estimate, whose proposal has more numbers to fit than V
 FIRST_DESIGN_LEVEL = 2.0  # in s, before anything is known: the first design reaches about this far
 TRUSTED_CLIMB = 3.5  # in s, each round; farther out an emulator is only a guess
+HOPELESS_LUCK = 2 * USELESS_LUCK  # errors; a level that needs so many is not raised further
 SUPPORTING_SHARE = 0.03  # of the chains, beyond a level for p_ref to move there
 MOST_CLIMBS = 8  # trainings of V in a round; each gains about 2 in s
 KNOT_SPACING = 0.5  # in s; closer knots would follow the sampling noise of s

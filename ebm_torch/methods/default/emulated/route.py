@@ -30,6 +30,7 @@ class State:
         planned: The calls that this route plans with, and `first_call` the count when it began.
         points: Where the next round calls the model.
         luck: That of the last `Ascent`.
+        useless_rounds: Rounds in a row after which the emulator was of no use.
     """
 
     planned: int
@@ -39,6 +40,7 @@ class State:
     surrogate: Surrogate | None = None
     bias: Bias | None = None
     luck: float = 0.0
+    useless_rounds: int = 0
 
 
 def start(context: Context) -> State:
@@ -73,8 +75,7 @@ def exhausted(context: Context, state: State) -> bool:
 
 def successor(context: Context, state: State) -> str | None:
     """Gives up an emulator that learns too little, if the run chose it and calls are left."""
-    assert state.surrogate is not None
-    useless = state.luck > tuning.USELESS_LUCK or state.surrogate.power < tuning.USELESS_POWER
+    useless = state.useless_rounds >= tuning.USELESS_ROUNDS
     tried = _spent(context, state) >= tuning.PROBATION_SHARE * tuning.EMULATOR_SHARE
     allowed = context.options.emulator == "auto" and context.options.local_move != "none"
     enough = context.evaluator.remaining >= tuning.EMULATED_BELOW
@@ -94,11 +95,17 @@ def round(
     ascent = Ascent.start(context, surrogate, _chain_count(context))
     ascent = ascent.under(context, before) if before else ascent
     # Levels that only a wrong emulator reaches are not worth the climb.
-    highest = level + tuning.TRUSTED_CLIMB * (state.luck < 2 * tuning.USELESS_LUCK)
+    highest = level + tuning.TRUSTED_CLIMB * (state.luck < tuning.HOPELESS_LUCK)
     ascent, bias, kl = climb(context, ascent, optimizer, highest)
     last = ascent.stages[-1]
+    useless = ascent.luck > tuning.USELESS_LUCK or surrogate.power < tuning.USELESS_POWER
     state = replace(
-        state, rounds=state.rounds + 1, surrogate=surrogate, bias=bias, luck=ascent.luck
+        state,
+        rounds=state.rounds + 1,
+        surrogate=surrogate,
+        bias=bias,
+        luck=ascent.luck,
+        useless_rounds=(state.useless_rounds + 1) * useless,
     )
     points = design.next_points(context, ascent, bias.level, _round_size(context, state), calls.u)
 
