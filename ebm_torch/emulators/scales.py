@@ -42,6 +42,10 @@ def _bent(x: Tensor, bend: Tensor) -> Tensor:
 def choose_bend(u: Tensor, x: Tensor, weight: Tensor) -> Tensor:
     """For each column of x, the bend under which a polynomial in u is the likeliest fit."""
     low, high = x.amin(0).clamp(max=0), x.amax(0).clamp(min=0)
+    # A pole beside tied values would make them infinitely likely, and the plateau a cliff.
+    tied = [(x == end).all(1) for end in (x.amin(0), x.amax(0))]
+    kept = ~(tied[0] & (tied[0].cumsum(0) > 1)) & ~(tied[1] & (tied[1].cumsum(0) > 1))
+    u, x, weight = u[kept], x[kept], weight[kept]
     middle = x.sort(0).values[len(x) // 2]
     poles = [end + (end - middle) * share for end in (low, high) for share in _POLES]
     bends = torch.stack([torch.zeros_like(low), *(-1 / pole for pole in poles)])

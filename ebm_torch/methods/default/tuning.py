@@ -203,7 +203,8 @@ SETTLED_CHANGE = 0.15  # in s from round to round, which is twice the chains' ow
 # Where a round's calls go. Shares are relative, and those of the data count only with data.
 THRESHOLD_SHARE = 0.2  # all along the threshold, so that no stretch of it goes unchecked
 DOUBT_SHARE = 0.3  # where most probability may be on the wrong side, which halves errors at kinks
-SCOUT_SHARE_OF_ROUND = 0.125  # without data: a fifth of a round looks for other modes
+SCOUT_SHARES_OF_ROUND = (0.125, 1.5)  # without data: a fifth of a round, or 3/4 on a plateau
+EMULATED_STALL_REACH = 0.5  # in s, each round on a plateau; longer steps would overshoot its edge
 POSTERIOR_SHARE = 0.2  # for the evidence, which is the easier of the ratio's two sums
 BEYOND_SHARE = 0.25  # just outside the chains' cloud; without them parts of a posterior get lost
 AT_THRESHOLD = 3  # at least one call in so many lies on the threshold, and those come first

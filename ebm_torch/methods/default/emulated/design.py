@@ -22,9 +22,14 @@ def first_points(context: Context, count: int) -> Tensor:
 
 
 def next_points(
-    context: Context, ascent: Ascent, level: float, count: int, called: Tensor
+    context: Context, ascent: Ascent, level: float, stalls: int, count: int, called: Tensor
 ) -> Tensor:
-    """Chain states at s = `level` first. Then others in the posterior, or else scouts."""
+    """Chain states at s = `level` first. Then others in the posterior, or else scouts.
+
+    Args:
+        stalls: Rounds in a row in which the level has not risen toward the event. On such a
+            plateau the chains learn nothing, so the scouts are more and reach ever farther.
+    """
     generator = context.generator
     chains, log_weight = ascent.pooled
     s, even = ascent.evenly
@@ -49,11 +54,14 @@ def next_points(
             (tuning.BEYOND_SHARE, torch.cat([_extrapolated(u, generator) for u in ends])),
         ]
     left = sum(share for share, _ in pools)
-    left += tuning.SCOUT_SHARE_OF_ROUND * (ascent.surrogate.data is None)
+    left += tuning.SCOUT_SHARES_OF_ROUND[stalls > 0] * (ascent.surrogate.data is None)
     first, last = len(called), len(called) + count
     for share, points in pools:
         size = round((last - len(called)) * share / left)
         called, left = _spread_out(context, points, size, called), left - share
+    if stalls and not context.problem.has_data:
+        reach = tuning.FIRST_REACH + tuning.EMULATED_STALL_REACH * (stalls - 1)
+        level = max(level, min(reach, tuning.FARTHEST_REACH))
     if missing := last - len(called):
         called = _spread_out(
             context, _scouts(context, level, tuning.SCOUT_POOL * missing), missing, called

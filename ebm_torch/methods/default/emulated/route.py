@@ -31,6 +31,7 @@ class State:
         points: Where the next round calls the model.
         luck: That of the last `Ascent`.
         useless_rounds: Rounds in a row after which the emulator was of no use.
+        stalls: Rounds in a row in which the level did not rise, though short of the event.
     """
 
     planned: int
@@ -41,6 +42,7 @@ class State:
     bias: Bias | None = None
     luck: float = 0.0
     useless_rounds: int = 0
+    stalls: int = 0
 
 
 def start(context: Context) -> State:
@@ -98,6 +100,7 @@ def round(
     highest = level + tuning.TRUSTED_CLIMB * (state.luck < tuning.HOPELESS_LUCK)
     ascent, bias, kl = climb(context, ascent, optimizer, highest)
     last = ascent.stages[-1]
+    stalled = not bias.arrived and bias.level < level + tuning.SETTLED_CHANGE
     useless = ascent.luck > tuning.USELESS_LUCK or surrogate.power < tuning.USELESS_POWER
     state = replace(
         state,
@@ -106,8 +109,10 @@ def round(
         bias=bias,
         luck=ascent.luck,
         useless_rounds=(state.useless_rounds + 1) * useless,
+        stalls=(state.stalls + 1) * stalled,
     )
-    points = design.next_points(context, ascent, bias.level, _round_size(context, state), calls.u)
+    size = _round_size(context, state)
+    points = design.next_points(context, ascent, bias.level, state.stalls, size, calls.u)
 
     # The Stein test gets the emulator's values plus the errors that the model has just shown, so
     # it passes only if V fits and the emulator does too.
