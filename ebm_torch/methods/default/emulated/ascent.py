@@ -6,16 +6,22 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.descent import descend
 from ebm_torch.methods.default.emulated.surrogate import Surrogate, Values
 from ebm_torch.methods.default.route import Context
+from ebm_torch.proposals.informed import tangent_planes
+from ebm_torch.proposals.mixture import Frame
+from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.annealing import Stage, anneal
 from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.hamiltonian import slope_at
 from ebm_torch.sampling.moves import LogTilt, evaluated, standard_normal
 from ebm_torch.sampling.normal_scores import NormalScores
+from ebm_torch.sampling.weights import resample
 
 
 @dataclass(frozen=True)
@@ -102,6 +108,23 @@ class Ascent:
             return 1.0
         confidence = self.surrogate.predict(chains.u[inside, :-1]).confidence
         return float(log_weight[inside].softmax(0) @ torch.special.ndtr(-confidence))
+
+    def near_event(self, count: int, generator: torch.Generator) -> Tensor:
+        """Points u that follow the emulated event, with a soft edge."""
+        chains, log_weight = self.pooled
+        near = log_weight + log_ndtr((self.evenly[0] - self.level) / tuning.SOFTNESS)
+        return chains.u[resample(near, count, generator), :-1]
+
+    def soft_event(self, u: Tensor) -> Values:
+        """The log chance of the event, with room for the emulator's error, and the likelihood."""
+        margin, error, log_likelihood = self.surrogate.predict(u)
+        width = (2 * error.square() + (tuning.SOFTNESS * self.unit) ** 2).sqrt()
+        return Values(log_ndtr(margin / width), log_likelihood)
+
+    def planes(self, u: Tensor, frame: Frame | None) -> Proposal:
+        """A part for the emulated margin's tangent plane at each point."""
+        slope = slope_at(u, lambda u: Values(*self.surrogate.predict(u)[::2]), lambda m, _: m)
+        return tangent_planes(u, slope.gradient + u, frame)
 
 
 def moves(context: Context) -> int:

@@ -10,9 +10,10 @@ from torch.special import log_ndtr
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent, moves
+from ebm_torch.methods.default.emulated.leads import followed_leads
 from ebm_torch.methods.default.emulated.surrogate import Prediction, Surrogate, Values
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.informed import best_shares, fit_informed, informed_frame, tangent_planes
+from ebm_torch.proposals.informed import best_shares, fit_informed, informed_frame
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at
@@ -74,16 +75,10 @@ def draw_candidates(
 def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
     """Covers the emulated event, the way up to it, and the posterior."""
     surrogate, generator = ascent.surrogate, context.generator
-    chains, log_weight = ascent.pooled
-    u, (s, even), count = chains.u[:, :-1], ascent.evenly, len(ascent.stages[0].chains)
+    u, (s, even), count = ascent.pooled[0].u[:, :-1], ascent.evenly, len(ascent.stages[0].chains)
 
     def posterior(u: Tensor) -> Values:
         return Values(torch.zeros_like(u[:, 0]), surrogate.log_likelihood(u))
-
-    def soft_event(u: Tensor) -> Values:
-        margin, error, log_likelihood = surrogate.predict(u)
-        width = (2 * error.square() + (tuning.SOFTNESS * ascent.unit) ** 2).sqrt()
-        return Values(log_ndtr(margin / width), log_likelihood)
 
     event_share, way_share, posterior_share, share = tuning.CANDIDATE_SHARES
     bulk = Proposal.of(Mixture.spherical(u.shape[1], 1.0, u.device))
@@ -93,23 +88,18 @@ def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
     assert isinstance(main, Mixture)
     frame = main.frame
 
-    near = log_weight + log_ndtr((s - ascent.level) / tuning.SOFTNESS)
-    informed, points = _fit_to_chains(
-        context, ascent, soft_event, u[resample(near, count, generator)]
-    )
-
-    def planes(points: Tensor) -> Proposal:
-        slope = slope_at(points, lambda u: Values(*surrogate.predict(u)[::2]), lambda m, _: m)
-        return tangent_planes(points, slope.gradient + points, frame)
-
+    near = ascent.near_event(count, generator)
+    informed, points = _fit_to_chains(context, ascent, ascent.soft_event, near)
     # No one family suits a curved sheet, a count and a thousand half spaces.
-    families = [informed, planes(points[:: len(points) // tuning.PLANES])]
+    families = [informed, ascent.planes(points[:: len(points) // tuning.PLANES], frame)]
+    if len(leads := followed_leads(context, ascent)):
+        families += [ascent.planes(leads, frame), Proposal.of(Mixture.around(leads, frame))]
     if not surrogate.has_units:
         families.append(_margin_parts(surrogate, main.pooled_frame()))
     way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), tuning.NO_CHANCE)
     return Proposal.blend(
-        (event_share, _best_blend(families, soft_event, generator)),
-        (way_share, planes(u[resample(way_up, tuning.FEW_PLANES, generator)])),
+        (event_share, _best_blend(families, ascent.soft_event, generator)),
+        (way_share, ascent.planes(u[resample(way_up, tuning.FEW_PLANES, generator)], frame)),
         (share, bulk),
     )
 

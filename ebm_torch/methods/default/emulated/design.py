@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
+from ebm_torch.methods.default.emulated.learning import known_calls
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -22,15 +23,16 @@ def first_points(context: Context, count: int) -> Tensor:
 
 
 def next_points(
-    context: Context, ascent: Ascent, level: float, stalls: int, count: int, called: Tensor
+    context: Context, ascent: Ascent, level: float, stalls: int, leads: Tensor, count: int
 ) -> Tensor:
     """Chain states at s = `level` first. Then others in the posterior, or else scouts.
 
     Args:
         stalls: Rounds in a row in which the level has not risen toward the event. On such a
             plateau the chains learn nothing, so the scouts are more and reach ever farther.
+        leads: States in modes that the chains lack.
     """
-    generator = context.generator
+    generator, called = context.generator, known_calls(context).u
     chains, log_weight = ascent.pooled
     s, even = ascent.evenly
 
@@ -47,6 +49,8 @@ def next_points(
     log_doubt = (log_weight - near)[rows] + torch.special.log_ndtr(-confidence.abs())
     doubtful = u[pool(log_doubt, tuning.DOUBTFUL_POOL)]
     pools = [(tuning.THRESHOLD_SHARE, states(near)), (tuning.DOUBT_SHARE, doubtful)]
+    if len(leads):
+        pools.append((tuning.LEAD_SHARE_OF_ROUND, leads))
     if ascent.surrogate.data is not None:
         ends = [ascent.stages[index].chains.u[:, :-1] for index in (0, -1, -1)]
         pools += [

@@ -14,6 +14,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
 from ebm_torch.methods.default.ledger import joined
 from ebm_torch.methods.default.route import Context
+from ebm_torch.model.problem import Problem
 
 _LARGEST = 1e100  # its square is still a number
 
@@ -37,6 +38,10 @@ class Calls(NamedTuple):
 
     def take(self, rows: Tensor) -> "Calls":
         return Calls(*(column[rows] for column in self))
+
+    def hits(self, problem: Problem) -> Tensor:
+        """The points in the event that may fit the data."""
+        return self.u[(worst(problem, self.excess) >= 0) & ~self.impossible]
 
 
 def known_calls(context: Context, fresh: int = 0) -> Calls:

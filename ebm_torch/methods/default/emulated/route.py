@@ -16,8 +16,9 @@ from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.emulated import design
 from ebm_torch.methods.default.emulated.ascent import Ascent, climb
 from ebm_torch.methods.default.emulated.conclusion import conclude
+from ebm_torch.methods.default.emulated.leads import followed_leads
 from ebm_torch.methods.default.emulated.learning import built, excess, known_calls, learn
-from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate, worst
+from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate
 from ebm_torch.methods.default.route import Context, Finding, pack, unpack
 from ebm_torch.results import diagnostics
 
@@ -111,8 +112,8 @@ def round(
         useless_rounds=(state.useless_rounds + 1) * useless,
         stalls=(state.stalls + 1) * stalled,
     )
-    size = _round_size(context, state)
-    points = design.next_points(context, ascent, bias.level, state.stalls, size, calls.u)
+    size, leads = _round_size(context, state), followed_leads(context, ascent)
+    points = design.next_points(context, ascent, bias.level, state.stalls, leads, size)
 
     # The Stein test gets the emulator's values plus the errors that the model has just shown, so
     # it passes only if V fits and the emulator does too.
@@ -126,6 +127,7 @@ def round(
         and _found_event(context, state)
         and len(calls.u) >= context.options.training_share * state.planned
         and surrogate.likelihood_variance < tuning.SETTLED_VARIANCE
+        and not len(leads)
         and ascent.doubt < tuning.SETTLED_DOUBT
     )
     done = Round(kl, last.acceptance, bias.tail_estimate(), states, bias.reference, testable)
@@ -169,9 +171,8 @@ def _spent(context: Context, state: State) -> float:
 
 def _found_event(context: Context, state: State) -> bool:
     """Whether both the chains and a call that can fit the data have got there."""
-    calls = known_calls(context)
-    hit = (worst(context.problem, calls.excess) >= 0) & ~calls.impossible
-    return state.bias is not None and state.bias.arrived and bool(hit.any())
+    arrived = state.bias is not None and state.bias.arrived
+    return arrived and len(known_calls(context).hits(context.problem)) > 0
 
 
 def _round_size(context: Context, state: State) -> int:

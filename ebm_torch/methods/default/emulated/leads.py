@@ -1,0 +1,41 @@
+"""Follows up calls in the event that the chains do not lead to, such as those behind a step."""
+
+import torch
+from torch import Tensor
+
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.emulated.ascent import Ascent
+from ebm_torch.methods.default.emulated.learning import known_calls
+from ebm_torch.methods.default.route import Context
+from ebm_torch.sampling.hamiltonian import hamiltonian
+from ebm_torch.sampling.moves import log_prior
+
+
+def followed_leads(context: Context, ascent: Ascent) -> Tensor:
+    """(n, d) states at the near edge of ways of failing that a call showed and the chains lack.
+
+    A lead is a call in the event that the chains' tangent planes explain far worse than their own
+    states. Chains start at the leads, and slide toward the origin within the
+    emulated event. Those that end among the others, or too far out to matter, are dropped.
+    """
+    hits, generator = known_calls(context).hits(context.problem), context.generator
+    if context.problem.has_data or not len(hits):  # with data, every call comes from the chains
+        return hits[:0]
+    states = ascent.near_event(tuning.PLANES, generator)
+    known = ascent.planes(states, None)
+    usual = (log_prior(states) - known.log_prob(states)).quantile(tuning.USUAL_GAP)
+
+    def unexplained(u: Tensor) -> Tensor:
+        return u[log_prior(u) - known.log_prob(u) > usual + tuning.UNEXPLAINED]
+
+    if not len(leads := unexplained(hits)):
+        return leads
+    u = leads[
+        torch.linspace(0, len(leads) - 1, tuning.FEW_PLANES, device=hits.device).round().long()
+    ]
+    step = ascent.stages[-1].step
+    moved, _, _ = hamiltonian(generator, u, ascent.soft_event, torch.add, step, tuning.LEAD_MOVES)
+    if not len(u := unexplained(moved.u)):
+        return u
+    distance = ascent.planes(u, None).gaussians.mean.norm(dim=1)
+    return u[distance < ascent.level + tuning.LEAD_REACH]
