@@ -270,11 +270,14 @@ CALL_VARIANCE = 2 * SURE_VARIANCE  # of a call on a perfect emulator, as half go
 MOST_NOISE = 1.0  # of the likelihood's variance counts; with more, all of the event is alike
 LEAST_STRATUM = 2  # calls, since its variance comes from their differences
 FEWEST_EMULATED_FREEDOM = 5  # degrees: one odd call is not all that is known of the variance
-CHECKING_SHARE = 0.3  # of the calls at least go to them, if they hold all the probability
 WIDE_ERRORS, WIDE_MARGIN = 3.0, 0.3  # the defensive band: times the error, and at least this in s
-# Shares of the correcting calls: the event, the defensive band, the way up (for the exceedance
-# curve), events that the emulated data rule out, and the posterior (for the evidence).
-CALL_SHARES = (0.72, 0.12, 0.16, 0.08, 0.55)
+# Relative shares of the correcting calls
+DOUBT_CALLS = 0.5  # where they lower the variance most, if the emulator's errors are as it says
+EVENT_CALLS = 0.25  # in proportion to the emulated event, so that no call there can weigh much
+RULED_OUT_CALLS = 0.08  # on events that the emulated data rule out, to check that they do
+BAND_CALLS = 0.12  # just outside the event; what they find there then counts at a bounded weight
+CURVE_CALLS = 0.16  # on the way up: a few for each decade of the exceedance curve
+EVIDENCE_CALLS = 0.55  # on the posterior, for the easier of the ratio's two sums
 UNSEEN_CALLS = 0.5  # taken to be in doubt however well all agree; 2 standard errors make one call
 LARGEST_BATCH, MOST_BATCHES = 12_000, 5  # the candidates of a batch are held in memory
 FIRST_TARGET_MARGIN = 2  # on the calls forecast for target_cov, as that forecast is rough

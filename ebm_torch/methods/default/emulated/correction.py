@@ -50,8 +50,7 @@ def correct(
     confidence, order = candidates.prediction.confidence.sort(descending=True)
     worth, sure_worth = (column[order] for column in _worth(context, ascent, candidates, as_ratio))
     sure = int((confidence >= tuning.SURE).sum()) * (size >= 2 * tuning.LEAST_STRATUM)
-    checks = tuning.CHECKING_SHARE * candidates.log_event.softmax(0)[order[:sure]].sum()
-    share = float((worth[:sure].sum() / worth.sum()).maximum(checks))
+    share = float(worth[:sure].sum() / worth.sum())
     count = min(max(round(size * share), tuning.LEAST_STRATUM), size - tuning.LEAST_STRATUM, sure)
     count = max(count, size - (len(order) - sure), 0)
 
@@ -85,19 +84,24 @@ def _worth(
     wide = (tuning.WIDE_ERRORS * error).hypot(error.new_tensor(tuning.WIDE_MARGIN * ascent.unit))
     order = margin.argsort(descending=True)
     log_tail = log_weight[order].logcumsumexp(0)[order.argsort()]
-    aims = torch.stack(
-        [
-            log_weight
-            + (log_inside + (log_outside.exp() + noise).log()) / 2,  # Neyman's allocation
-            log_weight + log_outside + log_ndtr(margin / wide),
-            log_weight + log_outside - log_tail.logaddexp(candidates.log_event.logsumexp(0)),
-            log_inside,
-            log_weight,
-        ]
-    ).softmax(1)
-    shares = margin.new_tensor(tuning.CALL_SHARES)
-    shares[3:] *= margin.new_tensor([context.problem.has_data, as_ratio])
-    return shares @ aims, shares[::3] @ aims[::3]
+    aims = [
+        log_weight + (log_inside + (log_outside.exp() + noise).log()) / 2,  # Neyman's allocation
+        log_weight + log_inside,
+        log_inside,
+        log_weight + log_outside + log_ndtr(margin / wide),
+        log_weight + log_outside - log_tail.logaddexp(candidates.log_event.logsumexp(0)),
+        log_weight,
+    ]
+    shares = [
+        tuning.DOUBT_CALLS,
+        tuning.EVENT_CALLS,
+        tuning.RULED_OUT_CALLS * context.problem.has_data,
+        tuning.BAND_CALLS,
+        tuning.CURVE_CALLS,
+        tuning.EVIDENCE_CALLS * as_ratio,
+    ]
+    worth = margin.new_tensor(shares)[:, None] * torch.stack(aims).softmax(1)
+    return worth.sum(0), worth[:3].sum(0)
 
 
 def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Estimate:
