@@ -44,14 +44,14 @@ def choose_bend(u: Tensor, x: Tensor, weight: Tensor) -> Tensor:
     low, high = x.amin(0).clamp(max=0), x.amax(0).clamp(min=0)
     # A pole beside tied values would make them infinitely likely, and the plateau a cliff.
     tied = [(x == end).all(1) for end in (x.amin(0), x.amax(0))]
-    kept = ~(tied[0] & (tied[0].cumsum(0) > 1)) & ~(tied[1] & (tied[1].cumsum(0) > 1))
+    kept = ~torch.stack([rows & (rows.sum() > 1) for rows in tied]).any(0)
     u, x, weight = u[kept], x[kept], weight[kept]
+    if len(u) < u.shape[1] + 6:  # any scale would fit
+        return torch.zeros_like(low)
     middle = x.sort(0).values[len(x) // 2]
     poles = [end + (end - middle) * share for end in (low, high) for share in _POLES]
     bends = torch.stack([torch.zeros_like(low), *(-1 / pole for pole in poles)])
     bends = bends.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
-    if len(u) < u.shape[1] + 6:  # any scale would fit
-        return bends[0]
     rows = slice(None, None, -(-len(u) // max(_MOST_POINTS, 3 * u.shape[1])))
     u, x, weight = u[rows], x[rows, None, :], weight[rows]
     _, errors = regress(*terms(u, products=x.shape[2] == 1), _bent(x, bends).flatten(1), weight)

@@ -119,9 +119,9 @@ def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | N
         )
     if batches[-1].found_mode:
         warnings.append(
-            f"Failure modes were still turning up at the end: {batches[-1].new_share:.0%} of the "
-            "last batch's estimate came from places that the sampler did not know. There may be "
-            "more. Raise the budget, or estimate each way of failing by itself."
+            "Failure modes were still turning up at the end: places that the sampler did not know "
+            f"hold about {batches[-1].new_share:.0%} of the probability, and perhaps far more. "
+            "Raise the budget, or estimate each way of failing by itself."
         )
     if tail_estimate is not None and _disagree(tail_estimate, estimate):
         warnings.append(

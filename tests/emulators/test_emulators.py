@@ -81,6 +81,11 @@ def test_a_skewed_output_gets_a_logarithm_and_a_straight_one_none(normal):
     assert torch.allclose(scale.invert(scale(x)), x) and (scale(x).sign() == x.sign()).all()
 
 
+def test_a_plateau_is_not_bent_into_a_cliff(normal):
+    u = normal(200, 2)
+    assert choose_bend(u, u[:, :1].clamp(min=1) - 2, torch.ones(200).double()).abs() < 0.5
+
+
 @pytest.mark.parametrize(
     ("choice", "message"),
     [

@@ -67,7 +67,7 @@ def fit_reused(context: Context) -> Proposal | None:
     """
     if (reused := context.evaluator.reused) is None or context.problem.has_data:
         return None
-    score, count = reused.values.score, round(tuning.ELITE_SHARE * len(reused.u))
+    score, count = reused.values.score.contiguous(), round(tuning.ELITE_SHARE * len(reused.u))
     if count < tuning.ELITE[0]:
         return None
     even = torch.zeros_like(score)

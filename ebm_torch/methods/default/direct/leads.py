@@ -118,17 +118,19 @@ class Leads:
     def _share_behind(self, left: int, leads: int) -> float:
         """Takes each lead that is left to be worth as much as those that the probes explained.
 
-        Until a probe meets a known mode, there may be no end to them, as in a vibration. Each lead
-        then counts as a mode of its own, since many that are negligible add up.
+        Until a probe meets a known mode there may be no end to them, as in a vibration, and many
+        that are negligible add up. Each lead then counts as a mode of its own, and no refit of the
+        proposal clears that doubt.
         """
-        if not left or not self._followed:
+        if not self._followed:
             return float(left > 0)
         found = self.added / (1 + self.added)
-        explained = max(leads - left, self._followed) if self._repeats else self._followed
-        behind = found * left / explained
-        # The best leads go first, so those after a run of fruitless ones promise the less.
-        hope = 1 - self._fruitless / tuning.PATIENCE if self._repeats else 1.0
-        return hope * max(behind / (1 + behind), found / self._followed)
+        if not self._repeats:
+            behind = found / self._followed * leads * (left > 0)
+            return max(behind / (1 + behind), self.open_share)
+        behind = found * left / max(leads - left, self._followed)
+        hope = 1 - self._fruitless / tuning.PATIENCE  # the best leads went first
+        return hope * max(behind / (1 + behind), found / self._followed) * (left > 0)
 
     def _record(self, search: Search, mode: Mode, event: Proposal, log_total: float) -> float:
         """Keeps the mode, and returns what it adds, over the known mass."""

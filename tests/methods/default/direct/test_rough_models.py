@@ -47,6 +47,7 @@ def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped():
         [stats.norm()] * 100 + [stats.bernoulli(1e-4)],
         lambda x: abs(x[:, :100] @ axes).max(1) + 6 * x[:, 100],
         5.07,
+        backend="numpy",
     )
     result = estimate(problem, 5000)
     truth = 1e-4 + 200 * tail(5.07)

@@ -156,3 +156,20 @@ def test_an_emulator_of_the_wrong_shape_is_named(normals):
 
     with pytest.raises(ValueError, match=r"Flat must map \(n, d\) to \(n, k\)"):
         estimate(normals(2, diagonal, 4), 100, method=Default(emulator=Flat()))
+
+
+def test_a_mode_that_only_scouts_reach_is_in_the_estimate_or_a_warning(normals):
+    def quantity(x):
+        return np.maximum(x[:, 0], np.minimum(20 * (x[:, 1] - 4) + 4, 6))
+
+    results = [estimate(normals(2, quantity, 4), 200, seed) for seed in range(3)]
+    assert (reliable := [result for result in results if result.reliable])
+    for result in reliable:
+        assert result.probability == pytest.approx(2 * tail(4), rel=5 * result.cov)
+
+
+def test_scouts_get_off_a_plateau(normals):
+    result = estimate(normals(2, lambda x: np.maximum(x[:, 0], 3.5), 4.5), 100)
+    assert not any("never reached" in warning for warning in result.warnings)
+    truth = tail(4.5)
+    assert not result.reliable or result.probability == pytest.approx(truth, rel=5 * result.cov)
