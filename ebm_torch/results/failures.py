@@ -79,15 +79,15 @@ def thin(log_weight: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def importance(
-    normal_scores: Callable[[np.ndarray], np.ndarray],
+    scale: Callable[[np.ndarray], np.ndarray],
     log_weight: np.ndarray,
     in_event: np.ndarray,
     has_data: bool,
     variance_factor: float,
 ) -> list[float]:
-    """`importance_shares` of weighted draws, whose scores `normal_scores` gives by their rows."""
+    """`importance_shares` of weighted draws, whose scores `scale` gives by their rows."""
     groups = [np.flatnonzero(in_event), np.arange(len(log_weight))][: 1 + has_data]
-    failing, *overall = (normal_scores(g[resample(log_weight[g], MAX_SAMPLES)]) for g in groups)
+    failing, *overall = (scale(g[resample(log_weight[g], MAX_SAMPLES)]) for g in groups)
     variance = variance_factor * sum(1 / effective(normalised(log_weight[g])) for g in groups)
     return importance_shares(failing, overall[0] if overall else None, 1 / variance).tolist()
 

@@ -126,10 +126,10 @@ def _from_draws(
     }
     if in_event.any():
 
-        def normal_scores(rows: np.ndarray) -> np.ndarray:
+        def scale(rows: np.ndarray) -> np.ndarray:
             return _array(problem.to_normal_scores(_take(draws.u, rows)))
 
-        shares = importance(normal_scores, log_weight, in_event, problem.has_data, variance_factor)
+        shares = importance(scale, log_weight, in_event, problem.has_data, variance_factor)
         found["importance"] = dict(zip(problem.random_names, shares, strict=True))
         rows = np.flatnonzero(in_event)
         if (met := evaluator.margins_met(_take(draws.u, rows))) is not None:

@@ -27,6 +27,7 @@ class Bias:
 
     Attributes:
         family: p_ref as the user gave it, for the score.
+        scale: Maps a score to s.
         level: The s that the run has climbed to, where an open p_ref is centred.
         arrived: Whether that level is the threshold's. Only then does a p_ref that the user
             placed take over: before, it may have no mass where there are points.
@@ -36,7 +37,7 @@ class Bias:
     family: Reference
     sign: float
     threshold: float  # as a score
-    normal_scores: NormalScores
+    scale: NormalScores
     level: float
     arrived: bool
 
@@ -54,12 +55,12 @@ class Bias:
         return (self.family if is_open else Normal()).placed(self.level, 1.0)
 
     def coordinate(self, score: Tensor) -> Tensor:
-        return score if self.in_own_units else self.normal_scores(score)
+        return score if self.in_own_units else self.scale(score)
 
     @torch.no_grad()
     def energy(self, score: Tensor) -> Tensor:
         """V at each score."""
-        chunks = self._argument(score, self.normal_scores(score)).split(_CHUNK)
+        chunks = self._argument(score, self.scale(score)).split(_CHUNK)
         return torch.cat([self.potential(chunk) for chunk in chunks])
 
     def log_tilt(self, score: Tensor, log_likelihood: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ class Bias:
         p_ref is put on the bins that hold points. Elsewhere the loss would have no lower bound.
         """
         first, middle, log_mass = self._bins
-        points = self._argument(self.normal_scores.score[middle], self.normal_scores.middle[middle])
+        points = self._argument(self.scale.score[middle], self.scale.middle[middle])
         return Weighted(points, self._reference_mass(first)), log_mass
 
     def tail_estimate(self) -> float:
@@ -80,29 +81,29 @@ class Bias:
         V is learned only where p_ref has mass. So the integral runs over that stretch, and the
         archive gives the probability of reaching the stretch.
         """
-        normal_scores = self.normal_scores
-        start = int(normal_scores.step(self.threshold))
-        if start == len(normal_scores.score):
+        scale = self.scale
+        start = int(scale.step(self.threshold))
+        if start == len(scale.score):
             return 0.0
         first, middle, _ = self._bins
         mass = self._reference_mass(first)
-        log_density = mass.log() + self.energy(normal_scores.score[middle])
+        log_density = mass.log() + self.energy(scale.score[middle])
         log_tail = log_density[first >= start].logsumexp(0)
         low = min(int((running_sum(mass) < tuning.TRAINED_FROM).sum()), int((first < start).sum()))
         log_share = (log_tail - log_density[low:].logsumexp(0)).nan_to_num(nan=-math.inf)
-        return float((normal_scores.log_tail[first[low]] + log_share).exp())
+        return float((scale.log_tail[first[low]] + log_share).exp())
 
     def trace(self, history: dict[str, list[float]], stopped_by: str, states: Tensor) -> Trace:
         """V and p_ref in the quantity's own units, from the bulk to beyond the level."""
         s = torch.linspace(-2.5, self.level + 3, _TRACE_POINTS, device=states.device).double()
-        grid = self.normal_scores.score_at(s)
+        grid = self.scale.score_at(s)
         grid = grid[grid.isfinite()].unique()
         if self.in_own_units:
             density = self.reference.log_prob(grid).exp()
         else:  # ds/dr over a window, since s itself is a staircase
-            middle = self.normal_scores(grid)
-            low, high = (self.normal_scores.score_at(middle + offset) for offset in (-0.3, 0.3))
-            slope = (self.normal_scores(high) - self.normal_scores(low)) / (high - low)
+            middle = self.scale(grid)
+            low, high = (self.scale.score_at(middle + offset) for offset in (-0.3, 0.3))
+            slope = (self.scale(high) - self.scale(low)) / (high - low)
             density = self.reference.log_prob(middle).exp() * slope.nan_to_num(nan=0.0)
         order = slice(None, None, int(self.sign))
 
@@ -121,24 +122,20 @@ class Bias:
     @cached_property
     def _bins(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each bin's first and central step of s, and its log probability."""
-        normal_scores = self.normal_scores
-        label = (normal_scores.middle.clamp(max=tuning.HIGHEST_BIN) / tuning.BIN_WIDTH).floor()
-        _, index, counts = (label + (normal_scores.score >= self.threshold)).unique_consecutive(
+        scale = self.scale
+        label = (scale.middle.clamp(max=tuning.HIGHEST_BIN) / tuning.BIN_WIDTH).floor()
+        _, index, counts = (label + (scale.score >= self.threshold)).unique_consecutive(
             return_inverse=True, return_counts=True
         )
         first = counts.cumsum(0) - counts
-        relative = (normal_scores.log_mass - normal_scores.log_tail[first][index]).exp()
+        relative = (scale.log_mass - scale.log_tail[first][index]).exp()
         mass = sum_by(index, relative, len(first)).clamp(min=1e-300)
-        centre = sum_by(index, relative * normal_scores.middle, len(first)) / mass
-        middle = torch.searchsorted(normal_scores.middle, centre - 1e-9).clamp(
-            first, first + counts - 1
-        )
-        return first, middle, mass.log() + normal_scores.log_tail[first]
+        centre = sum_by(index, relative * scale.middle, len(first)) / mass
+        middle = torch.searchsorted(scale.middle, centre - 1e-9).clamp(first, first + counts - 1)
+        return first, middle, mass.log() + scale.log_tail[first]
 
     def _reference_mass(self, first: Tensor) -> Tensor:
-        edges = (self.normal_scores.score if self.in_own_units else self.normal_scores.lower)[
-            first[1:]
-        ]
+        edges = (self.scale.score if self.in_own_units else self.scale.lower)[first[1:]]
         nodes = self.reference.nodes(tuning.REFERENCE_NODES).to(edges)
         counts = torch.bucketize(nodes, edges, right=True).bincount(minlength=len(first))
         return counts.to(edges) / tuning.REFERENCE_NODES
@@ -151,9 +148,7 @@ class Bias:
 
     def _scores_at(self, *s: float) -> list[float]:
         """The finite scores nearest to these values of s."""
-        finite = self.normal_scores.score[self.normal_scores.score.isfinite()]
+        finite = self.scale.score[self.scale.score.isfinite()]
         if not len(finite):
             return [self.threshold] * len(s)
-        return (
-            self.normal_scores.score_at(finite.new_tensor(s)).clamp(finite[0], finite[-1]).tolist()
-        )
+        return self.scale.score_at(finite.new_tensor(s)).clamp(finite[0], finite[-1]).tolist()

@@ -55,12 +55,10 @@ class Context:
         assert self.target_cov is not None
         return min(tuning.TARGET_MARGIN * (cov / self.target_cov) ** 2 - 1, tuning.MOST_GROWTH)
 
-    def bias(self, normal_scores: NormalScores, level: float, arrived: bool) -> Bias:
+    def bias(self, scale: NormalScores, level: float, arrived: bool) -> Bias:
         """The run's V and p_ref, placed on this scale."""
         problem = self.problem
-        return Bias(
-            self.potential, self.family, problem.sign, problem.level, normal_scores, level, arrived
-        )
+        return Bias(self.potential, self.family, problem.sign, problem.level, scale, level, arrived)
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ class Route(Protocol[State]):
 def pack(value: Any) -> Any:
     """Nested dataclasses and tuples as dicts and lists, for a checkpoint."""
     if isinstance(value, Bias):  # its other fields are the context's
-        return [pack(value.normal_scores), value.level, value.arrived]
+        return [pack(value.scale), value.level, value.arrived]
     if is_dataclass(value):
         return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
     return [pack(item) for item in value] if isinstance(value, tuple | list) else value

@@ -51,7 +51,7 @@ def conclude(
         probability = float(log_weight.softmax(0)[in_event].sum())
         cov, interval = math.inf, (0.0, 1.0)
         nearest, threshold = (
-            problem.sign * float(x) for x in (bias.normal_scores.score[-1], problem.level)
+            problem.sign * float(x) for x in (bias.scale.score[-1], problem.level)
         )
         calls, stopped = context.evaluator.calls, trace.stopped_by == "trainer"
         if search.found_event:

@@ -48,13 +48,11 @@ def fit_event(context: Context, search: Search) -> Proposal:
     wanted = tuning.NEAR_POINTS[search.fitness.table_share > 0.5] * elite
     if size < (wanted if search.fitness.misfit > tuning.POOR_FIT else elite):
         everywhere = search.log_weight()
-        normal_scores = NormalScores.fit(score, everywhere)
+        scale = NormalScores.fit(score, everywhere)
         log_probability = float(log_weight.logsumexp(0) - everywhere.logsumexp(0))
-        is_close = normal_scores.log_tail <= min(log_probability + tuning.NEAR_NATS, -1.0)
-        step = max(
-            int((normal_scores.tail_size >= wanted).nonzero()[-1:].sum()), int((~is_close).sum())
-        )
-        floor = min(float(normal_scores.score[min(step, len(normal_scores.score) - 1)]), level)
+        is_close = scale.log_tail <= min(log_probability + tuning.NEAR_NATS, -1.0)
+        step = max(int((scale.tail_size >= wanted).nonzero()[-1:].sum()), int((~is_close).sum()))
+        floor = min(float(scale.score[min(step, len(scale.score) - 1)]), level)
         near = everywhere.masked_fill(score < floor, -math.inf)
         log_weight = _by_size(log_weight).logaddexp(_by_size(near))
     return fit(context, search, log_weight, score >= level)

@@ -11,7 +11,7 @@ from ebm_torch.methods.default.direct.probe import Mode, Probe, log_peak, most_c
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture
-from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.proposals.proposal import Law, Proposal
 from ebm_torch.proposals.table_fit import for_modes
 from ebm_torch.proposals.tables import Tables
 from ebm_torch.sampling.chains import Chains
@@ -96,10 +96,8 @@ class Leads:
         log_target = search.log_target(leads.u, leads.log_likelihood) - log_total
         fitted = event.mixtures[::2]  # not the twins
         # Far from the origin a wide part seems to cover everything, so only the means count.
-        centres = torch.cat(
-            [mixture.centres() for mixture in fitted if isinstance(mixture, Mixture)]
-        )
-        known = [Mixture.around(centres, search.bulk.frame)]
+        centres = torch.cat([parts.centres() for parts in fitted if isinstance(parts, Mixture)])
+        known: list[Law] = [Mixture.around(centres, search.bulk.frame)]
         known += [for_modes(tables) for tables in fitted if isinstance(tables, Tables)]
         gap = log_target - torch.stack([parts.log_prob(leads.u) for parts in known]).amax(0)
         kept = (gap > tuning.UNEXPLAINED) & ~torch.isin(rows, rows.new_tensor(self._done))

@@ -33,9 +33,7 @@ def is_noisy(context: Context, search: Search, high: Chains) -> bool:
     high = high[: min(tuning.REPEATS, context.evaluator.remaining)]
     if not len(high):
         return False
-    fall = search.bias.normal_scores(high.score) - search.bias.normal_scores(
-        context.ledger(high.u).score
-    )
+    fall = search.bias.scale(high.score) - search.bias.scale(context.ledger(high.u).score)
     return float(fall.mean()) > tuning.NOISY
 
 

@@ -68,9 +68,9 @@ def _forecasts(
     log_weight = flatten(log_weight, min(even, len(archive) // 4))
     rows, weight = thin(log_weight, most, context.generator)
     u, mixture = archive.u[rows], event.gaussians
-    goal = int(bias.normal_scores.step(bias.threshold))
-    edge = bias.normal_scores.middle[max(goal - 1, 0) : goal + 1].mean()
-    margin = (bias.normal_scores(archive.score[rows]) - edge).clamp(
+    goal = int(bias.scale.step(bias.threshold))
+    edge = bias.scale.middle[max(goal - 1, 0) : goal + 1].mean()
+    margin = (bias.scale(archive.score[rows]) - edge).clamp(
         -tuning.WIDEST_MARGIN, tuning.WIDEST_MARGIN
     )
     forecast = Forecast.fit(mixture, u, margin, weight, sign_only=True)

@@ -62,9 +62,7 @@ class Search:
 
     @property
     def found_event(self) -> bool:
-        return self.bias is not None and bool(
-            self.bias.normal_scores.score[-1] >= self.bias.threshold
-        )
+        return self.bias is not None and bool(self.bias.scale.score[-1] >= self.bias.threshold)
 
     @property
     def arrived(self) -> bool:
@@ -101,9 +99,7 @@ class Search:
         """The archive, weighted to follow p_V, with s as the value to climb."""
         assert self.bias is not None
         u, score = self.archive.u, self.archive.score
-        return Responses(
-            u, self.bias.normal_scores(score), self.log_weight() - self.bias.energy(score)
-        )
+        return Responses(u, self.bias.scale(score), self.log_weight() - self.bias.energy(score))
 
     def evaluated(self, context: Context, u: Tensor, law: Law) -> tuple["Search", Tensor]:
         """Evaluates and archives draws from `law`. Also gives their log density."""
@@ -116,24 +112,20 @@ class Search:
         if not self.archive.log_likelihood.isfinite().any():
             return replace(self, stalls=self.stalls + 1)
         search = self.with_bulk_refitted(context)
-        normal_scores = NormalScores.fit(self.archive.score, search.log_weight())
-        top = len(normal_scores.score) - 1
-        supported = (normal_scores.tail_size >= elite_size(context)).nonzero()
+        scale = NormalScores.fit(self.archive.score, search.log_weight())
+        top = len(scale.score) - 1
+        supported = (scale.tail_size >= elite_size(context)).nonzero()
         # One step past the last that has enough points: that is the far edge of a plateau.
         step = int(supported[-1]) + 1 if len(supported) else 0
-        level = float(normal_scores.lower[min(step, top)])
+        level = float(scale.lower[min(step, top)])
         if self.bias is not None and self.bulk.power == 1:
-            level = max(
-                level, min(self.bias.level + tuning.LEAST_CLIMB, float(normal_scores.lower[top]))
-            )
-        goal = int(normal_scores.step(context.problem.level))
-        arrived = goal <= top and level >= float(normal_scores.lower[goal])
+            level = max(level, min(self.bias.level + tuning.LEAST_CLIMB, float(scale.lower[top])))
+        goal = int(scale.step(context.problem.level))
+        arrived = goal <= top and level >= float(scale.lower[goal])
         if arrived:
-            level = float(normal_scores.lower[goal])
+            level = float(scale.lower[goal])
         stalls = self.stalls + 1 if step > top and not arrived else 0
-        return replace(
-            search, bias=context.bias(normal_scores, max(level, 0.0), arrived), stalls=stalls
-        )
+        return replace(search, bias=context.bias(scale, max(level, 0.0), arrived), stalls=stalls)
 
     def with_slopes(self, slopes: Tensor) -> "Search":
         """Adds to the span of the slopes, and gives that up once it is no longer small."""

@@ -52,7 +52,7 @@ def tried(context: Context, search: Search) -> Trial:
     (a capture-recapture count).
     """
     assert search.bias is not None
-    archive, ledger, normal_scores = search.archive, context.ledger, search.bias.normal_scores
+    archive, ledger, scale = search.archive, context.ledger, search.bias.scale
     budget, first_call = context.evaluator.stages[0], len(ledger)
     # Without data the first batch serves: later ones favour the modes that a fit happened on.
     count = len(archive) if context.problem.has_data else archive.batches[0][0]
@@ -74,7 +74,7 @@ def tried(context: Context, search: Search) -> Trial:
         if not slope.any():  # the score is a staircase, on which only the proposal's gain can tell
             return Trial(span[:0], few_modes=search.fitness.gain >= tuning.LOST_GAIN[0])
         plane = lead.score + (high.u - lead.u) @ slope
-        predicted |= (normal_scores(plane) - normal_scores(high.score)).abs() < tuning.SAME_MODE
+        predicted |= (scale(plane) - scale(high.score)).abs() < tuning.SAME_MODE
         fresh = (slope - (span @ slope) @ span) / slope.norm()
         repeats += bool(fresh.norm() < tuning.IN_SPAN)
         if fresh.norm() > tuning.IN_SPAN**2:  # nearly parallel slopes still show where they differ

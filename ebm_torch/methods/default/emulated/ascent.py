@@ -66,7 +66,7 @@ class Ascent:
         return chains, (-torch.stack(tilts).logsumexp(0)).log_softmax(0)
 
     @cached_property
-    def normal_scores(self) -> NormalScores:
+    def scale(self) -> NormalScores:
         chains, log_weight = self.pooled
         return NormalScores.fit(chains.score, log_weight)
 
@@ -74,24 +74,22 @@ class Ascent:
     def evenly(self) -> tuple[Tensor, Tensor]:
         """Each pooled state's s, and log weights that give each unit of s the same mass."""
         chains, log_weight = self.pooled
-        s = self.normal_scores(chains.score)
+        s = self.scale(chains.score)
         return s, log_weight + s.square() / 2
 
     @cached_property
     def level(self) -> float:
         """The threshold's place in s, or the highest that the chains reached; at least 0."""
         step = min(
-            int(self.normal_scores.step(self.surrogate.problem.level)),
-            len(self.normal_scores.score) - 1,
+            int(self.scale.step(self.surrogate.problem.level)),
+            len(self.scale.score) - 1,
         )
-        return max(float(self.normal_scores.lower[step]), 0.0)
+        return max(float(self.scale.lower[step]), 0.0)
 
     @cached_property
     def unit(self) -> float:
         """How much margin one unit of s is, below the threshold."""
-        scores = self.normal_scores.score_at(
-            self.normal_scores.lower.new_tensor([self.level - 1, self.level])
-        )
+        scores = self.scale.score_at(self.scale.lower.new_tensor([self.level - 1, self.level]))
         return max(float(self.surrogate.margin(scores).diff()), tuning.LEAST_ERROR)
 
     @property
@@ -146,14 +144,12 @@ def climb(
     """
     reached, kl = -math.inf, math.nan
     for _ in range(tuning.MOST_CLIMBS):
-        normal_scores = ascent.normal_scores
-        supported = normal_scores.tail_size >= tuning.SUPPORTING_SHARE * len(
-            ascent.stages[0].chains
-        )
-        level = min(float(normal_scores.lower[supported].max()), highest)
-        goal = int(normal_scores.step(context.problem.level))
-        arrived = goal < len(normal_scores.score) and level >= float(normal_scores.lower[goal])
-        bias = context.bias(normal_scores, ascent.level if arrived else max(level, 0.0), arrived)
+        scale = ascent.scale
+        supported = scale.tail_size >= tuning.SUPPORTING_SHARE * len(ascent.stages[0].chains)
+        level = min(float(scale.lower[supported].max()), highest)
+        goal = int(scale.step(context.problem.level))
+        arrived = goal < len(scale.score) and level >= float(scale.lower[goal])
+        bias = context.bias(scale, ascent.level if arrived else max(level, 0.0), arrived)
         if optimizer is not None:
             with torch.enable_grad():
                 kl = descend(
@@ -173,10 +169,8 @@ def _unbiased(score: Tensor, log_likelihood: Tensor) -> Tensor:
 def _smooth_tilt(bias: Bias) -> LogTilt:
     """log-likelihood − V, with V joined by straight lines, since s is a staircase in the score."""
     low, above = tuning.KNOT_RANGE
-    s = torch.arange(
-        low, bias.level + above, tuning.KNOT_SPACING, device=bias.normal_scores.lower.device
-    )
-    knots = bias.normal_scores.score_at(s.double()).unique()
+    s = torch.arange(low, bias.level + above, tuning.KNOT_SPACING, device=bias.scale.lower.device)
+    knots = bias.scale.score_at(s.double()).unique()
     energy, widths = bias.energy(knots), knots.diff()
 
     def log_tilt(score: Tensor, log_likelihood: Tensor) -> Tensor:

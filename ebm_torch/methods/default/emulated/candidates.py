@@ -54,9 +54,8 @@ def draw_candidates(
     """Enough to choose `calls` among them, and to bring their own variance down to `variance`."""
     most = min(tuning.MOST_CANDIDATE_VALUES // context.problem.dim, tuning.MOST_CANDIDATES)
     most = min(most, tuning.MOST_CANDIDATES_PER_CALL * calls)
-    wanted = max(
-        min(tuning.CANDIDATES_PER_CALL * calls, most), tuning.LEAST_CANDIDATES_PER_CALL * calls
-    )
+    least = tuning.LEAST_CANDIDATES_PER_CALL * calls
+    wanted = max(min(tuning.CANDIDATES_PER_CALL * calls, most), least)
     blocks: list[tuple[Tensor, ...]] = []
     while True:
         while len(blocks) < max(wanted / tuning.BLOCK, tuning.LEAST_BLOCKS):
@@ -109,7 +108,7 @@ def _margin_parts(surrogate: Surrogate, frame: Frame) -> Proposal:
 
     The points come from the iteration of Hasofer, Lind, Rackwitz and Fiessler.
     """
-    fit, feet = surrogate.quantity, []
+    fit, far, feet = surrogate.quantity, tuning.NO_DESIGN_POINT, []
     for margins in torch.arange(len(fit.centre), device=fit.centre.device).split(tuning.PLANES):
         z = frame.centre.new_zeros(len(margins), len(frame.centre))
         for _ in range(tuning.DESIGN_POINT_STEPS):
@@ -120,17 +119,14 @@ def _margin_parts(surrogate: Surrogate, frame: Frame) -> Proposal:
                 slope = torch.autograd.grad(y.sum(), z)[0] if y.requires_grad else 0 * z
             reach = (slope * z).sum(1, keepdim=True) - y
             z = slope * reach.clamp(min=0) / slope.square().sum(1, keepdim=True)
-            z = z.nan_to_num(tuning.NO_DESIGN_POINT).clamp(
-                -tuning.NO_DESIGN_POINT, tuning.NO_DESIGN_POINT
-            )
+            z = z.nan_to_num(far).clamp(-far, far)
         feet.append(z)
     log_share, rows = log_ndtr(-torch.cat(feet).norm(dim=1)).topk(
         min(len(fit.centre), tuning.MOST_MARGIN_PARTS)
     )
     mixture = Mixture.around(frame.colour(torch.cat(feet)[rows]), frame if surrogate.data else None)
-    return Proposal.of(
-        replace(mixture, share=log_share.clamp(min=log_share[0] - tuning.MARGIN_DEPTH).softmax(0))
-    )
+    share = log_share.clamp(min=log_share[0] - tuning.MARGIN_DEPTH).softmax(0)
+    return Proposal.of(replace(mixture, share=share))
 
 
 def _fit_to_chains(

@@ -67,9 +67,8 @@ def next_points(
         reach = tuning.FIRST_REACH + tuning.EMULATED_STALL_REACH * (stalls - 1)
         level = max(level, min(reach, tuning.FARTHEST_REACH))
     if missing := last - len(called):
-        called = _spread_out(
-            context, _scouts(context, level, tuning.SCOUT_POOL * missing), missing, called
-        )
+        scouts = _scouts(context, level, tuning.SCOUT_POOL * missing)
+        called = _spread_out(context, scouts, missing, called)
     return called[first:]
 
 
@@ -106,8 +105,7 @@ def _spread_out(context: Context, pool: Tensor, count: int, called: Tensor) -> T
         return torch.cat([called, pool[order[:count]]])
     distance, chosen = torch.cdist(pool, called).amin(1), [called]
     for _ in range(count):
-        chosen.append(
-            pool[torch.multinomial(distance**tuning.REPULSION + 1e-300, 1, generator=generator)]
-        )
+        chance = distance**tuning.REPULSION + 1e-300
+        chosen.append(pool[torch.multinomial(chance, 1, generator=generator)])
         distance = distance.minimum((pool - chosen[-1]).norm(dim=1))
     return torch.cat(chosen)

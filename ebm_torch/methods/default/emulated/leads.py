@@ -15,8 +15,8 @@ def followed_leads(context: Context, ascent: Ascent) -> Tensor:
     """(n, d) states at the near edge of ways of failing that a call showed and the chains lack.
 
     A lead is a call in the event that the chains' tangent planes explain far worse than their own
-    states. Chains start at the leads, and slide toward the origin within the
-    emulated event. Those that end among the others, or too far out to matter, are dropped.
+    states. Chains start at the leads, and slide toward the origin within the emulated event. Those
+    that end among the others, or too far out to matter, are dropped.
     """
     hits, generator = known_calls(context).hits(context.problem), context.generator
     if context.problem.has_data or not len(hits):  # with data, every call comes from the chains
@@ -30,10 +30,8 @@ def followed_leads(context: Context, ascent: Ascent) -> Tensor:
 
     if not len(leads := unexplained(hits)):
         return leads
-    u = leads[
-        torch.linspace(0, len(leads) - 1, tuning.FEW_PLANES, device=hits.device).round().long()
-    ]
-    step = ascent.stages[-1].step
+    rows = torch.linspace(0, len(leads) - 1, tuning.FEW_PLANES, device=hits.device).round().long()
+    u, step = leads[rows], ascent.stages[-1].step
     moved, _, _ = hamiltonian(generator, u, ascent.soft_event, torch.add, step, tuning.LEAD_MOVES)
     if not len(u := unexplained(moved.u)):
         return u

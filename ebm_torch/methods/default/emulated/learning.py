@@ -82,9 +82,8 @@ def relevance(context: Context, data: Fit | None, calls: Calls, level: float) ->
     if data is None:  # scouts far beyond the event's mass need only show which way it lies
         beyond = calls.u.norm(dim=1) - math.sqrt(calls.u.shape[1] + level**2) - 1
         return 1 / (1 + beyond.clamp(min=0).square())
-    weight = (
-        _data_weight(context, calls.data[calls.possible] - data.origin) ** tuning.RELEVANCE_POWER
-    )
+    misfit = calls.data[calls.possible] - data.origin
+    weight = _data_weight(context, misfit) ** tuning.RELEVANCE_POWER
     unknown = torch.full_like(calls.u[:, 0], tuning.UNKNOWN_RELEVANCE)
     return unknown.masked_scatter(calls.possible, weight.clamp(min=tuning.LEAST_RELEVANCE))
 
@@ -131,9 +130,8 @@ def _fit_quantity(
     scale = Scale(bend, _size(bent - weight @ bent / weight.sum(), weight))
     y = scale(x - origin)
     margin = worst(context.problem, y)
-    weight = weight / (
-        1 + (margin / (tuning.NEAR_MARGIN * _size(margin[:, None], weight))).square()
-    )
+    near = tuning.NEAR_MARGIN * _size(margin[:, None], weight)
+    weight = weight / (1 + (margin / near).square())
 
     error = old.error if old else torch.ones_like(origin)
     if old is not None and fresh.any():

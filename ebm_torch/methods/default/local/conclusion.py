@@ -85,7 +85,10 @@ def conclude(
         survivors = torch.cat([generations[-1].calls for generations in passes])
         failed = ledger.u[survivors[ledger.values.score[survivors] >= problem.level]]
         if missed := [switch for switch in switches if is_missed(switch, failed, probability)]:
-            name, share = problem.random_names[missed[0].index], missed[0].probability / probability
+            name, share = (
+                problem.random_names[missed[0].coordinate],
+                missed[0].probability / probability,
+            )
             warnings.append(diagnostics.switch_missed(name, share))
         elif _is_lost(context, [seen_here, earlier or seen_here], survivors, probability):
             warnings.append(diagnostics.failure_dropped())

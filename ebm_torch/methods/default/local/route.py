@@ -112,11 +112,11 @@ def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> t
 
     weights = Weights.of(context, state.generations)
     score = torch.cat([g.values(context)[0] for g in state.generations[weights.first :]])
-    normal_scores = NormalScores.fit(score, weights.shared)
-    bias, level = _raised(context, state, normal_scores)
+    scale = NormalScores.fit(score, weights.shared)
+    bias, level = _raised(context, state, scale)
     kl = descend(bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps)
     tilt = replace(_frozen(bias), preconditioner=preconditioner)
-    ahead = 1 if bias.arrived else 1 + _levels_ahead(normal_scores, level, bias.threshold)
+    ahead = 1 if bias.arrived else 1 + _levels_ahead(scale, level, bias.threshold)
     child = offspring(context, parent, tilt, _calls(context, state, ahead))
 
     # Thinning the chains by what the flat top adds to V leaves a sample of p_V itself.
@@ -201,31 +201,21 @@ def _next_power(context: Context, state: State) -> tuple[float, Preconditioner |
     return power, Preconditioner.fitted(context.ledger.u[parent.calls], weight, chains)
 
 
-def _raised(context: Context, state: State, normal_scores: NormalScores) -> tuple[Bias, float]:
+def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, float]:
     """V and p_ref at the next level, and that level. It is rounded up past a plateau."""
-    nats, top = -normal_scores.log_tail, len(normal_scores.score) - 1
+    nats, top = -scale.log_tail, len(scale.score) - 1
     wanted = tuning.FIRST_LEVEL if state.bias is None else state.level + tuning.LEVEL_STEP
-    step, goal = (
-        min(int((nats < wanted).sum()), top),
-        int(normal_scores.step(context.problem.level)),
-    )
+    step, goal = (min(int((nats < wanted).sum()), top), int(scale.step(context.problem.level)))
     last = int((nats < nats[min(goal, top)] - tuning.LAST_LEVEL).sum())
     arrived = goal <= top and bool(nats[last] <= nats[step] + tuning.LEVEL_STEP / 2)
     level = float(nats[last if arrived else step])
-    middle = nats - (-0.5 * (normal_scores.log_mass + nats).exp()).log1p()
+    middle = nats - (-0.5 * (scale.log_mass + nats).exp()).log1p()
     lower, middle = ((x - level) / tuning.WALL for x in (nats, middle))
     foot = max(int((lower <= -tuning.DEPTH).sum()) - 1, 0)
     if state.bias is not None:  # each target must lie within the last
-        foot = min(max(foot, int(normal_scores.step(state.bias.normal_scores.score[0]))), top)
+        foot = min(max(foot, int(scale.step(state.bias.scale.score[0]))), top)
     lower, middle = (x.clamp(min=-tuning.DEPTH) + tuning.CENTRE for x in (lower, middle))
-    columns = (
-        normal_scores.score,
-        normal_scores.log_mass,
-        normal_scores.log_tail,
-        normal_scores.tail_size,
-        lower,
-        middle,
-    )
+    columns = (scale.score, scale.log_mass, scale.log_tail, scale.tail_size, lower, middle)
     return context.bias(NormalScores(*(x[foot:] for x in columns)), tuning.CENTRE, arrived), level
 
 
@@ -234,22 +224,22 @@ def _frozen(bias: Bias) -> Tilt:
 
     For a normal p_ref its least value lies at `tuning.WALL` past the level.
     """
-    normal_scores, width = bias.normal_scores, tuning.BIN_WIDTH / 2
+    scale, width = bias.scale, tuning.BIN_WIDTH / 2
     grid = torch.arange(
-        -tuning.DEPTH - width, tuning.WALL + width, width, device=normal_scores.score.device
+        -tuning.DEPTH - width, tuning.WALL + width, width, device=scale.score.device
     )
-    knots = normal_scores.score_at(bias.level + grid.to(normal_scores.score)).unique()
+    knots = scale.score_at(bias.level + grid.to(scale.score)).unique()
     energy = bias.energy(knots).cummin(0).values
-    is_cut = normal_scores.log_tail[0] < -tuning.NEGLIGIBLE
+    is_cut = scale.log_tail[0] < -tuning.NEGLIGIBLE
     knots[0] = min(float(knots[0]), bias.threshold) if is_cut else -math.inf
     return Tilt(1.0, knots, energy - energy[-1])
 
 
-def _levels_ahead(normal_scores: NormalScores, level: float, threshold: float) -> float:
+def _levels_ahead(scale: NormalScores, level: float, threshold: float) -> float:
     """Takes the score to go on rising in a straight line with its reliability index."""
-    nats = normal_scores.score.new_tensor([level - tuning.SLOPE_FROM, level + tuning.SLOPE_FROM])
-    ends = (torch.searchsorted(-normal_scores.log_tail, nats, right=True) - 1).clamp(min=0)
-    score, index = normal_scores.score[ends], normal_scores.lower[ends]
+    nats = scale.score.new_tensor([level - tuning.SLOPE_FROM, level + tuning.SLOPE_FROM])
+    ends = (torch.searchsorted(-scale.log_tail, nats, right=True) - 1).clamp(min=0)
+    score, index = scale.score[ends], scale.lower[ends]
     goal = index[1] + (threshold - score[1]) * index.diff() / score.diff()
     ahead = float(-torch.special.log_ndtr(-goal) - level - tuning.LAST_LEVEL) / tuning.LEVEL_STEP
     unknown, most = tuning.LEVELS_AHEAD

@@ -23,7 +23,7 @@ from ebm_torch.sampling.weights import resample
 class Switch(NamedTuple):
     """A coordinate of u, a rare value of it, and about the least probability that lies there."""
 
-    index: int
+    coordinate: int
     value: float
     probability: float
 
@@ -50,8 +50,8 @@ def find_switches(
     calls, inputs = ledger.points[rows[:count]], inputs[:count, None]
     values, without = calls.u.gather(1, inputs)[:, 0], calls.u.scatter(1, inputs, centre[inputs])
     rest = context.problem.level - (calls.score - ledger(without).score).nan_to_num(nan=0.0)
-    normal_scores = NormalScores.fit(states.score, log_weight)
-    log_rest, log_tail = (log_ndtr(-normal_scores(score)) for score in (rest, states.score))
+    scale = NormalScores.fit(states.score, log_weight)
+    log_rest, log_tail = (log_ndtr(-scale(score)) for score in (rest, states.score))
     log_promise = log_ndtr(-values.abs()) + log_rest - math.log(probability)
     switches = []
     for k in log_promise.argsort(descending=True)[: tuning.MOST_SWITCHES].tolist():
@@ -71,7 +71,7 @@ def find_switches(
 
 def is_missed(switch: Switch, in_event: Tensor, probability: float) -> bool:
     """Whether the switch matters, and the last chains' states `in_event` mostly lack it."""
-    along = in_event[:, switch.index] * math.copysign(1, switch.value)
+    along = in_event[:, switch.coordinate] * math.copysign(1, switch.value)
     held = probability * float((along > abs(switch.value) - 1).double().mean())
     return switch.probability - held > max(held, tuning.MISSED_SHARE * probability)
 
@@ -94,9 +94,8 @@ def _suspects(context: Context, first_spiked: int) -> tuple[Tensor, Tensor]:
     The spiked calls come first and then the earliest, as later ones repeat what the chains hold.
     """
     calls = context.ledger.points
-    rows = ((calls.score >= context.problem.level) & calls.log_likelihood.isfinite()).nonzero()[
-        :, 0
-    ]
+    in_event = (calls.score >= context.problem.level) & calls.log_likelihood.isfinite()
+    rows = in_event.nonzero()[:, 0]
     rows = rows.roll(int((rows >= first_spiked).sum()))[: tuning.MOST_SUSPECTS]
     rare = log_ndtr(-calls.u[rows].abs()) < -math.log(2 * context.problem.dim)
     which, inputs = rare.nonzero().T

@@ -163,7 +163,8 @@ def test_a_mode_that_only_scouts_reach_is_in_the_estimate_or_a_warning(normals):
         return np.maximum(x[:, 0], np.minimum(20 * (x[:, 1] - 4) + 4, 6))
 
     results = [estimate(normals(2, quantity, 4), 200, seed) for seed in range(3)]
-    assert (reliable := [result for result in results if result.reliable])
+    reliable = [result for result in results if result.reliable]
+    assert reliable
     for result in reliable:
         assert result.probability == pytest.approx(2 * tail(4), rel=5 * result.cov)
 
