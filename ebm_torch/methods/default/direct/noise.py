@@ -33,7 +33,9 @@ def is_noisy(context: Context, search: Search, high: Chains) -> bool:
     high = high[: min(tuning.REPEATS, context.evaluator.remaining)]
     if not len(high):
         return False
-    fall = search.bias.scale(high.score) - search.bias.scale(context.ledger(high.u).score)
+    # Rounded up, since the highest steps lie far apart and a repeat may differ in its last digit.
+    scale, again = search.bias.scale, context.ledger(high.u).score.contiguous()
+    fall = scale(high.score) - scale.middle[scale.step(again).clamp(max=len(scale.score) - 1)]
     return float(fall.mean()) > tuning.NOISY
 
 
