@@ -108,7 +108,11 @@ def _doubts(
 ) -> list[str]:
     warnings, advice = [], "Raise the budget, or use a quantity that changes smoothly."
     if estimate.bulk_size < tuning.ENOUGH_HITS:
-        warnings.append(diagnostics.posterior_not_reached(ascent.surrogate.power))
+        warnings.append(
+            "The posterior was not reached well: the emulated likelihood is far off at some calls, "
+            f"and those that correct it count as {estimate.bulk_size:.0f} equal ones. Raise the "
+            "budget, and check that the model can fit the data within the stated noise."
+        )
     if estimate.event_size < tuning.LEAST_HITS or estimate.cov > tuning.LARGEST_EMULATED_COV:
         warnings.append(
             f"The emulator is too rough: the calls that correct it count as "

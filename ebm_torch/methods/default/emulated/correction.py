@@ -21,11 +21,12 @@ from ebm_torch.methods.default.emulated.surrogate import Prediction
 from ebm_torch.methods.default.route import Context
 from ebm_torch.results.importance import Estimate, weighted_estimate
 from ebm_torch.sampling.inclusion import log_bar, pivotal_sample
+from ebm_torch.sampling.moves import log_prior
 
 
 @dataclass(frozen=True)
 class Correction:
-    """One batch of called candidates, in the order of the emulator's confidence.
+    """One batch of called candidates: stratum by stratum, in order of the emulator's confidence.
 
     Attributes:
         log_weight: Their sum estimates the evidence, and in the event its product with P.
@@ -35,6 +36,7 @@ class Correction:
     u: Tensor
     values: Evaluations
     prediction: Prediction
+    stratum: Tensor
     log_weight: Tensor
     free_variance: float
 
@@ -42,33 +44,63 @@ class Correction:
 def correct(
     context: Context, ascent: Ascent, candidates: Candidates, size: int, as_ratio: bool
 ) -> Correction:
-    """Calls `size` candidates, spread evenly along the emulator's confidence.
-
-    Those that are surely in the event are a stratum with a fixed number of calls. They then add
-    no variance unless the emulator is wrong, which leaves most calls for where it may be.
-    """
-    confidence, order = candidates.prediction.confidence.sort(descending=True)
-    worth, sure_worth = (column[order] for column in _worth(context, ascent, candidates, as_ratio))
-    sure = int((confidence >= tuning.SURE).sum()) * (size >= 2 * tuning.LEAST_STRATUM)
-    share = float(worth[:sure].sum() / worth.sum())
-    count = min(max(round(size * share), tuning.LEAST_STRATUM), size - tuning.LEAST_STRATUM, sure)
-    count = max(count, size - (len(order) - sure), 0)
-
+    """Calls `size` candidates, spread evenly along the emulator's confidence in each stratum."""
     rows, log_chances = [], []
-    strata = (order[:sure], sure_worth[:sure], count), (order[sure:], worth[sure:], size - count)
-    for members, amount, wanted in strata:
-        if wanted:
-            log_worth = amount.clamp(min=1e-100).log()
-            log_chance = (log_worth - log_bar(log_worth, wanted)).clamp(max=0)
+    for members, worth, count in _strata(context, ascent, candidates, size, as_ratio):
+        if count:
+            log_worth = worth[members].clamp(min=1e-100).log()
+            log_chance = (log_worth - log_bar(log_worth, count)).clamp(max=0)
             picked = pivotal_sample(log_chance.exp(), context.generator)
             rows.append(members[picked])
             log_chances.append(log_chance[picked])
     called = torch.cat(rows)
+    stratum = torch.cat([torch.full_like(part, index) for index, part in enumerate(rows)])
     prediction = Prediction(*(column[called] for column in candidates.prediction))
     values = context.ledger(u := candidates.u[called])
     log_ratio = values.log_likelihood - prediction.log_likelihood - torch.cat(log_chances)
     log_weight = candidates.log_weight[called] + log_ratio
-    return Correction(u, values, prediction, log_weight, candidates.variance(as_ratio))
+    return Correction(u, values, prediction, stratum, log_weight, candidates.variance(as_ratio))
+
+
+def _strata(
+    context: Context, ascent: Ascent, candidates: Candidates, size: int, as_ratio: bool
+) -> list[tuple[Tensor, Tensor, int]]:
+    """Each stratum's members, the worth of a call at every candidate, and its number of calls.
+
+    Candidates that are surely in the event add no variance unless the emulator is wrong, which
+    leaves most calls for where it may be. The posterior's fringe is where the emulated likelihood
+    is least known. With calls of its own, an error there cannot give one call most of the evidence.
+    """
+    confidence, order = candidates.prediction.confidence.sort(descending=True)
+    worth, sure_worth = _worth(context, ascent, candidates, as_ratio)
+    strata, least = [], tuning.LEAST_STRATUM
+    if context.problem.has_data and (count := round(tuning.FRINGE_CALLS * size)) >= least:
+        fringe, fringe_worth = _fringe(candidates)
+        if count <= fringe.sum() <= len(order) - size:
+            strata.append((order[fringe[order]], fringe_worth, count))
+            confidence, order = confidence[~fringe[order]], order[~fringe[order]]
+            size -= count
+
+    sure = int((confidence >= tuning.SURE).sum()) * (size >= 2 * least)
+    share = float(worth[order[:sure]].sum() / worth[order].sum())
+    count = min(max(round(size * share), least), size - least, sure)
+    count = max(count, size - (len(order) - sure), 0)
+    return [(order[:sure], sure_worth, count), (order[sure:], worth, size - count), *strata]
+
+
+def _fringe(candidates: Candidates) -> tuple[Tensor, Tensor]:
+    """The least dense candidates far from the event, and a worth that is even over decades."""
+    weight, (margin, _, log_likelihood) = candidates.log_weight.softmax(0), candidates.prediction
+    thinner = _log_tail(weight.log(), -log_prior(candidates.u) - log_likelihood).exp()
+    far = _log_tail(weight.log(), margin).exp() > tuning.FRINGE
+    safe = candidates.prediction.confidence < -tuning.SURE
+    return (thinner < tuning.FRINGE) & far & safe, weight / (thinner + tuning.FRINGE_DEPTH)
+
+
+def _log_tail(log_weight: Tensor, value: Tensor) -> Tensor:
+    """For each candidate, the log weight of all whose value is at least its own."""
+    order = value.argsort(descending=True)
+    return log_weight[order].logcumsumexp(0)[order.argsort()]
 
 
 def _worth(
@@ -82,8 +114,7 @@ def _worth(
     log_inside, log_outside = log_ndtr(margin / error), log_ndtr(-margin / error)
     noise = tuning.SURE_VARIANCE + min(ascent.surrogate.likelihood_variance, tuning.MOST_NOISE)
     wide = (tuning.WIDE_ERRORS * error).hypot(error.new_tensor(tuning.WIDE_MARGIN * ascent.unit))
-    order = margin.argsort(descending=True)
-    log_tail = log_weight[order].logcumsumexp(0)[order.argsort()]
+    log_tail = _log_tail(log_weight, margin)
     aims = [
         log_weight + (log_inside + (log_outside.exp() + noise).log()) / 2,  # Neyman's allocation
         log_weight + log_inside,
@@ -114,9 +145,9 @@ def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Esti
     total = sum(len(batch.u) for batch in batches)
     log_weight = torch.cat([b.log_weight + math.log(len(b.u) / total) for b in batches])
     in_event = torch.cat([batch.values.score for batch in batches]) >= level
-    confidence = [batch.prediction.confidence for batch in batches]
-    stratum = torch.cat([2 * index + (z >= tuning.SURE) for index, z in enumerate(confidence)])
-    log_doubt = log_ndtr(torch.cat(confidence)) + log_ndtr(-torch.cat(confidence))
+    confidence = torch.cat([batch.prediction.confidence for batch in batches])
+    stratum = torch.cat([b.stratum * len(batches) + index for index, b in enumerate(batches)])
+    log_doubt = log_ndtr(confidence) + log_ndtr(-confidence)
     free = sum((len(batch.u) / total) ** 2 * batch.free_variance for batch in batches)
 
     def standard_error(influence: Tensor, log_share: Tensor, rest: float) -> tuple[float, float]:
