@@ -71,7 +71,7 @@ def test_no_draw_in_the_event_says_nothing_of_its_probability(generator):
         ({}, 0, 0.1, None),  # many even weights found more than the potential knew of
         ({"event_size": 100}, 0, 0.1, "disagree"),
         ({}, 0, 10, "disagree"),
-        ({}, 0.06, 1, "still turning up: 6%"),
+        ({}, 0.06, 1, "did not know hold about 6%"),
         ({"event_size": 20}, 0, 1, "degenerate"),
         ({"event_size": 50}, 0, 1, "degenerate"),  # too few among 4,000 draws
         ({"cov": 0.3}, 0, 1, "degenerate"),
@@ -82,4 +82,4 @@ def test_when_each_warning_is_given(generator, changes, new_share, tail_factor, 
     batch = replace(draw(generator, around(3), 4000)[1], new_share=new_share)
     warnings = diagnostics.check(replace(combine([batch]), **changes), [batch], tail_factor * TRUTH)
     assert len(warnings) == (words is not None)
-    assert all(words in warning.replace(" at the end", "") for warning in warnings)
+    assert all(words in warning for warning in warnings)
