@@ -14,13 +14,11 @@ from scipy import special
 from torch import Tensor
 
 from ebm_torch.model.problem import Problem
+from ebm_torch.results.answers.clusters import cluster_labels, join_slices, squares
 from ebm_torch.results.failures import effective, thin
 
-MOST_MODES = 12
 SMALLEST_SHARE = 0.005  # a smaller cluster is as likely to be a few stray draws
 CLUSTERED_DRAWS = 1000
-EM_STEPS = 12
-SEPARATION = 2.0  # two unit normals that are nearer than this have one peak
 SAME_POINT = 1.0  # a ridge's design point is uncertain by about this much
 LARGEST_MISFIT = 0.1  # of the fitted limit state, as a distance in standard normal space
 PLANE_TOLERANCE = 0.3  # for the error in a point's direction
@@ -92,7 +90,7 @@ def design_points(
         point = point.round(6) + 0.0  # or an input that plays no part would show as 2e-10
         # A step's exact place is in doubt, so discrete inputs take values that did fail.
         states = failing[mode.members][:, discrete]
-        point[discrete] = states[np.argmin(_squares(states - point[discrete]))]
+        point[discrete] = states[np.argmin(squares(states - point[discrete]))]
         x = problem.to_physical(u.new_tensor(point[None]))[0].tolist()
         found.append(
             DesignPoint(dict(zip(problem.names, x, strict=True)), index, share, mode.located)
@@ -112,13 +110,15 @@ class _Search:
         has_data: bool,
         variance_factor: float,
     ) -> None:
-        self.v, self.margin, self.squares = v, margin, _squares(v)
+        self.v, self.margin, self.squares = v, margin, squares(v)
         self.points, self.weights = v[rows], weights
         self.has_data, self.variance_factor = has_data, variance_factor
 
     def modes(self) -> list[_Mode]:
         """Locate the clusters, largest first. One that an earlier point accounts for joins it."""
-        label = _cluster(self.points, self.weights)
+        label = cluster_labels(self.points, self.weights)
+        if self.has_data:  # each point stays with its cluster, so slices of one peak never meet
+            label = join_slices(self.points, self.weights, label, self.variance_factor)
         modes: list[_Mode] = []
         for cluster in sorted(set(label), key=lambda k: -self.weights[label == k].sum()):
             members = label == cluster
@@ -154,11 +154,11 @@ class _Search:
 
     def _locate(self, members: np.ndarray) -> _Mode:
         points, weights = self.points[members], self.weights[members] / self.weights[members].sum()
-        mean, likeliest = weights @ points, points[np.argmin(_squares(points))]
+        mean, likeliest = weights @ points, points[np.argmin(squares(points))]
         bound = float(np.linalg.norm(likeliest))  # no design point lies further out than a failure
         noise = self.variance_factor / effective(weights)  # the variance of each entry of the mean
         clear = mean * (mean**2 > 2 * np.log(len(mean)) * noise)
-        if _squares(clear) > 0.9 * (_squares(mean) - len(mean) * noise) > 0:
+        if squares(clear) > 0.9 * (squares(mean) - len(mean) * noise) > 0:
             mean = clear  # a few inputs matter, and the others only add noise
         length = max(float(np.linalg.norm(mean)), 1e-12)
         # Beyond a plane at β, the mean lies at about β + 1 / (that mean).
@@ -216,8 +216,8 @@ class _Search:
         curvature[first, second] += fitted[dim + 2 :]
         curvature += curvature.T
         freedom = len(np.unique(values)) - len(fitted)  # chains repeat states, and steps values
-        misfit = _squares(terms @ fitted - values / scale)
-        if not misfit < freedom * LARGEST_MISFIT**2 * _squares(slope):
+        misfit = squares(terms @ fitted - values / scale)
+        if not misfit < freedom * LARGEST_MISFIT**2 * squares(slope):
             return None
 
         def surface(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -235,62 +235,20 @@ def _posterior_shape(u: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray,
     if (doubt := (2 * dim / effective(weights)) ** 2) >= 1:
         return centre, None
     covariance = (1 - doubt) * spread.T @ spread + doubt * np.eye(dim)
-    return centre, np.linalg.cholesky(covariance)
-
-
-def _cluster(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Labels from EM for unit normals, which is a failure mode's spread along its limit state.
-
-    It starts from too many parts, far apart, and merges those that end up near each other.
-    """
-    seeds, distance = [int(weights.argmax())], np.inf
-    while len(seeds) < MOST_MODES:
-        distance = np.minimum(distance, _squares(points - points[seeds[-1]]))
-        seeds.append(int(np.argmax(distance)))
-    means, shares = points[seeds], np.ones(len(seeds))
-    for step in range(EM_STEPS):
-        logits = means @ points.T + (np.log(shares) - _squares(means) / 2)[:, None]
-        mass = special.softmax(logits, axis=0) * weights
-        mass = mass[mass.sum(1) > 1e-3 * weights.min()]
-        if step >= EM_STEPS // 2:
-            mass = _merged(mass, points)
-        shares = mass.sum(1)
-        means = mass @ points / shares[:, None]
-    return mass.argmax(0)
-
-
-def _merged(mass: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Join parts whose means differ by less than SEPARATION, apart from sampling noise."""
-    sums = mass @ points
-    while len(mass) > 1:
-        shares = mass.sum(1)
-        means = sums / shares[:, None]
-        # Clustering seeks out noise, so it has twice the effect that it has on a plain mean.
-        noise = 2 * (points.shape[1] - 1) * _squares(mass) / shares**2
-        gaps = _squares(means[:, None] - means) / (SEPARATION**2 + noise[:, None] + noise)
-        np.fill_diagonal(gaps, np.inf)
-        first, second = np.unravel_index(gaps.argmin(), gaps.shape)
-        if gaps[first, second] > 1:
-            break
-        mass[first] += mass[second]
-        sums[first] += sums[second]
-        mass, sums = np.delete(mass, second, 0), np.delete(sums, second, 0)
-    return mass
+    variances, axes = np.linalg.eigh(covariance)
+    # A posterior that is wider than the prior may have several peaks, so they are not drawn closer.
+    return centre, (axes * np.sqrt(variances.clip(max=1))) @ axes.T
 
 
 def _nearest_on(surface: Surface, point: np.ndarray, anchor: np.ndarray) -> np.ndarray | None:
     """The surface's zero nearest to `anchor`, by damped steps that follow strong curvature too."""
     for step in range(60):
         value, gradient = surface(point)
-        if not 1e-100 < (steepness := _squares(gradient)) < 1e100:
+        if not 1e-100 < (steepness := squares(gradient)) < 1e100:
             return None
         sideways = anchor - point - gradient * (gradient @ (anchor - point)) / steepness
         move = sideways / (1 + step / 5) - gradient * value / steepness
         point = point + move
-        if _squares(move) < 1e-8:
+        if squares(move) < 1e-8:
             break
-    return point if _squares(move) < 1e-3 else None
-
-
-def _squares(vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i->...", vectors, vectors)
+    return point if squares(move) < 1e-3 else None

@@ -14,6 +14,11 @@ def coordinates(point):
     return np.array(list(point.x.values()))
 
 
+def measured(x):
+    """A log-likelihood that makes the posterior of x0 N(0.8, 0.2)."""
+    return -2 * (x[:, 0] - 1) ** 2
+
+
 def test_a_lognormal_margin_in_physical_units(importance_run):
     inputs = {"strength": stats.lognorm(0.3, scale=20), "area": 2.0, "load": stats.lognorm(0.4)}
     problem = Problem(inputs, lambda x: x[:, 0] * x[:, 1] / x[:, 2], 40 * np.exp(-2), "<=")
@@ -68,11 +73,42 @@ def test_a_switch_is_on_in_its_own_way_of_failing(importance_run):
 
 
 def test_with_data_the_point_is_the_posteriors(importance_run):
-    # The posterior of x0 is N(0.8, 0.2), so the sum has mean 0.8 and variance 1.2.
-    problem = Problem([NORMAL] * 2, lambda x: x.sum(1), 5, ">=", lambda x: -2 * (x[:, 0] - 1) ** 2)
+    # The sum has mean 0.8 and variance 1.2.
+    problem = Problem([NORMAL] * 2, lambda x: x.sum(1), 5, ">=", measured)
     (point,) = importance_run(problem, [[0.8, 0], [1.5, 3.5]]).design_points
     assert coordinates(point) == pytest.approx([1.5, 3.5], abs=0.07)
     assert point.reliability_index == pytest.approx(4.2 / 1.2**0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("dim", [4, 40])
+def test_with_data_a_bent_peak_is_one_way_of_failing(importance_run, dim):
+    problem = Problem([NORMAL] * dim, lambda x: x[:, 1] + 0.1 * x[:, 2] ** 2, 3.5, ">=", measured)
+    centres = np.zeros((4, dim))
+    centres[:, :3] = [[0.8, 0, 0], [0.8, 3.5, 0], [0.8, 3.1, 2], [0.8, 3.1, -2]]
+    (point,) = importance_run(problem, centres.tolist(), n=10_000).design_points
+    assert coordinates(point)[:3] == pytest.approx([0.8, 3.5, 0], abs=0.25)
+
+
+def test_with_data_a_small_way_of_failing_stays_apart(importance_run):
+    problem = Problem(
+        [NORMAL] * 40, lambda x: torch.maximum(x[:, 1], x[:, 2] - 0.6), 3.5, ">=", measured
+    )
+    centres = np.zeros((3, 40))
+    centres[:, :3] = [[0.8, 0, 0], [0.8, 3.5, 0], [0.8, 0, 4.1]]
+    _, second = importance_run(problem, centres.tolist(), n=10_000).design_points
+    share = NORMAL.sf(4.1) / NORMAL.sf([3.5, 4.1]).sum()
+    effective_draws = 700  # of the 1,000 that are clustered
+    assert second.share == pytest.approx(share, abs=4 * (share / effective_draws) ** 0.5)
+
+
+def test_each_peak_of_a_posterior_has_its_own_point(importance_run):
+    # The posterior of x0 is an even mixture of N(±1.6, 0.2), and next to nothing lies between.
+    problem = Problem(
+        [NORMAL] * 2, lambda x: x[:, 1], 3.5, ">=", lambda x: -2 * (x[:, 0].abs() - 2) ** 2
+    )
+    run = importance_run(problem, [[1.6, 0], [-1.6, 0], [1.6, 3.5], [-1.6, 3.5]], n=10_000)
+    found = sorted(coordinates(point).tolist() for point in run.design_points)
+    assert np.array(found) == pytest.approx(np.array([[-1.6, 3.5], [1.6, 3.5]]), abs=0.15)
 
 
 def test_an_event_without_a_peak_says_so(importance_run):
