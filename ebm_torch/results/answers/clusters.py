@@ -36,14 +36,15 @@ def join_slices(
     points: np.ndarray, weights: np.ndarray, label: np.ndarray, variance_factor: float
 ) -> np.ndarray:
     """Join clusters with no valley between them, as EM cuts a wide or bent peak into slices."""
-    while len(clusters := np.unique(label)) > 1:
-        depth, first, second = min(
-            (_valley(points, weights, label == one, label == other), one, other)
-            for one, other in combinations(clusters, 2)
-        )
-        if depth > CLEAR_VALLEY * np.sqrt(variance_factor):
+    depths: dict[tuple[int, int], float] = {}
+    while pairs := list(combinations(np.unique(label), 2)):
+        for one, other in set(pairs) - set(depths):
+            depths[one, other] = _valley(points, weights, label == one, label == other)
+        first, second = min(pairs, key=lambda pair: depths[pair])
+        if depths[first, second] > CLEAR_VALLEY * np.sqrt(variance_factor):
             break
         label = np.where(label == second, first, label)
+        depths = {pair: depth for pair, depth in depths.items() if first not in pair}
     return label
 
 
