@@ -1,1 +1,1 @@
-"""Mixtures with a known density, and their fit to weighted points."""
+"""Proposals with a known density: mixtures of Gaussians, and tables."""

@@ -1,14 +1,6 @@
 """The default method's warnings. Each names a cause and what to do about it."""
 
-from collections.abc import Sequence
-
-from ebm_torch.results.importance import Batch, Estimate
-
-LEAST_EFFECTIVE_SIZE = 30  # the usual least for a normal interval
-CONVINCING_SIZE = 300  # so many even weights outrank any other sign
 LARGEST_RELIABLE_COV = 0.5  # of chains; beyond it, error bars from the run are themselves noise
-_LARGEST_COV = 0.2  # of importance sampling, whose error is then due to a few heavy draws
-_LARGEST_DISAGREEMENT = 5.0  # a factor; within 1.5 is usual
 
 
 def never_reached(nearest: float, threshold: float, calls: int, cut_short: bool) -> str:
@@ -98,43 +90,3 @@ def noise_assumed(sigmas: float, probability: float, cov: float) -> str:
         f"out, which the calls do not contradict. Counting failures alone gives {probability:.2g} "
         f"with a COV of {cov:.2g}. To assume nothing, make that randomness an input."
     )
-
-
-def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | None) -> list[str]:
-    """Warnings about a finished estimate. `tail_estimate` is the potential's, if it has one."""
-    warnings = []
-    if estimate.bulk_size < LEAST_EFFECTIVE_SIZE:
-        warnings.append(
-            f"The posterior was not reached well enough: its draws count as only "
-            f"{estimate.bulk_size:.0f} equal ones. Raise the budget, and check that the model can "
-            "fit the data within the stated noise."
-        )
-    # Few effective draws among many mean a heavy tail, whose largest weights are yet to be seen.
-    enough = min(max(LEAST_EFFECTIVE_SIZE, sum(map(len, batches)) ** 0.5), CONVINCING_SIZE)
-    if estimate.event_size < enough or estimate.cov > _LARGEST_COV:
-        warnings.append(
-            f"The weights are degenerate: the draws in the event count as only "
-            f"{estimate.event_size:.0f} equal ones, so the interval may be too narrow. Raise the "
-            "budget, fix inputs that do not matter, or use a quantity that changes smoothly."
-        )
-    if batches[-1].found_mode:
-        warnings.append(
-            "Failure modes were still turning up at the end: places that the sampler did not know "
-            f"hold about {batches[-1].new_share:.0%} of the probability, and perhaps far more. "
-            "Raise the budget, or estimate each way of failing by itself."
-        )
-    if tail_estimate is not None and _disagree(tail_estimate, estimate):
-        warnings.append(
-            f"The potential's tail estimate ({tail_estimate:.3g}) and the sampled one "
-            f"({estimate.probability:.3g}) disagree by far more than is usual, so one of them "
-            "missed part of the event. Raise the budget; if you chose the potential or p_ref, "
-            "check that they cover the threshold."
-        )
-    return warnings
-
-
-def _disagree(tail_estimate: float, estimate: Estimate) -> bool:
-    # Many even weights that find more outrank the potential: a mode came to light after training.
-    found_more = estimate.probability > _LARGEST_DISAGREEMENT * tail_estimate
-    found_less = tail_estimate > _LARGEST_DISAGREEMENT * estimate.probability
-    return found_less or (found_more and estimate.event_size < CONVINCING_SIZE)

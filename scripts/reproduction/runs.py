@@ -9,7 +9,7 @@ from typing import Any
 
 from ebm_torch.api import estimate
 from ebm_torch.config import compose
-from ebm_torch.results.tail import tail_probability
+from ebm_torch.methods.paper.tail import tail_probability
 from reproduction.plan import Batch, Setting
 from reproduction.pooling import Lane, run_pooled
 

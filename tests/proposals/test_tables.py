@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 
 from ebm_torch import Problem
+from ebm_torch.methods.default.direct.proposals.table_fit import fit_tables
 from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.proposals.table_fit import fit_tables
 from ebm_torch.proposals.tables import Tables, cell_edges
 from ebm_torch.sampling.moves import log_prior
 

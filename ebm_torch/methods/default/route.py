@@ -6,6 +6,7 @@ from types import UnionType
 from typing import Any, Protocol, TypeVar, get_args, get_origin, get_type_hints
 
 import torch
+from torch import Tensor
 
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Round
@@ -15,6 +16,8 @@ from ebm_torch.methods.default.ledger import Ledger
 from ebm_torch.methods.default.options import Options
 from ebm_torch.model.problem import Problem
 from ebm_torch.potentials import BiasPotential
+from ebm_torch.proposals.mixture import Frame
+from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Reference
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.trace import Trace
@@ -30,7 +33,6 @@ class Context:
     Attributes:
         evaluator: For the budget and the problem. The model is called through `ledger`.
         family: p_ref as the user gave it, for the score.
-        previous: In `start` after a hand-over, the state in which the last route ended.
     """
 
     options: Options
@@ -40,7 +42,6 @@ class Context:
     family: Reference
     generator: torch.Generator
     target_cov: float | None
-    previous: Any = None
 
     @property
     def problem(self) -> Problem:
@@ -59,6 +60,30 @@ class Context:
         """The run's V and p_ref, placed on this scale."""
         problem = self.problem
         return Bias(self.potential, self.family, problem.sign, problem.level, scale, level, arrived)
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    """Calls in the event, as rows of the ledger, and the log probability that each stood for."""
+
+    calls: Tensor
+    log_weight: Tensor
+
+
+@dataclass(frozen=True)
+class Handover:
+    """The route that is to take over, and what it may use besides the calls.
+
+    Attributes:
+        posterior: A proposal that follows the posterior well, and `frame` that one's shape.
+        first_draws: Otherwise, a density and the rows of the ledger that were drawn from it.
+    """
+
+    route: str
+    posterior: Proposal | None = None
+    frame: Frame | None = None
+    first_draws: tuple[Proposal, Tensor] | None = None
+    witnesses: Witnesses | None = None
 
 
 @dataclass(frozen=True)
@@ -83,7 +108,7 @@ class Route(Protocol[State]):
     calls than `context.evaluator.remaining`, which may be none.
     """
 
-    def start(self, context: Context) -> State:
+    def start(self, context: Context, handover: Handover) -> State:
         """The first state, at no model call. The ledger holds what earlier routes found."""
 
     def round(
@@ -94,8 +119,8 @@ class Route(Protocol[State]):
     def exhausted(self, context: Context, state: State) -> bool:
         """Whether training's share of the budget is spent."""
 
-    def successor(self, context: Context, state: State) -> str | None:
-        """The name of a route that should take over, if any. Asked after every round."""
+    def successor(self, context: Context, state: State) -> Handover | None:
+        """A route that should take over, if any. Asked after every round."""
 
     def finish(
         self, context: Context, state: State, history: dict[str, list[float]], stopped_by: str

@@ -14,7 +14,7 @@ from ebm_torch.methods.default.emulated import route as emulated
 from ebm_torch.methods.default.ledger import Ledger, reach
 from ebm_torch.methods.default.local import route as local
 from ebm_torch.methods.default.options import Options
-from ebm_torch.methods.default.route import Context, Finding, Route
+from ebm_torch.methods.default.route import Context, Finding, Handover, Route
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
 from ebm_torch.results import diagnostics
@@ -60,7 +60,7 @@ class DefaultRun:
     def __init__(self, context: Context, seed: int) -> None:
         self.context, self.seed = context, seed
         self.route = first_route(context)
-        self.state = ROUTES[self.route].start(context)
+        self.state = ROUTES[self.route].start(context, Handover(self.route))
 
     @property
     def exhausted(self) -> bool:
@@ -71,8 +71,8 @@ class DefaultRun:
         self.state, done = route.round(context, self.state, optimizer)
         if (successor := route.successor(context, self.state)) is None:
             return done
-        self.route = successor
-        self.state = ROUTES[successor].start(replace(context, previous=self.state))
+        self.route = successor.route
+        self.state = ROUTES[self.route].start(context, successor)
         # V stays. The momentum and the adapted rate belong to a loss that is gone.
         optimizer.state.clear()
         for group in optimizer.param_groups:

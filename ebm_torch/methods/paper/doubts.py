@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.paper.learner import Learner
 from ebm_torch.methods.paper.options import Options
-from ebm_torch.results.tail import tail_probability
+from ebm_torch.methods.paper.tail import tail_probability
 from ebm_torch.results.trace import Trace
 
 NO_ERROR_BAR = (

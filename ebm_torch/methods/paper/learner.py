@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ebm_torch.methods.paper.tail import implied_log_density
 from ebm_torch.potentials import BiasPotential, Weighted
 from ebm_torch.potentials.base import RangedPotential
 from ebm_torch.references import Reference
-from ebm_torch.results.tail import implied_log_density
 
 # A potential without a `support` sees the score mapped linearly onto this range, which is also
 # the default method's, so one potential serves both and the quantity's units do not matter.

@@ -24,11 +24,11 @@ from ebm_torch.methods.paper.chains import (
 from ebm_torch.methods.paper.doubts import doubts
 from ebm_torch.methods.paper.learner import Learner, Placement, place, prepare
 from ebm_torch.methods.paper.options import Options
+from ebm_torch.methods.paper.tail import tail_probability
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
-from ebm_torch.results.tail import tail_probability
 from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains

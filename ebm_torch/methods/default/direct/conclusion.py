@@ -4,12 +4,13 @@ import math
 
 import torch
 
+from ebm_torch.methods.default.direct.batches import Batch, check, combine
 from ebm_torch.methods.default.direct.noise import smoothed
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.draws import Draws
-from ebm_torch.results.importance import Batch, combine, logit_interval
+from ebm_torch.results.importance import logit_interval
 from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.weights import pinned
 
@@ -39,9 +40,7 @@ def conclude(
     if estimate is not None and estimate.event_size > 0:
         probability, cov, interval = estimate.probability, estimate.cov, estimate.interval
         log_evidence, details["effective_size"] = estimate.log_evidence, estimate.event_size
-        warnings += diagnostics.check(
-            estimate, batches, None if new_modes else search.tail_estimate
-        )
+        warnings += check(estimate, batches, None if new_modes else search.tail_estimate)
         fresh = torch.full_like(log_weight, -math.inf)
         parts = estimate.log_weight.split([len(batch) for batch in batches])
         for batch, part in zip(batches, parts, strict=True):

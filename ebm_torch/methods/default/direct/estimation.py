@@ -7,6 +7,13 @@ import torch
 from torch import Tensor
 
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.direct.batches import (
+    CONVINCING_SIZE,
+    Batch,
+    check,
+    combine,
+    reassess,
+)
 from ebm_torch.methods.default.direct.fitting import fit_event, judged
 from ebm_torch.methods.default.direct.leads import Leads
 from ebm_torch.methods.default.direct.scouts import around_outliers, scouts, surveyed
@@ -14,8 +21,6 @@ from ebm_torch.methods.default.direct.screening import screened_draws
 from ebm_torch.methods.default.direct.search import Search, round_size
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.proposal import Law, Pooled, Proposal
-from ebm_torch.results import diagnostics
-from ebm_torch.results.importance import Batch, combine, reassess
 from ebm_torch.sampling.moves import log_prior
 
 
@@ -76,8 +81,8 @@ def _size_for_target(
         return max(round_size(context), drawn)
     estimate = combine(batches)
     if estimate.cov <= target_cov:
-        few = min(estimate.event_size, estimate.bulk_size) < diagnostics.CONVINCING_SIZE
-        in_doubt = few and diagnostics.check(estimate, batches, search.tail_estimate)
+        few = min(estimate.event_size, estimate.bulk_size) < CONVINCING_SIZE
+        in_doubt = few and check(estimate, batches, search.tail_estimate)
         return drawn if in_doubt else 0
     return round(max(drawn * context.growth(estimate.cov), round_size(context)))
 

@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.direct.proposals.fit import (
+    Responses,
+    capped,
+    fit_in_subspace,
+    fit_mixture,
+)
+from ebm_torch.methods.default.direct.proposals.table_fit import fit_tables
 from ebm_torch.methods.default.direct.search import Fitness, Search, elite_size
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.fit import Responses, capped, fit_in_subspace, fit_mixture
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.proposals.table_fit import fit_tables
 from ebm_torch.proposals.tables import Tables, stepped_inputs
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.weights import effective_size, flatten, thin

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.direct.probe import Mode, Probe, log_peak, most_calls
+from ebm_torch.methods.default.direct.proposals.table_fit import for_modes
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Law, Proposal
-from ebm_torch.proposals.table_fit import for_modes
 from ebm_torch.proposals.tables import Tables
 from ebm_torch.sampling.chains import Chains
 

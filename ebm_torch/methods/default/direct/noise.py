@@ -12,9 +12,9 @@ import torch
 from scipy import special
 
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.direct.proposals.forecast import Forecast
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.forecast import Forecast
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.weights import effective_count, flatten
 

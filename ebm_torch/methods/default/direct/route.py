@@ -19,6 +19,8 @@ from ebm_torch.methods.default.direct.fitting import (
     least_table_share,
 )
 from ebm_torch.methods.default.direct.noise import is_noisy
+from ebm_torch.methods.default.direct.proposals.archive import Archive
+from ebm_torch.methods.default.direct.proposals.posterior import Bulk
 from ebm_torch.methods.default.direct.scouts import around_outliers, scouts
 from ebm_torch.methods.default.direct.search import (
     Fitness,
@@ -29,9 +31,7 @@ from ebm_torch.methods.default.direct.search import (
 )
 from ebm_torch.methods.default.direct.trial import Trial, is_due, is_lost, tried
 from ebm_torch.methods.default.ledger import taken
-from ebm_torch.methods.default.route import Context, Finding, pack, unpack
-from ebm_torch.proposals.archive import Archive
-from ebm_torch.proposals.posterior import Bulk
+from ebm_torch.methods.default.route import Context, Finding, Handover, Witnesses, pack, unpack
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.tables import cell_edges
 from ebm_torch.references import Normal
@@ -54,7 +54,7 @@ class State:
     trial: Trial | None = None
 
 
-def start(context: Context) -> State:
+def start(context: Context, handover: Handover) -> State:
     problem, chains = context.problem, chain_count(context)
     if tuning.LEAST_ROUNDS * chains > context.evaluator.stages[0]:
         raise ValueError(
@@ -84,14 +84,28 @@ def exhausted(context: Context, state: State) -> bool:
     return evaluator.calls >= share * planned
 
 
-def successor(context: Context, state: State) -> str | None:
+def successor(context: Context, state: State) -> Handover | None:
     """An emulator for data that are far from linear, or local chains for too many modes."""
     search, model = state.search, state.search.bulk.model
     in_time = len(search.archive.batches) == tuning.LINEAR_BY and may_emulate(context)
     if in_time and model is not None and model.error > tuning.NONLINEAR_ERROR:
-        return "emulated"
+        return Handover("emulated")
     too_many = state.trial is not None and not state.trial.few_modes
-    return "local" if too_many and is_lost(search) and _may_leave(context, search) else None
+    leaves = too_many and is_lost(search) and _may_leave(context, search)
+    return _to_local(search) if leaves else None
+
+
+def _to_local(search: Search) -> Handover:
+    archive, bulk, event_weight = search.archive, search.bulk, search.event_weight()
+    rows = event_weight.isfinite().nonzero()[:, 0]
+    log_share = event_weight[rows] - search.log_weight().logsumexp(0)
+    witnesses = Witnesses(archive.calls[rows], log_share) if bulk.power == 1 else None
+    if bulk.frame is not None and bulk.power == 1 and search.fitness.bulk_misfit < tuning.POOR_FIT:
+        return Handover("local", bulk.proposal, bulk.frame, witnesses=witnesses)
+    # Only the first batch was drawn without regard to the others, and so has unbiased weights.
+    size, law = archive.batches[0]
+    assert isinstance(law, Proposal)
+    return Handover("local", first_draws=(law, archive.calls[:size]), witnesses=witnesses)
 
 
 def _may_leave(context: Context, search: Search) -> bool:

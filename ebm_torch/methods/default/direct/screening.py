@@ -5,11 +5,11 @@ import math
 from torch import Tensor
 
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.direct.proposals.forecast import Forecast
+from ebm_torch.methods.default.direct.proposals.screen import Screen, Selection, select
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.forecast import Forecast
 from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.proposals.screen import Screen, Selection, select
 from ebm_torch.sampling.sums import running_sum
 from ebm_torch.sampling.weights import flatten, thin
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.direct.proposals.archive import Archive
+from ebm_torch.methods.default.direct.proposals.fit import Responses
+from ebm_torch.methods.default.direct.proposals.posterior import Bulk, approach_posterior
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.archive import Archive
-from ebm_torch.proposals.fit import Responses
-from ebm_torch.proposals.posterior import Bulk, approach_posterior
 from ebm_torch.proposals.proposal import Law, Proposal
 from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.normal_scores import NormalScores

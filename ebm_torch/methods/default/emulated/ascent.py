@@ -11,9 +11,9 @@ from torch.special import log_ndtr
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.descent import descend
+from ebm_torch.methods.default.emulated.informed import tangent_planes
 from ebm_torch.methods.default.emulated.surrogate import Surrogate, Values
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.informed import tangent_planes
 from ebm_torch.proposals.mixture import Frame
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.annealing import Stage, anneal

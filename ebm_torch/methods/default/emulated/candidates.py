@@ -10,10 +10,10 @@ from torch.special import log_ndtr
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent, moves
+from ebm_torch.methods.default.emulated.informed import best_shares, fit_informed, informed_frame
 from ebm_torch.methods.default.emulated.leads import followed_leads
 from ebm_torch.methods.default.emulated.surrogate import Prediction, Surrogate, Values
 from ebm_torch.methods.default.route import Context
-from ebm_torch.proposals.informed import best_shares, fit_informed, informed_frame
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at

@@ -19,7 +19,7 @@ from ebm_torch.methods.default.emulated.conclusion import conclude
 from ebm_torch.methods.default.emulated.leads import followed_leads
 from ebm_torch.methods.default.emulated.learning import built, excess, known_calls, learn
 from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate
-from ebm_torch.methods.default.route import Context, Finding, pack, unpack
+from ebm_torch.methods.default.route import Context, Finding, Handover, pack, unpack
 from ebm_torch.results import diagnostics
 
 
@@ -46,7 +46,7 @@ class State:
     stalls: int = 0
 
 
-def start(context: Context) -> State:
+def start(context: Context, handover: Handover) -> State:
     evaluator, problem = context.evaluator, context.problem
     planned = min(evaluator.remaining, int(_template(context).capacity / tuning.EMULATOR_SHARE))
     if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
@@ -76,13 +76,13 @@ def exhausted(context: Context, state: State) -> bool:
     )
 
 
-def successor(context: Context, state: State) -> str | None:
+def successor(context: Context, state: State) -> Handover | None:
     """Gives up an emulator that learns too little, if the run chose it and calls are left."""
     useless = state.useless_rounds >= tuning.USELESS_ROUNDS
     tried = _spent(context, state) >= tuning.PROBATION_SHARE * tuning.EMULATOR_SHARE
     allowed = context.options.emulator == "auto" and context.options.local_move != "none"
     enough = context.evaluator.remaining >= tuning.EMULATED_BELOW
-    return "local" if useless and tried and allowed and enough else None
+    return Handover("local") if useless and tried and allowed and enough else None
 
 
 @torch.no_grad()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.local.generations import Generation, Weights
 from ebm_torch.methods.default.local.switches import Switch, is_missed
-from ebm_torch.methods.default.route import Context, Finding
+from ebm_torch.methods.default.route import Context, Finding, Witnesses
 from ebm_torch.results import diagnostics
 from ebm_torch.results.importance import logit_interval
 from ebm_torch.results.trace import Trace
@@ -20,14 +19,6 @@ from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR, Spread, pooled_s
 from ebm_torch.sampling.weights import pinned
 
 Passes = Sequence[Sequence[Generation]]
-
-
-@dataclass(frozen=True)
-class Witnesses:
-    """Calls in the event, as rows of the ledger, and the log probability that each stood for."""
-
-    calls: Tensor
-    log_weight: Tensor
 
 
 class Pooled(NamedTuple):

@@ -16,8 +16,7 @@ from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.descent import descend
-from ebm_torch.methods.default.direct import route as direct
-from ebm_torch.methods.default.local.conclusion import Witnesses, conclude, pooled
+from ebm_torch.methods.default.local.conclusion import conclude, pooled
 from ebm_torch.methods.default.local.generations import (
     Generation,
     Tilt,
@@ -26,7 +25,7 @@ from ebm_torch.methods.default.local.generations import (
     offspring,
 )
 from ebm_torch.methods.default.local.switches import find_switches
-from ebm_torch.methods.default.route import Context, Finding, pack, unpack
+from ebm_torch.methods.default.route import Context, Finding, Handover, Witnesses, pack, unpack
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Normal
@@ -62,27 +61,19 @@ class State:
         return self.bias is not None and self.bias.arrived
 
 
-def start(context: Context) -> State:
-    """Begins at the posterior if the direct route has fitted that well, and else at the prior."""
-    prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
+def start(context: Context, handover: Handover) -> State:
+    """Begins at the posterior if an earlier route has fitted that well, and else at the prior."""
     origin = Tilt(0.0 if context.problem.has_data else 1.0)
-    if not isinstance(context.previous, direct.State):
-        return State(prior, origin)
-    search = context.previous.search
-    archive, bulk, event_weight = search.archive, search.bulk, search.event_weight()
-    rows = event_weight.isfinite().nonzero()[:, 0]
-    witnesses = Witnesses(
-        archive.calls[rows], event_weight[rows] - search.log_weight().logsumexp(0)
-    )
-    if bulk.frame is not None and bulk.power == 1 and search.fitness.bulk_misfit < tuning.POOR_FIT:
-        spreads, axes = torch.linalg.eigh(bulk.frame.root)
-        origin = Tilt(1.0, preconditioner=Preconditioner(bulk.frame.centre, axes, spreads))
-        return State(bulk.proposal, origin, witnesses)
-    # Only the first batch was drawn without regard to the others, and so has unbiased weights.
-    size, law = archive.batches[0]
-    assert isinstance(law, Proposal)
-    first = _first(context, origin, law, archive.calls[:size])
-    return State(law, origin, witnesses if bulk.power == 1 else None, (first,))
+    if handover.posterior is not None and handover.frame is not None:
+        spreads, axes = torch.linalg.eigh(handover.frame.root)
+        origin = Tilt(1.0, preconditioner=Preconditioner(handover.frame.centre, axes, spreads))
+        return State(handover.posterior, origin, handover.witnesses)
+    if handover.first_draws is None:
+        return State(
+            Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device)), origin
+        )
+    law, calls = handover.first_draws
+    return State(law, origin, handover.witnesses, (_first(context, origin, law, calls),))
 
 
 def exhausted(context: Context, state: State) -> bool:
@@ -90,7 +81,7 @@ def exhausted(context: Context, state: State) -> bool:
     return context.evaluator.remaining == 0 or state.arrived or hopeless
 
 
-def successor(context: Context, state: State) -> str | None:
+def successor(context: Context, state: State) -> Handover | None:
     return None
 
 

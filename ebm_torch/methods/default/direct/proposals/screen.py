@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ebm_torch.proposals.forecast import Forecast
+from ebm_torch.methods.default.direct.proposals.forecast import Forecast
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.inclusion import log_bar
 from ebm_torch.sampling.moves import log_prior

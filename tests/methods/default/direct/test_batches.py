@@ -8,10 +8,9 @@ import pytest
 import torch
 from scipy import stats
 
+from ebm_torch.methods.default.direct.batches import Batch, check, combine, reassess
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.results import diagnostics
-from ebm_torch.results.importance import Batch, combine, reassess
 from ebm_torch.sampling.moves import log_prior
 
 TRUTH = stats.norm.sf(3)
@@ -80,6 +79,6 @@ def test_no_draw_in_the_event_says_nothing_of_its_probability(generator):
 )
 def test_when_each_warning_is_given(generator, changes, new_share, tail_factor, words):
     batch = replace(draw(generator, around(3), 4000)[1], new_share=new_share)
-    warnings = diagnostics.check(replace(combine([batch]), **changes), [batch], tail_factor * TRUTH)
+    warnings = check(replace(combine([batch]), **changes), [batch], tail_factor * TRUTH)
     assert len(warnings) == (words is not None)
     assert all(words in warning for warning in warnings)

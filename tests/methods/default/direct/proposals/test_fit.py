@@ -5,10 +5,10 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch.proposals.fit import Responses, fit_mixture
-from ebm_torch.proposals.forecast import Forecast
+from ebm_torch.methods.default.direct.proposals.fit import Responses, fit_mixture
+from ebm_torch.methods.default.direct.proposals.forecast import Forecast
+from ebm_torch.methods.default.direct.proposals.surrogate import fit_quadratic
 from ebm_torch.proposals.mixture import Mixture
-from ebm_torch.proposals.surrogate import fit_quadratic
 from ebm_torch.sampling import weights
 from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.normal_scores import NormalScores, normal_score

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ebm_torch.proposals.archive import Archive
-from ebm_torch.proposals.fit import Responses, fit_mixture
+from ebm_torch.methods.default.direct.proposals.archive import Archive
+from ebm_torch.methods.default.direct.proposals.fit import Responses, fit_mixture
+from ebm_torch.methods.default.direct.proposals.surrogate import Quadratic, fit_quadratic
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
-from ebm_torch.proposals.surrogate import Quadratic, fit_quadratic
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import largest_rise
 from ebm_torch.sampling.weights import effective_size, flatten, thin

@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch.results.tail import implied_log_density, tail_probability
+from ebm_torch.methods.paper.tail import implied_log_density, tail_probability
 
 GRID = torch.linspace(-10, 40, 5001, dtype=torch.float64)
 

@@ -1,0 +1,1 @@
+"""How the direct route weights its draws, and fits proposals to them."""
