@@ -10,9 +10,9 @@ from torch import Tensor
 from ebm_torch.baselines import transitions
 from ebm_torch.baselines.populations import Population, Sampler
 from ebm_torch.baselines.transitions import Transition
+from ebm_torch.evaluation.values import Calls
 from ebm_torch.results.diagnostics import zero_likelihood
 from ebm_torch.results.draws import Draws
-from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.genealogy import Spread, spread_of
 
 FEWEST_SAMPLES = 20
@@ -134,8 +134,7 @@ class Ascent:
                 points = points[self.log_gains[index].isneginf()]
             parts.append(points)
             log_weights.append(torch.full_like(points.score, log_weight))
-        points = Chains.concatenate(parts)
-        return Draws(points.u, points.score, torch.cat(log_weights), self.sampler.failed(points))
+        return Draws.of(Calls.concatenate(parts), torch.cat(log_weights))
 
     @property
     def _left(self) -> int:

@@ -1,14 +1,14 @@
 """Plain Monte Carlo from the prior; with data, each draw is weighted by its likelihood."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from ebm_torch.baselines import verdict
-from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.evaluation.values import Calls
 from ebm_torch.results.diagnostics import zero_likelihood
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.result import Result
@@ -54,7 +54,7 @@ class MonteCarlo:
                 # Batches grow by half, so a target_cov is not overshot by much.
                 count = min(max(tally.count // 2, _FIRST_BATCH), largest, limit - evaluator.calls)
                 u = standard_normal(generator, (count, problem.dim), generator.device)
-                tally.add(u, evaluator(u))
+                tally.add(evaluator(u))
                 if tally.log_total == -math.inf and tally.count >= limit / 4:
                     raise zero_likelihood(tally.count)
 
@@ -96,10 +96,10 @@ class _Tally:
         self.level, self.capacity = level, capacity
         self.count, self.best_score = 0, -math.inf
         self._log_sums = torch.full((self._STRATA, 2), -math.inf, dtype=torch.float64)  # w and w²
-        self._kept: list[list[Draws]] = [[] for _ in range(self._STRATA)]
+        self._kept: list[list[Calls]] = [[] for _ in range(self._STRATA)]
 
-    def add(self, u: Tensor, values: Evaluations) -> None:
-        self.count += len(u)
+    def add(self, values: Calls) -> None:
+        self.count += len(values)
         possible = values.log_likelihood > -math.inf
         strata = 2 * (values.score >= self.level) + values.failed
         for stratum, kept in enumerate(self._kept):
@@ -110,13 +110,9 @@ class _Tally:
             sums = torch.stack([log_weight, 2 * log_weight]).logsumexp(1).cpu()
             self._log_sums[stratum] = self._log_sums[stratum].logaddexp(sums)
             self.best_score = max(self.best_score, float(values.score[rows].max()))
-            rows = rows[: self.capacity - sum(len(part.u) for part in kept)]
+            rows = rows[: self.capacity - sum(len(part) for part in kept)]
             if len(rows):
-                columns = (u, values.score, values.log_likelihood, values.failed)
-                residuals = None if values.residuals is None else values.residuals[rows]
-                kept.append(
-                    replace(Draws(*(column[rows] for column in columns)), residuals=residuals)
-                )
+                kept.append(values[rows])
 
     @property
     def log_total(self) -> float:
@@ -158,17 +154,10 @@ class _Tally:
         parts, log_weights = [], []
         for kept, log_sum in zip(self._kept, self._log_sums[:, 0].tolist(), strict=True):
             if kept:
-                within = torch.cat([part.log_weight for part in kept]).log_softmax(0)
+                within = torch.cat([part.log_likelihood for part in kept]).log_softmax(0)
                 log_weights.append(within + (log_sum - self.log_total))
                 parts += kept
-        residuals = [part.residuals for part in parts if part.residuals is not None]
-        return Draws(
-            u=torch.cat([part.u for part in parts]),
-            score=torch.cat([part.score for part in parts]),
-            log_weight=torch.cat(log_weights),
-            failed=torch.cat([part.failed for part in parts]),
-            residuals=torch.cat(residuals) if residuals else None,
-        )
+        return Draws.of(Calls.concatenate(parts), torch.cat(log_weights))
 
     def _log_sum(self, strata: slice, power: int) -> float:
         return float(self._log_sums[strata, power - 1].logsumexp(0))

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ebm_torch.evaluation.evaluator import Evaluations, Evaluator
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.evaluation.values import Calls
 from ebm_torch.sampling.adaptation import adapt_pcn_step
-from ebm_torch.sampling.chains import Chains
-from ebm_torch.sampling.moves import evaluated, pcn, standard_normal
+from ebm_torch.sampling.moves import pcn, standard_normal
 from ebm_torch.sampling.preconditioner import Preconditioner
 from ebm_torch.sampling.sums import sum_by
 from ebm_torch.sampling.weights import resample
@@ -46,10 +47,10 @@ class Population:
     """
 
     target: Target
-    points: Chains
+    points: Calls
     chain: Tensor
     seeds: Tensor | None = None
-    tips: Chains | None = None
+    tips: Calls | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -67,7 +68,6 @@ class Sampler:
         self.device = generator.device
         self._step = _FIRST_STEP
         self._preconditioner: Preconditioner | None = None
-        self._failed_marks: list[Tensor] = []
 
     def from_prior(self, count: int) -> Population:
         self._step = _FIRST_STEP
@@ -96,7 +96,7 @@ class Sampler:
         if population.tips is None:
             if calls == 0:
                 return population
-            points = Chains.concatenate([population.points, self._draw(calls)])
+            points = Calls.concatenate([population.points, self._draw(calls)])
             return replace(
                 population, points=points, chain=torch.arange(len(points), device=self.device)
             )
@@ -106,31 +106,23 @@ class Sampler:
             count = min(len(tips), samples - done)
             parts.append(self._move(tips[:count], population.target, done // len(tips)))
             chain.append(torch.arange(count, device=self.device))
-            tips = Chains.concatenate([parts[-1], tips[count:]])
+            tips = Calls.concatenate([parts[-1], tips[count:]])
         return replace(
-            population, points=Chains.concatenate(parts), chain=torch.cat(chain), tips=tips
+            population, points=Calls.concatenate(parts), chain=torch.cat(chain), tips=tips
         )
-
-    def failed(self, points: Chains) -> Tensor:
-        """Which points came from failed calls. A point's first coordinate identifies it."""
-        return torch.isin(points.u[:, 0], torch.cat(self._failed_marks))
 
     def uniform(self, count: int) -> Tensor:
         return torch.rand(count, generator=self.generator, dtype=torch.float64, device=self.device)
 
-    def _evaluate(self, u: Tensor) -> Evaluations:
-        values = self.evaluator(u)
-        self._failed_marks.append(u[values.failed, 0])
-        return values
-
-    def _draw(self, count: int) -> Chains:
+    def _draw(self, count: int) -> Calls:
         shape = (count, self.evaluator.problem.dim)
-        return evaluated(self._evaluate, standard_normal(self.generator, shape, self.device))
+        return self.evaluator(standard_normal(self.generator, shape, self.device))
 
-    def _move(self, chains: Chains, target: Target, moves_done: int) -> Chains:
+    def _move(self, chains: Calls, target: Target, moves_done: int) -> Calls:
         move = pcn if self._preconditioner is None else self._preconditioner.pcn
         for _ in range(self.thinning):
-            chains, info = move(self.generator, chains, self._evaluate, target.log_tilt, self._step)
+            moved, info = move(self.generator, chains, self.evaluator, target.log_tilt, self._step)
+            chains = cast(Calls, moved)  # a move keeps every column
             self._step = adapt_pcn_step(
                 self._step, float(info.accepted.double().mean()), moves_done
             )

@@ -19,14 +19,11 @@ from ebm_torch.evaluation.calls import (
 )
 from ebm_torch.evaluation.dispatch import Batch, Dispatcher, fitting_budget
 from ebm_torch.evaluation.failures import SET_UP_ADVICE, check_policy
-from ebm_torch.evaluation.margins import MarginLog
 from ebm_torch.evaluation.reuse.readers import names_any, read_sources
-from ebm_torch.evaluation.reuse.vetting import Reused, joined, vetted
+from ebm_torch.evaluation.reuse.vetting import joined, vetted
 from ebm_torch.evaluation.run_folder.folder import RunFolder
-from ebm_torch.evaluation.values import Evaluations, evaluations, first_margin
+from ebm_torch.evaluation.values import Calls, first_margin, read_table
 from ebm_torch.model.problem import Problem
-
-__all__ = ["Evaluations", "Evaluator"]
 
 SUSPICIOUS_FAILURES = 20  # so many before any success suggest a mistake in the model
 _COUNTS = ("calls", "failed_calls", "unweighted_calls", "first_failure")
@@ -87,7 +84,7 @@ class Evaluator:
         self.budget = fitting_budget(problem, budget, problem.least_margins)
         self.on_failure = check_policy(on_failure)
         self.stages: tuple[int, ...] = (self.budget,)
-        self.reused: Reused | None
+        self.reused: Calls | None
         self._start_counting()
         self._device = torch.device(device)
         self._progress = progress
@@ -135,35 +132,23 @@ class Evaluator:
         """The stored calls that a restart set aside. `calls` and `budget` leave them out."""
         return self._folder.spent if self._folder else 0
 
-    def __call__(self, u: Tensor) -> Evaluations:
+    def __call__(self, u: Tensor) -> Calls:
         """Evaluate the points `u`, of shape (n, problem.dim)."""
         u = u.detach()
         batch = self._counted(u)
         policy = self.on_failure if batch.first_failure else None
-        found = evaluations(self.problem, batch.table.to(u.device), policy)
+        found = read_table(self.problem, u, batch.table.to(u.device), policy)
         if found.residuals is not None and len(u):
             squares = found.residuals.square().sum(1)
             least = squares.where(found.log_likelihood.isfinite(), math.inf).min()
             self.least_misfit = min(self.least_misfit, float(least))
-        if found.margins is not None:
-            rows = (found.score >= self.problem.level) & ~found.failed
-            self._margin_log.add(u[rows], found.margins[rows] >= 0)
         return found
-
-    def margins_met(self, u: Tensor) -> Tensor | None:
-        """Mark (n, m) the margins met at points in the event that this run has evaluated.
-
-        Any other point, and a failed call, has none. Without a system this is None.
-        """
-        if self.problem.system is None:
-            return None
-        return self._margin_log.find(u, self._dispatcher.margins or self.problem.least_margins)
 
     def state_dict(self) -> dict[str, Any]:
         """What a checkpoint must hold, as tensors and primitives."""
         state = {name: getattr(self, name) for name in (*_COUNTS, "least_misfit")}
         if self._dispatcher.margins:
-            state["margins"] = {"count": self._dispatcher.margins, **self._margin_log.state_dict()}
+            state["margins"] = {"count": self._dispatcher.margins}
         return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -173,7 +158,6 @@ class Evaluator:
         self._dispatcher.has_worked = self.calls > self.failed_calls
         if "margins" in state:
             self._dispatcher.margins = state["margins"]["count"]
-            self._margin_log.load_state_dict(state["margins"])
 
     def load_reused(self) -> None:
         """Set `reused`, after a few counted calls that check what `reuse` gave."""
@@ -210,7 +194,6 @@ class Evaluator:
         self.reused = None
         self.warnings: list[str] = []
         self.least_misfit = math.inf
-        self._margin_log: MarginLog = MarginLog()
 
     def _take_up(self, folder: RunFolder) -> None:
         fitting_budget(self.problem, self.budget, folder.margins)

@@ -1,23 +1,24 @@
-"""From a table of the model's outputs to the values that a method works with."""
+"""The table of calls that methods work with, read from the model's raw outputs."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.calls import failed_rows
 from ebm_torch.model.problem import Problem
+from ebm_torch.sampling.chains import Chains
 
 # Of two differences between normal draws, one exceeds the other this much once in 1,600 times.
 _NOISE_RATIO = 1000
 
 
 @dataclass(frozen=True)
-class Evaluations:
-    """The model's values at n points, on their device. There is never a NaN among them.
+class Calls(Chains):
+    """The table of model calls: a row for each point `u`, on its device, and never a NaN.
 
     Attributes:
         score: (n,) the quantity times the problem's sign, or a system's combined margin. A failed
@@ -27,13 +28,24 @@ class Evaluations:
         residuals: (n, observations) whitened misfits of a Gaussian likelihood, zero where unknown.
         margins: (n, m) a system's `problem.excess`, infinite like the score for a failed call.
             Until a call has returned, m is `problem.least_margins`.
+        unmeasured: (n,) reused calls that came without their data, whose columns hold zeros.
     """
 
-    score: Tensor
-    log_likelihood: Tensor
     failed: Tensor
     residuals: Tensor | None = None
     margins: Tensor | None = None
+    unmeasured: Tensor | None = None
+
+    @property
+    def has_likelihood(self) -> Tensor:
+        return torch.ones_like(self.failed) if self.unmeasured is None else ~self.unmeasured
+
+    def after(self, earlier: Calls | None) -> Calls:
+        """`earlier` and then these calls, as one table."""
+        if earlier is None or not len(self):
+            return self if earlier is None else earlier
+        parts = [replace(part, unmeasured=~part.has_likelihood) for part in (earlier, self)]
+        return Calls.concatenate(parts)
 
 
 def is_noise(stored: float, repeated: float, again: float) -> bool:
@@ -48,8 +60,8 @@ def first_margin(problem: Problem) -> int:
     return 2 + (problem.residual_size or 0)
 
 
-def evaluations(problem: Problem, table: Tensor, policy: str | None = None) -> Evaluations:
-    """Read a table. `policy` is what its failed calls mean, and None if it has none."""
+def read_table(problem: Problem, u: Tensor, table: Tensor, policy: str | None = None) -> Calls:
+    """The calls at `u`. `policy` is what failed calls mean, and None if there are none."""
     split = first_margin(problem)
     score, log_likelihood = table[:, 0] if problem.sign > 0 else -table[:, 0], table[:, 1]
     residuals = table[:, 2:split].contiguous() if split > 2 else None
@@ -60,10 +72,11 @@ def evaluations(problem: Problem, table: Tensor, policy: str | None = None) -> E
         margins = table.new_zeros(len(table), problem.least_margins)
     if policy is None:
         failed = torch.zeros(len(table), dtype=torch.bool, device=table.device)
-        return Evaluations(score, log_likelihood, failed, residuals, margins)
+        return Calls(u, score, log_likelihood, failed, residuals, margins)
     failed, unweighted = failed_rows(table), ~(log_likelihood < math.inf)
     failed_score = math.inf if policy == "event" else -math.inf
-    return Evaluations(
+    return Calls(
+        u,
         score.masked_fill(failed, failed_score),
         log_likelihood.masked_fill(unweighted, -math.inf),
         failed,

@@ -1,11 +1,14 @@
 """What the training loop asks of a method.
 
 A method is a frozen dataclass of options. Its `start` gives a `Run`, which holds all the state of
-one run. Both are plain torch: the Lightning module only calls `round` until it is told to stop.
+one run. Both are plain torch. The built-in runs are `AlternatingRun`s: they move the chains, and
+leave each step of the potential to their caller.
 """
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
@@ -35,6 +38,23 @@ class Round:
     testable: bool
 
 
+class Stepper:
+    """Makes the optimiser's steps. The Lightning module has one that also calls its hooks."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer) -> None:
+        self.optimizer = optimizer
+
+    def backward(self, loss: Tensor) -> None:
+        loss.backward()
+
+    def step(self) -> None:
+        self.optimizer.step()
+
+
+# A piece of training: it lowers a loss of the potential, with the stepper that it is given.
+Descent = Callable[[Stepper], None]
+
+
 class Run(Protocol):
     """One run of one method."""
 
@@ -56,6 +76,48 @@ class Run(Protocol):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take up the state that `state_dict` gave."""
+
+
+class AlternatingRun(Run):
+    """A run that pauses its chains whenever V is to be trained.
+
+    Attributes:
+        last_round: What the latest `move` has to report.
+        catching_up: Whether a checkpoint left it with calls that it has yet to learn from again.
+    """
+
+    last_round: Round
+    catching_up: bool = False
+
+    @abstractmethod
+    def move(self) -> Iterator[Descent]:
+        """One round of moves. Each descent that it yields must be made before it goes on."""
+
+    def round(self, optimizer: torch.optim.Optimizer) -> Round:
+        for descend in self.move():
+            descend(Stepper(optimizer))
+        return self.last_round
+
+
+class WholeRounds:
+    """Lets a run that steps the optimiser inside its own `round` be driven in the same way."""
+
+    last_round: Round
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def move(self) -> Iterator[Descent]:
+        yield self._round
+
+    def _round(self, stepper: Stepper) -> None:
+        self.last_round = self._run.round(stepper.optimizer)
+
+
+def alternating(run: Run) -> AlternatingRun | WholeRounds:
+    """The run itself, unless it has a `round` of its own."""
+    inherited = getattr(run.round, "__func__", None) is AlternatingRun.round
+    return run if isinstance(run, AlternatingRun) and inherited else WholeRounds(run)
 
 
 @runtime_checkable

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ebm_torch.evaluation.values import Calls
+
 
 @dataclass(frozen=True, eq=False)
 class Draws:
@@ -16,6 +18,7 @@ class Draws:
             `score >= problem.level` is the estimated probability.
         failed: (n,) true where the model call failed.
         residuals: (n, m) the whitened residuals of a `GaussianLikelihood`, if there is one.
+        margins: (n, k) how far each margin of a system lies beyond its threshold.
     """
 
     u: Tensor
@@ -23,6 +26,11 @@ class Draws:
     log_weight: Tensor
     failed: Tensor
     residuals: Tensor | None = None
+    margins: Tensor | None = None
+
+    @classmethod
+    def of(cls, calls: Calls, log_weight: Tensor) -> "Draws":
+        return cls(calls.u, calls.score, log_weight, calls.failed, calls.residuals, calls.margins)
 
     def __post_init__(self) -> None:
         columns = (self.score, self.log_weight, self.failed)

@@ -132,9 +132,10 @@ def _from_draws(
         shares = importance(scale, log_weight, in_event, problem.has_data, variance_factor)
         found["importance"] = dict(zip(problem.random_names, shares, strict=True))
         rows = np.flatnonzero(in_event)
-        if (met := evaluator.margins_met(_take(draws.u, rows))) is not None:
+        if draws.margins is not None:
+            met = _array(_take(draws.margins, rows) >= 0) & ~failed[rows, None]
             weight = normalised(log_weight[rows])
-            found["margin_shares"] = np.einsum("i,ij->j", weight, _array(met)).clip(max=1)
+            found["margin_shares"] = np.einsum("i,ij->j", weight, met).clip(max=1)
     if problem.has_data and len(rows := np.flatnonzero(weighted & ~failed)):
         found["posterior_samples"] = _samples(problem, draws, rows)
         if draws.residuals is not None and isinstance(problem.log_likelihood, GaussianLikelihood):

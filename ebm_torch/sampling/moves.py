@@ -112,7 +112,7 @@ LOCAL_MOVES: dict[str, LocalMove] = {"random_walk": random_walk, "pcn": pcn}
 def evaluated(evaluate: Evaluate, u: Tensor) -> Chains:
     """Chains at the points ``u``, at one model call each."""
     values = evaluate(u)
-    return Chains(u, values.score, values.log_likelihood)
+    return values if isinstance(values, Chains) else Chains(u, values.score, values.log_likelihood)
 
 
 def standard_normal(

@@ -19,7 +19,7 @@ from ebm_torch.methods.setup import probe
 from ebm_torch.potentials import BiasPotential
 
 KEY = "ebm_torch"
-FORMAT_VERSION = 2  # version 1 differs only in the default method's state, which reads both
+FORMAT_VERSION = 3  # versions differ only in the default method's state, which reads them all
 
 
 def write(

@@ -10,7 +10,7 @@ import torch
 from pytorch_lightning.utilities import move_data_to_device
 
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.base import Method, Run
+from ebm_torch.methods.base import AlternatingRun, Descent, Method, Round, Run, Stepper, alternating
 from ebm_torch.methods.optimisers import OptimizerFactory
 from ebm_torch.methods.setup import PRef, Setup, check_problem, make_setup
 from ebm_torch.model.problem import Problem
@@ -89,10 +89,16 @@ class RareEventModule(pl.LightningModule):
                 raise RuntimeError("an earlier result() was interrupted; load a checkpoint")
             self._finishing = True
             self.potential.to(self._run_device)  # a Trainer leaves its module on the CPU
+            self._catch_up(self._run)
             result = self._run.finish(self._history_copy(), self.stopped_by or "trainer")
             trace = result.trace and replace(result.trace, ksd_level=self._ksd_level)
             self._result = replace(result, trace=trace)
         return self._result
+
+    def _catch_up(self, run: Run) -> None:
+        """Trains again on the calls of a checkpoint whose other state this release cannot use."""
+        while isinstance(run, AlternatingRun) and run.catching_up and not run.exhausted:
+            self._test(run.round(self.configure_optimizers()))
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
@@ -149,9 +155,12 @@ class RareEventModule(pl.LightningModule):
         run = self._start(self._run_device)
         outputs = None
         if self.stopped_by is None and not run.exhausted:
-            metrics, testable = self._round(run)
+            chains = alternating(run)
+            for descend in chains.move():  # batched Metropolis-Hastings moves under exp(−V)
+                self._step_potential(descend)  # SGD with momentum
+            metrics = self._test(chains.last_round)  # the kernel Stein discrepancy
             self._publish(metrics)
-            outputs = {**metrics, "testable": testable}
+            outputs = {**metrics, "testable": chains.last_round.testable}
         if self.stopped_by is None and run.exhausted:
             self.stopped_by = "budget"
         if self.stopped_by is not None:
@@ -163,11 +172,14 @@ class RareEventModule(pl.LightningModule):
         progress.increment_completed()
         return outputs
 
-    def _round(self, run: Run) -> tuple[dict[str, float], bool]:
+    def _step_potential(self, descend: Descent) -> None:
+        """The one place where V is trained."""
         try:
-            done = run.round(self.configure_optimizers())
+            descend(Stepper(self.configure_optimizers()))
         except StopIteration as error:  # Lightning would take it for the end of the data
             raise RuntimeError("the model or the potential raised StopIteration") from error
+
+    def _test(self, done: Round) -> dict[str, float]:
         self._stein.reset()
         self._stein.reference = done.reference
         self._stein.seed = self._setup.bootstrap_seed(self.rounds)
@@ -183,7 +195,7 @@ class RareEventModule(pl.LightningModule):
         }
         for name, value in metrics.items():
             self.history[name].append(value)
-        return metrics, done.testable
+        return metrics
 
     def _publish(self, metrics: dict[str, float]) -> None:
         # `self.log` costs more than half a millisecond a value, and skips most rounds by default.
@@ -229,7 +241,7 @@ class RareEventModule(pl.LightningModule):
         self._evaluator.load_state_dict(state["evaluator"])
         run.load_state_dict(move_data_to_device(state["run"], self._run_device))
         self.history = {name: list(state["history"][name]) for name in METRICS}
-        self.stopped_by = state["stopped_by"]
+        self.stopped_by = None if getattr(run, "catching_up", False) else state["stopped_by"]
 
     def _history_copy(self) -> dict[str, list[float]]:
         return {name: list(values) for name, values in self.history.items()}

@@ -130,10 +130,10 @@ def test_replay_reuse_and_margins_stay_on_the_device(tmp_path):
         evaluator = run(edited, run_dir=tmp_path, resume=True)
     with evaluator:
         assert torch.equal(evaluator((U + 1e-12).to(DEVICE)).margins, first.margins)
-        assert evaluator.margins_met((U + 1e-12).to(DEVICE)).cpu()[-1].all()
+        assert (first.margins.cpu()[-1] >= 0).all()
     evaluator = run(problem, reuse=tmp_path)
     evaluator.load_reused()
-    assert torch.equal(evaluator.reused.values.score, first.score)
+    assert torch.equal(evaluator.reused.score, first.score)
 
 
 def test_a_run_on_the_cpu_does_not_start_cuda(monkeypatch):

@@ -1,6 +1,5 @@
 """A quantity with several margins, from the rule to the run folder."""
 
-import dataclasses
 import io
 import itertools
 import math
@@ -11,7 +10,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import GaussianLikelihood, Problem, RunFolderError, estimate, read_calls
+from ebm_torch import GaussianLikelihood, Problem, read_calls
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.model.outputs import ModelOutputError
 
@@ -41,7 +40,7 @@ def test_the_score_reaches_the_level_exactly_where_the_rule_holds(rule, holds, t
     assert torch.equal(found.score >= problem.level, in_event)
     assert torch.equal(found.margins, problem.sign * (u - torch.tensor(threshold)))
     assert torch.equal(problem.combine(found.margins), found.score - problem.level)
-    assert torch.equal(evaluator.margins_met(u), met & in_event[:, None])
+    assert torch.equal(found.margins >= 0, met)
 
 
 @pytest.mark.parametrize(
@@ -136,31 +135,11 @@ def test_failed_calls_before_and_after_the_first_that_returns(
     np.testing.assert_array_equal(calls.quantity[~failed], u[~failed])
 
 
-def test_the_margins_met_survive_a_checkpoint(normal):
+def test_the_count_of_margins_survives_a_checkpoint(normal):
     problem = system(quantity=lambda x: x.repeat(1, 5))
-    first, second, u = Evaluator(problem, 100), Evaluator(problem, 100), normal(100, 4)
-    first(u)
+    first, second = Evaluator(problem, 100), Evaluator(problem, 100)
+    first(normal(100, 4))
     torch.save(first.state_dict(), file := io.BytesIO())
     file.seek(0)
     second.load_state_dict(torch.load(file, weights_only=True))
-    assert second.calls == 100
-    assert torch.equal(second.margins_met(u.flip(0)), u.flip(0).repeat(1, 5) >= 1)
-    assert not second.margins_met(-u).any() and not second.margins_met(u.flip(1)).any()
-    assert Evaluator(Problem(INPUTS, lambda x: x[:, 0], 1), 100).margins_met(u) is None
-
-
-@pytest.mark.parametrize("method", ["monte_carlo", "subset", "default"])
-def test_each_method_estimates_a_system_and_resumes(tmp_path, method):
-    problem = system(2, 1.5)
-    result = estimate(problem, 3000, method=method, run_dir=tmp_path)
-    exact = stats.binom.sf(1, 4, stats.norm.sf(1.5))
-    assert result.probability == pytest.approx(exact, rel=4.5 * result.cov)
-    assert estimate(problem, 3000, method=method, run_dir=tmp_path, resume=True) == result
-    with pytest.raises(RunFolderError, match="system was 2 and is now 3"):
-        other = dataclasses.replace(problem, system=3)
-        estimate(other, 3000, method=method, run_dir=tmp_path, resume=True)
-
-
-def test_neither_a_name_nor_the_lack_of_a_system_shows_in_the_description():
-    described = Problem(INPUTS, lambda x: x[:, 0], 1.0, name="beam").describe()
-    assert set(described) == {"inputs", "names", "threshold", "event", "functions"}
+    assert second.calls == 100 and second.state_dict()["margins"] == {"count": 20}

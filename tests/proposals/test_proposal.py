@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch.evaluation.evaluator import Evaluations
+from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default.direct.proposals.archive import Archive
 from ebm_torch.methods.default.direct.proposals.forecast import Forecast
 from ebm_torch.methods.default.direct.proposals.screen import Screen, select
@@ -72,8 +72,8 @@ def test_the_archive_weights_several_proposals_as_one(generator):
     archive, sizes, centres = Archive.empty(1, torch.device("cpu")), [300, 100], [0.0, 3.0]
     for size, centre in zip(sizes, centres, strict=True):
         u, _ = around([centre]).draw(size, generator)
-        found = Evaluations(u[:, 0], -u[:, 0].square(), u[:, 0].isnan(), None)
-        archive, _ = archive.extended(u, found, around([centre]), len(archive))
+        found = Calls(u, u[:, 0], -u[:, 0].square(), u[:, 0].isnan(), None)
+        archive, _ = archive.extended(found, around([centre]), len(archive))
     u = archive.u.numpy()
     expected = stats.norm.pdf(u[:, 0]) / (stats.norm.pdf(u, centres) @ sizes)
     assert archive.log_weight(0.5).exp().numpy() == pytest.approx(

@@ -37,7 +37,7 @@ def _importance_run(problem, centres, n=10_000, seed=0, on_failure="raise"):
         cov=cov,
         interval=interval,
         warnings=[] if probability else ["The event was never reached."],
-        draws=Draws(u, found.score, log_weight - log_total, found.failed, found.residuals),
+        draws=Draws.of(found, log_weight - log_total),
         log_evidence=float(log_total) - math.log(n) if problem.has_data else None,
     )
 

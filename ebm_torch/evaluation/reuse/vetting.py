@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.reuse.source import Source
-from ebm_torch.evaluation.values import Evaluations, evaluations, first_margin, is_noise
+from ebm_torch.evaluation.values import Calls, first_margin, is_noise, read_table
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.problem import Problem
 
@@ -21,22 +21,8 @@ _CHECK_SHARE = 0.05
 _FARTHEST = 8.0  # standard deviations; a model need not work beyond, if the inputs have changed
 
 
-@dataclass(frozen=True)
-class Reused:
-    """Earlier calls at distinct points, none of which failed. They follow no known distribution.
-
-    Attributes:
-        u: (n, dim) the points, on the run's device.
-        values: What today's problem makes of them.
-        has_likelihood: (n,) False where the log-likelihood and residuals are unknown, and zero.
-    """
-
-    u: Tensor
-    values: Evaluations
-    has_likelihood: Tensor
-
-
-def joined(problem: Problem, sources: Sequence[Source], device: torch.device) -> Reused | None:
+def joined(problem: Problem, sources: Sequence[Source], device: torch.device) -> Calls | None:
+    """The sources' calls at distinct points. They follow no known distribution."""
     sources = [source for source in sources if len(source.u)]
     if not sources:
         return None
@@ -45,8 +31,8 @@ def joined(problem: Problem, sources: Sequence[Source], device: torch.device) ->
     order = (~known).byte().argsort(stable=True)  # of two calls at a point, keep the fuller
     rows = order[np.unique(u[order].numpy(), axis=0, return_index=True)[1]].sort().values
     table[~known, 1 : first_margin(problem)] = 0
-    values = evaluations(problem, table[rows].to(device))
-    return Reused(u[rows].to(device), values, known[rows].to(device))
+    calls = read_table(problem, u[rows].to(device), table[rows].to(device))
+    return replace(calls, unmeasured=~known[rows].to(device))
 
 
 def vetted(

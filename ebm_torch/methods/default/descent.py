@@ -1,17 +1,41 @@
 """Optimiser steps on KL(p_ref ‖ p_V), with a learning rate that looks after itself."""
 
 import math
+from collections.abc import Generator
 
 import torch
 from torch import Tensor
 
+from ebm_torch.methods.base import Descent, Stepper
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.bias import Bias
 from ebm_torch.potentials import BiasPotential, Weighted
 
 
+def train(bias: Bias, most_steps: int) -> Generator[Descent, None, float]:
+    """Pauses a route's moves while V is trained for this p_ref. Gives the KL, or NaN if skipped."""
+    divergence = math.nan
+
+    def descent(stepper: Stepper) -> None:
+        nonlocal divergence
+        divergence = descend(bias.potential, stepper, *bias.histogram(), most_steps)
+
+    yield descent
+    return divergence
+
+
+def restart(stepper: Stepper) -> None:
+    """For a new route V stays. The momentum and the adapted rate belong to a loss that is gone."""
+    optimizer = stepper.optimizer
+    optimizer.state.clear()
+    for group in optimizer.param_groups:
+        group["lr"] = optimizer.defaults["lr"]
+
+
+@torch.enable_grad()
 def descend(
     potential: BiasPotential,
-    optimizer: torch.optim.Optimizer,
+    stepper: Stepper,
     reference: Weighted,
     log_mass: Tensor,
     most_steps: int,
@@ -21,6 +45,7 @@ def descend(
     Users' potentials need very different rates. So a block of steps that makes things worse is
     undone and the rate halved, and the rate grows while the fit is poor and improving slowly.
     """
+    optimizer = stepper.optimizer
     parameters = [p for group in optimizer.param_groups for p in group["params"]]
     entropy = -float(torch.special.xlogy(reference.weights, reference.weights).sum())
 
@@ -39,8 +64,8 @@ def descend(
         for _ in range(min(tuning.SGD_BLOCK, most_steps - done)):
             for parameter in parameters:
                 parameter.grad = None
-            potential.loss(reference, Weighted(reference.points, current.exp())).backward()
-            optimizer.step()
+            stepper.backward(potential.loss(reference, Weighted(reference.points, current.exp())))
+            stepper.step()
             current = log_biased()
         gain = divergence + float(reference.weights @ current) + entropy
         if not gain >= 0:  # true for NaN as well

@@ -1,15 +1,15 @@
 """What the default method's loop asks of a route, and what it gives each route to work with."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
-from types import UnionType
-from typing import Any, Protocol, TypeVar, get_args, get_origin, get_type_hints
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
+from ebm_torch.emulators.learning import Examples
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.base import Round
+from ebm_torch.methods.base import Descent, Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.ledger import Ledger
@@ -24,6 +24,7 @@ from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.normal_scores import NormalScores
 
 State = TypeVar("State")
+Moves = Generator[Descent, None, tuple[State, Round]]
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ class Context:
     @property
     def device(self) -> torch.device:
         return self.generator.device
+
+    def known_calls(self) -> Examples:
+        """Every call that an emulator may learn from."""
+        return Examples.of(self.problem, self.ledger.known)
 
     def growth(self, cov: float) -> float:
         """The further calls that should bring `cov` past the target, over those made so far."""
@@ -111,10 +116,8 @@ class Route(Protocol[State]):
     def start(self, context: Context, handover: Handover) -> State:
         """The first state, at no model call. The ledger holds what earlier routes found."""
 
-    def round(
-        self, context: Context, state: State, optimizer: torch.optim.Optimizer
-    ) -> tuple[State, Round]:
-        """Moves the chains and trains V."""
+    def move(self, context: Context, state: State) -> Moves[State]:
+        """Moves the chains for a round, and yields wherever V is to be trained."""
 
     def exhausted(self, context: Context, state: State) -> bool:
         """Whether training's share of the budget is spent."""
@@ -132,35 +135,3 @@ class Route(Protocol[State]):
 
     def load(self, context: Context, saved: dict[str, Any]) -> State:
         """The state that `save` was given."""
-
-
-def pack(value: Any) -> Any:
-    """Nested dataclasses and tuples as dicts and lists, for a checkpoint."""
-    if isinstance(value, Bias):  # its other fields are the context's
-        return [pack(value.scale), value.level, value.arrived]
-    if is_dataclass(value):
-        return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
-    return [pack(item) for item in value] if isinstance(value, tuple | list) else value
-
-
-def unpack(context: Context, kind: Any, saved: Any) -> Any:
-    """What `pack` was given, rebuilt from the annotations of its type `kind`."""
-    if saved is None:
-        return None
-    if isinstance(kind, UnionType):  # dataclasses are told apart by their fields
-        options = [k for k in get_args(kind) if k is Bias or _has_fields(k, saved)]
-        return unpack(context, (options or get_args(kind))[0], saved)
-    if kind is Bias:
-        return context.bias(NormalScores(**saved[0]), *saved[1:])
-    if isinstance(kind, type) and is_dataclass(kind):
-        hints = get_type_hints(kind)
-        return kind(**{name: unpack(context, hints[name], item) for name, item in saved.items()})
-    if (container := get_origin(kind)) in (tuple, list):
-        kinds = [k for k in get_args(kind) if k is not Ellipsis]
-        return container(unpack(context, kinds[i % len(kinds)], x) for i, x in enumerate(saved))
-    return saved
-
-
-def _has_fields(kind: Any, saved: Any) -> bool:
-    names = {field.name for field in fields(kind)} if is_dataclass(kind) else set()
-    return isinstance(saved, dict) and set(saved) <= names

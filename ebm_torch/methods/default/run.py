@@ -1,14 +1,16 @@
 """The default method's loop: rounds on one route, perhaps a hand-over, then the estimate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.base import Round
-from ebm_torch.methods.default import tuning
+from ebm_torch.methods.base import AlternatingRun, Descent
+from ebm_torch.methods.default import cache, tuning
 from ebm_torch.methods.default.choice import first_route
+from ebm_torch.methods.default.descent import restart
 from ebm_torch.methods.default.direct import route as direct
 from ebm_torch.methods.default.emulated import route as emulated
 from ebm_torch.methods.default.ledger import Ledger, reach
@@ -54,30 +56,32 @@ class Default(Options):
         return DefaultRun(context, seed)
 
 
-class DefaultRun:
-    """The route that a run is on, and its state. `methods.base.Run` has the interface."""
+class DefaultRun(AlternatingRun):
+    """The route that a run is on, and its state."""
+
+    route: str
+    state: Any
 
     def __init__(self, context: Context, seed: int) -> None:
         self.context, self.seed = context, seed
-        self.route = first_route(context)
-        self.state = ROUTES[self.route].start(context, Handover(self.route))
+        self._take(Handover(first_route(context)))
 
     @property
     def exhausted(self) -> bool:
         return ROUTES[self.route].exhausted(self.context, self.state)
 
-    def round(self, optimizer: torch.optim.Optimizer) -> Round:
+    def move(self) -> Iterator[Descent]:
         context, route = self.context, ROUTES[self.route]
-        self.state, done = route.round(context, self.state, optimizer)
-        if (successor := route.successor(context, self.state)) is None:
-            return done
-        self.route = successor.route
-        self.state = ROUTES[self.route].start(context, successor)
-        # V stays. The momentum and the adapted rate belong to a loss that is gone.
-        optimizer.state.clear()
-        for group in optimizer.param_groups:
-            group["lr"] = optimizer.defaults["lr"]
-        return replace(done, testable=False)
+        self.state, self.last_round = yield from route.move(context, self.state)
+        if (handover := route.successor(context, self.state)) is not None:
+            self._take(handover)
+            self.last_round = replace(self.last_round, testable=False)
+            yield restart
+        self.catching_up &= not self.last_round.testable
+
+    def _take(self, handover: Handover) -> None:
+        self.route = handover.route
+        self.state = ROUTES[self.route].start(self.context, handover)
 
     def finish(self, history: dict[str, list[float]], stopped_by: str) -> Result:
         context, training_calls = self.context, self.context.evaluator.calls
@@ -107,18 +111,23 @@ class DefaultRun:
     def state_dict(self) -> dict[str, Any]:
         return {
             "generator": self.context.generator.get_state(),
-            "ledger": self.context.ledger.state_dict(),
+            "calls": self.context.ledger.calls.columns,
             "route": self.route,
             "state": ROUTES[self.route].save(self.context, self.state),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if "route" not in state:
-            state = direct.from_version_1(state)
-        self.context.ledger.load_state_dict(state["ledger"])
-        self.route = state["route"]
-        self.state = ROUTES[self.route].load(self.context, state["state"])
-        self.context.generator.set_state(state["generator"].cpu())
+        """Every release reads the calls and the generator. The route's state is only a cache."""
+        context = self.context
+        context.ledger.calls = cache.stored_calls(state)
+        try:
+            self.state = ROUTES[state["route"]].load(context, state["state"])
+            self.route, self.catching_up = state["route"], False
+        except cache.STALE:
+            self.catching_up = True
+        context.generator.set_state(state["generator"].cpu())
+        if self.catching_up:
+            self._take(Handover(first_route(context)))
 
 
 def _escaped(context: Context, found: Finding) -> list[str]:

@@ -226,23 +226,8 @@ REPULSION = 4  # a state's chance is this power of its distance; the very farthe
 MOST_SPREAD_OUT = 150  # calls in a group; more cover their region well enough at random
 MOST_AVOIDED = 3000  # earlier calls; the distances to more would take longer than a fit
 
-# The emulated route: fitting
-HELD_OUT_EVERY = 5  # one point in so many measures the very first fit
-ERROR_QUANTILE, ERROR_SCORE = 0.85, 1.44  # of absolute errors, and its value for a normal one
-LEAST_ERROR = 1e-6  # of values of order one; below that lies rounding
-MOST_BENT = 32  # outputs that get a scale of their own; more are left straight
-ABSURD = 1e12  # times a typical value: a number that stands for infinity
-CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
-NEAR_MARGIN = 0.5  # of the margins' spread: a call that far from the threshold counts half
-BEST_FITTING = 10  # the best tenth of the calls shows what misfit the data allow
-RELEVANCE_POWER = 0.25  # of the data's weight, for the quantity: the event lies in their tail
-UNKNOWN_RELEVANCE = 0.1  # of a call with no known likelihood, like one well outside the posterior
-LEAST_RELEVANCE = 1e-4  # so that even the farthest call keeps the emulator from running wild
-TAIL_MISFIT = 20.0  # a rare event may lie this far above the posterior's sum of squared residuals
-
 # The emulated route: the estimate
-BLOCK = 4096  # candidates in one replicate, and in one pass through the emulators
-LEAST_BLOCKS = 8  # their spread measures the candidates' error
+LEAST_BLOCKS = 8  # of candidates; their spread measures the candidates' error
 MOST_CANDIDATES, MOST_CANDIDATE_VALUES = 400_000, 20_000_000  # a few seconds, and 160 MB
 CANDIDATES_PER_CALL = 10  # so that few are called for certain
 LEAST_CANDIDATES_PER_CALL = 2  # whatever the memory, or there would be nothing to choose

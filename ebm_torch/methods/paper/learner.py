@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ebm_torch.methods.base import Stepper
 from ebm_torch.methods.paper.tail import implied_log_density
 from ebm_torch.potentials import BiasPotential, Weighted
 from ebm_torch.potentials.base import RangedPotential
@@ -105,22 +106,21 @@ class Learner:
         score = argument / self._slope + self._origin
         return self.reference.log_prob(score).exp() / abs(self._slope)
 
-    def step(
-        self, optimizer: torch.optim.Optimizer, states: Tensor, generator: torch.Generator
-    ) -> None:
+    def step(self, stepper: Stepper, states: Tensor, generator: torch.Generator) -> None:
         """One optimiser step on E_ref[V] − E_V[V], with as many draws from p_ref as states."""
         draws = self.reference.sample(len(states), generator).to(states.device)
         weights = torch.full_like(states, 1 / len(states))
-        optimizer.zero_grad()
-        self.potential.loss(
+        stepper.optimizer.zero_grad()
+        loss = self.potential.loss(
             Weighted(self._argument(draws), weights),
             Weighted(self._argument(states), weights),
             self._reference_density,
-        ).backward()
-        for group in optimizer.param_groups:
+        )
+        stepper.backward(loss)
+        for group in stepper.optimizer.param_groups:
             if math.isnan(group["lr"]):
                 group["lr"] = self._first_rate(group["params"], torch.cat([states, self._nodes]))
-        optimizer.step()
+        stepper.step()
 
     @torch.no_grad()
     def _first_rate(self, parameters: list[Tensor], scores: Tensor) -> float:

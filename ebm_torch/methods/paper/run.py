@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import astuple
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from ebm_torch.checks import derived_seed
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.base import Round
+from ebm_torch.methods.base import AlternatingRun, Descent, Round, Stepper
 from ebm_torch.methods.optimisers import decay_rate
 from ebm_torch.methods.paper.chains import (
     WARM_UP_CALLS,
@@ -34,7 +35,7 @@ from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
 
 
-class PaperRun:
+class PaperRun(AlternatingRun):
     """One run of the paper's method."""
 
     def __init__(
@@ -121,12 +122,11 @@ class PaperRun:
         # Rounds do not depend on the budget, so a continued run repeats the shorter one's calls.
         return self.evaluator.calls + self._round_calls > self.evaluator.budget
 
-    def round(self, optimizer: torch.optim.Optimizer) -> Round:
+    def move(self) -> Iterator[Descent]:
         # The step on the last round's states comes first, so that the potential a round leaves
         # behind is the one its states, and the Stein test on them, speak about.
-        if self.learner is not None and self.states is not None:
-            self.learner.step(optimizer, self.states, self.reference_generator)
-            decay_rate(optimizer, self.rounds, self.options.decay, self.options.min_learning_rate)
+        if self.states is not None:
+            yield self._descend
 
         learner = self.learner
         table = None if learner is None else learner.tabulate()
@@ -143,7 +143,7 @@ class PaperRun:
             level = self.problem.level
             learner = self._settle(place(self.reference, self.score_range, level, self.states))
             table = learner.tabulate()
-        return Round(
+        self.last_round = Round(
             kl=learner.divergence(self.states),
             acceptance=acceptance,
             estimate=tail_probability(*learner.log_density(table, self.seen), self.problem.level),
@@ -151,6 +151,12 @@ class PaperRun:
             reference=learner.reference,
             testable=was_biased,
         )
+
+    def _descend(self, stepper: Stepper) -> None:
+        assert self.learner is not None and self.states is not None
+        self.learner.step(stepper, self.states, self.reference_generator)
+        options = self.options
+        decay_rate(stepper.optimizer, self.rounds, options.decay, options.min_learning_rate)
 
     def sample(self, table: Tensor | None) -> tuple[Chains, Tensor, Tensor]:
         """A round of moves under the present V, as in `sample_round`.

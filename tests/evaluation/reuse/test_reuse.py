@@ -42,7 +42,7 @@ def assert_true_to(problem, reused, count=60, tolerance=1e-7):
     """The reused values are those that the model gives now."""
     assert len(reused.u) == count and reused.has_likelihood.all()
     fresh = Evaluator(problem, 1000)(reused.u)
-    torch.testing.assert_close(vars(reused.values), vars(fresh), rtol=tolerance, atol=tolerance)
+    torch.testing.assert_close(vars(reused), vars(fresh), rtol=tolerance, atol=tolerance)
 
 
 def contents(folder):
@@ -103,7 +103,7 @@ def test_a_version_1_folder_is_used_as_far_as_it_can_be(observations, noise, kno
     if known:
         assert_true_to(today, reused, len(reused.u))
     else:
-        assert not reused.has_likelihood.any() and not reused.values.log_likelihood.any()
+        assert not reused.has_likelihood.any() and not reused.log_likelihood.any()
 
 
 @pytest.mark.parametrize(

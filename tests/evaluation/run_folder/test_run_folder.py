@@ -405,7 +405,7 @@ def test_the_calls_set_aside_are_offered_to_the_method(folder, normal):
         evaluator.load_reused()
         assert (evaluator.calls, evaluator.remaining, evaluator.stages) == (0, 50, (50,))
         torch.testing.assert_close(evaluator.reused.u, u)
-        assert torch.equal(evaluator.reused.values.residuals, found.residuals)
+        assert torch.equal(evaluator.reused.residuals, found.residuals)
 
 
 @pytest.mark.parametrize(("method", "left"), [("monte_carlo", 10), ("subset", 60)])

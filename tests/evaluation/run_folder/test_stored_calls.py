@@ -134,4 +134,4 @@ def test_a_version_2_folder_opens_whole(tmp_path):
     data = GaussianLikelihood(None, [1.0, -1.0], 0.5)
     evaluator = Evaluator(dataclasses.replace(SYSTEM, log_likelihood=data), 100, reuse=folder)
     evaluator.load_reused()
-    np.testing.assert_allclose(evaluator.reused.values.residuals, 2 * (calls.x[1:] - [1, -1]))
+    np.testing.assert_allclose(evaluator.reused.residuals, 2 * (calls.x[1:] - [1, -1]))

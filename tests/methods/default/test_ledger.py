@@ -18,8 +18,8 @@ def test_it_keeps_every_call_in_order_and_calls_none_beyond_the_limit(normals):
     ledger = Ledger(Evaluator(normals(4, lambda x: x[:, 0], 3), 100), torch.device("cpu"))
     u = torch.tensor([[1.0, 0, 0, 0], [3e5, 4e5, 0, 0], [-2, 9, 0, 0]], dtype=torch.float64)
     ledger(u[:2]), ledger(u[2:])
-    assert ledger.u.equal(u)
-    assert ledger.values.score.tolist() == pytest.approx([1, 0.6 * (36 + 2), -2])
+    assert ledger.calls.u.equal(u)
+    assert ledger.calls.score.tolist() == pytest.approx([1, 0.6 * (36 + 2), -2])
 
 
 @pytest.mark.parametrize("low", [-1e6, -1e300, -LARGEST])

@@ -67,5 +67,5 @@ def conclude(
     if context.target_cov is not None and math.inf > cov > context.target_cov:
         warnings.append(diagnostics.target_missed(cov, context.target_cov))
     log_weight = pinned(log_weight, in_event, probability)
-    draws = Draws(archive.u, archive.score, log_weight, archive.failed, archive.residuals)
+    draws = Draws.of(archive.table, log_weight)
     return Finding(probability, cov, interval, warnings, draws, log_evidence, trace, details)

@@ -64,13 +64,14 @@ def fit_event(context: Context, search: Search) -> Proposal:
 
 
 def fit_reused(context: Context) -> Proposal | None:
-    """A proposal near the reused calls that came closest to the event, if there are enough.
+    """A proposal near the earlier calls that came closest to the event, if there are enough.
 
     They have no density, so they only shape a proposal and never count in an estimate.
     """
-    if (reused := context.evaluator.reused) is None or context.problem.has_data:
+    if context.problem.has_data:
         return None
-    score, count = reused.values.score.contiguous(), round(tuning.ELITE_SHARE * len(reused.u))
+    reused = context.ledger.known
+    score, count = reused.score.contiguous(), round(tuning.ELITE_SHARE * len(reused.u))
     if count < tuning.ELITE[0]:
         return None
     even = torch.zeros_like(score)

@@ -90,9 +90,8 @@ class Leads:
         rows = ((calls.score >= level) & calls.log_likelihood.isfinite()).nonzero()[:, 0]
         leads = calls[rows]
         if reused is not None:  # they get negative rows
-            old = ((reused.values.score >= level) & reused.has_likelihood).nonzero()[:, 0]
-            points = Chains(reused.u, reused.values.score, reused.values.log_likelihood)[old]
-            rows, leads = torch.cat([rows, -1 - old]), Chains.concatenate([leads, points])
+            old = ((reused.score >= level) & reused.has_likelihood).nonzero()[:, 0]
+            rows, leads = torch.cat([rows, -1 - old]), Chains.concatenate([leads, reused[old]])
         log_target = search.log_target(leads.u, leads.log_likelihood) - log_total
         fitted = event.mixtures[::2]  # not the twins
         # Far from the origin a wide part seems to cover everything, so only the means count.

@@ -8,8 +8,9 @@ import torch
 
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.cache import pack, unpack
 from ebm_torch.methods.default.choice import may_emulate
-from ebm_torch.methods.default.descent import descend
+from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.direct.conclusion import conclude
 from ebm_torch.methods.default.direct.estimation import sample_event
 from ebm_torch.methods.default.direct.fitting import (
@@ -30,8 +31,7 @@ from ebm_torch.methods.default.direct.search import (
     round_size,
 )
 from ebm_torch.methods.default.direct.trial import Trial, is_due, is_lost, tried
-from ebm_torch.methods.default.ledger import taken
-from ebm_torch.methods.default.route import Context, Finding, Handover, Witnesses, pack, unpack
+from ebm_torch.methods.default.route import Context, Finding, Handover, Moves, Witnesses
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.tables import cell_edges
 from ebm_torch.references import Normal
@@ -40,8 +40,6 @@ from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import LOCAL_MOVES, independence
 from ebm_torch.sampling.weights import effective_size
-
-_CALLED = ("score", "log_likelihood", "failed", "residuals")  # the ledger has these columns too
 
 
 @dataclass(frozen=True)
@@ -116,9 +114,9 @@ def _may_leave(context: Context, search: Search) -> bool:
     return possible and search.bias is not None and not search.arrived and not search.stalls
 
 
-def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> tuple[State, Round]:
+def move(context: Context, state: State) -> Moves[State]:
     before = state.search
-    state, acceptance = _move(context, state)
+    state, acceptance = _move_chains(context, state)
     search, chains, trial = state.search.advanced(context), state.chains, state.trial
     assert chains is not None
     if (bias := search.bias) is None:
@@ -127,7 +125,7 @@ def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> t
         states = torch.zeros_like(chains.score)
         blank = Round(math.nan, acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
         return replace(state, search=search), blank
-    kl = descend(bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps)
+    kl = yield from train(bias, context.options.sgd_steps)
     if trial is None and before.bulk.power == 1 and is_due(search) and _may_leave(context, search):
         trial = tried(context, search)
     if trial and len(trial.span) and (trial.closed or is_lost(search)):
@@ -166,7 +164,7 @@ def finish(
     return conclude(context, search, batches, trace, leads.added > tuning.FRUITFUL, noisy)
 
 
-def _move(context: Context, state: State) -> tuple[State, float]:
+def _move_chains(context: Context, state: State) -> tuple[State, float]:
     """Global moves, and a local one if few were accepted. Also gives their acceptance rate."""
     evaluator, generator, count = context.evaluator, context.generator, chain_count(context)
     size = round_size(context) * (2 if state.chains is None else 1)
@@ -185,14 +183,14 @@ def _move(context: Context, state: State) -> tuple[State, float]:
     offered = offered[: size - size % len(chains)]
     chains, info = independence(generator, chains, offered, search.log_tilt, proposal.log_prob)
     acceptance, step = float(info.accepted.double().mean()), state.step
-    move = LOCAL_MOVES.get(context.options.local_move)
+    local_move = LOCAL_MOVES.get(context.options.local_move)
     if (
-        move
+        local_move
         and acceptance < tuning.POOR_ACCEPTANCE
         and evaluator.remaining >= tuning.LEAST_ROUNDS * size
     ):
-        chains, info = move(generator, chains, context.ledger, search.log_tilt, step)
-        step = adapt_step(step, float(info.accepted.double().mean()), move)
+        chains, info = local_move(generator, chains, context.ledger, search.log_tilt, step)
+        step = adapt_step(step, float(info.accepted.double().mean()), local_move)
     return replace(state, search=search, chains=chains, step=step), acceptance
 
 
@@ -213,28 +211,11 @@ def _proposal(context: Context, search: Search) -> Proposal:
 
 def save(context: Context, state: State) -> dict[str, Any]:
     saved = pack(state)
-    for name in ("u", *_CALLED):
-        del saved["search"]["archive"][name]
+    del saved["search"]["archive"]["table"]  # the ledger has these rows
     return saved
 
 
 def load(context: Context, saved: dict[str, Any]) -> State:
     archive = saved["search"]["archive"]
-    values = taken(context.ledger.values, archive["calls"])
-    called = {name: getattr(values, name) for name in _CALLED}
-    archive = archive | called | {"u": context.ledger.u[archive["calls"]]}
+    archive = archive | {"table": context.ledger.calls[archive["calls"]]}
     return unpack(context, State, saved | {"search": saved["search"] | {"archive": archive}})
-
-
-def from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """A run's state in checkpoint format 1, which knew one route and kept only its archive."""
-    old = saved["search"]["archive"]
-    archive = {name: old[name] for name in ("log_prior", "log_intensity", "batches")}
-    archive["calls"] = torch.arange(len(old["u"]), device=old["u"].device)
-    search = saved["search"] | {"archive": archive}
-    return {
-        "generator": saved["generator"],
-        "ledger": {"u": old["u"], "values": {name: old[name] for name in _CALLED}},
-        "route": "direct",
-        "state": {"search": search, "chains": saved["chains"], "step": saved["step"]},
-    }

@@ -104,7 +104,7 @@ class Search:
     def evaluated(self, context: Context, u: Tensor, law: Law) -> tuple["Search", Tensor]:
         """Evaluates and archives draws from `law`. Also gives their log density."""
         first_call = len(context.ledger)
-        archive, log_density = self.archive.extended(u, context.ledger(u), law, first_call)
+        archive, log_density = self.archive.extended(context.ledger(u), law, first_call)
         return replace(self, archive=archive), log_density
 
     def advanced(self, context: Context) -> "Search":

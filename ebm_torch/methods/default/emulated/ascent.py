@@ -1,6 +1,7 @@
 """Moves the chains on the surrogate: from the prior to the posterior, and up under exp(−V)."""
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from ebm_torch.emulators.surrogate import LEAST_ERROR, Surrogate, Values
+from ebm_torch.methods.base import Descent
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
-from ebm_torch.methods.default.descent import descend
+from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.emulated.informed import tangent_planes
-from ebm_torch.methods.default.emulated.surrogate import Surrogate, Values
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Frame
 from ebm_torch.proposals.proposal import Proposal
@@ -90,7 +92,7 @@ class Ascent:
     def unit(self) -> float:
         """How much margin one unit of s is, below the threshold."""
         scores = self.scale.score_at(self.scale.lower.new_tensor([self.level - 1, self.level]))
-        return max(float(self.surrogate.margin(scores).diff()), tuning.LEAST_ERROR)
+        return max(float(self.surrogate.margin(scores).diff()), LEAST_ERROR)
 
     @property
     def luck(self) -> float:
@@ -131,12 +133,11 @@ def moves(context: Context) -> int:
 
 
 def climb(
-    context: Context, ascent: Ascent, optimizer: torch.optim.Optimizer | None, highest: float
-) -> tuple[Ascent, Bias, float]:
+    context: Context, ascent: Ascent, highest: float
+) -> Generator[Descent, None, tuple[Ascent, Bias, float]]:
     """Raises p_ref as far as the chains support, trains V and moves them, until it has arrived.
 
     Args:
-        optimizer: None leaves V as it is.
         highest: The s beyond which the emulator is not trusted in this round.
 
     Returns:
@@ -150,11 +151,7 @@ def climb(
         goal = int(scale.step(context.problem.level))
         arrived = goal < len(scale.score) and level >= float(scale.lower[goal])
         bias = context.bias(scale, ascent.level if arrived else max(level, 0.0), arrived)
-        if optimizer is not None:
-            with torch.enable_grad():
-                kl = descend(
-                    bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps
-                )
+        kl = yield from train(bias, context.options.sgd_steps)
         ascent = ascent.under(context, bias)
         if arrived or level >= highest or level < reached + tuning.SETTLED_CHANGE:
             break

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from ebm_torch.emulators.surrogate import BLOCK, Prediction, Surrogate, Values
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent, moves
 from ebm_torch.methods.default.emulated.informed import best_shares, fit_informed, informed_frame
 from ebm_torch.methods.default.emulated.leads import followed_leads
-from ebm_torch.methods.default.emulated.surrogate import Prediction, Surrogate, Values
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -39,7 +39,7 @@ class Candidates:
     def variance(self, as_ratio: bool) -> float:
         """Of the log of the emulated probability, from the spread between the blocks."""
         influence = self.log_event.softmax(0) - as_ratio * self.log_weight.softmax(0)
-        by_block = influence.view(-1, tuning.BLOCK).sum(1)
+        by_block = influence.view(-1, BLOCK).sum(1)
         return float(by_block.var()) * len(by_block)
 
 
@@ -58,8 +58,8 @@ def draw_candidates(
     wanted = max(min(tuning.CANDIDATES_PER_CALL * calls, most), least)
     blocks: list[tuple[Tensor, ...]] = []
     while True:
-        while len(blocks) < max(wanted / tuning.BLOCK, tuning.LEAST_BLOCKS):
-            u, _ = proposal.draw(tuning.BLOCK, context.generator)
+        while len(blocks) < max(wanted / BLOCK, tuning.LEAST_BLOCKS):
+            u, _ = proposal.draw(BLOCK, context.generator)
             prediction = surrogate.predict(u)
             log_weight = log_prior(u) + prediction.log_likelihood - proposal.log_prob(u)
             blocks.append((u, log_weight, *prediction))

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ebm_torch.evaluation.evaluator import Evaluations
+from ebm_torch.emulators.learning import Examples, excess, relevance
+from ebm_torch.emulators.surrogate import Prediction, worst
+from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal
 from ebm_torch.methods.default.emulated.correction import Correction, combine, correct
-from ebm_torch.methods.default.emulated.learning import Calls, excess, known_calls, relevance
-from ebm_torch.methods.default.emulated.surrogate import Prediction, worst
-from ebm_torch.methods.default.ledger import joined
 from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.curve import Curve
+from ebm_torch.results.draws import Draws
 from ebm_torch.results.exceedance import curve_from_draws
 from ebm_torch.results.importance import Estimate
 from ebm_torch.results.trace import EmulatorCheck, Trace
@@ -25,23 +25,22 @@ from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR
 
 
 def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:
-    problem, trained_on = context.problem, known_calls(context)
+    problem, trained_on = context.problem, context.known_calls()
     as_ratio = problem.has_data or ascent.level < 1  # a common event's complement counts as well
     batches = _correct(context, ascent, as_ratio) if arrived else []
     estimate = combine(batches, problem.level, as_ratio) if batches else None
     if estimate is None or estimate.probability == 0:
         return _without_estimate(context, ascent, trace)
 
-    u, values = torch.cat([b.u for b in batches]), joined([b.values for b in batches])
+    u, values = torch.cat([b.u for b in batches]), Calls.concatenate([b.values for b in batches])
     prediction = Prediction.joined(batch.prediction for batch in batches)
     log_weight, outside = estimate.log_weight, values.score < problem.level
     if not as_ratio and outside.any() and estimate.probability < 1:
         rest = math.log1p(-estimate.probability) - log_weight[outside].logsumexp(0)
         log_weight = log_weight + outside * rest
     # The training calls have no weight, but they help to place the design points.
-    rows = torch.arange(len(context.ledger), device=context.device)
-    unweighted = log_weight.new_full((len(rows) - len(u),), -math.inf)
-    draws = context.ledger.draws(rows, torch.cat([unweighted, log_weight]))
+    unweighted = log_weight.new_full((len(context.ledger) - len(u),), -math.inf)
+    draws = Draws.of(context.ledger.calls, torch.cat([unweighted, log_weight]))
     extras: dict[str, object] = {"emulator_check": _check(context, ascent, u, values)}
     if not problem.has_data and ascent.surrogate.has_units and outside.sum() < tuning.FEW_OUTSIDE:
         extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
@@ -91,7 +90,7 @@ def _emulated(context: Context, ascent: Ascent) -> float:
 
 
 def _without_estimate(context: Context, ascent: Ascent, trace: Trace) -> Finding:
-    problem, values = context.problem, context.ledger.values
+    problem, values = context.problem, context.ledger.calls
     score = values.score.masked_fill(values.log_likelihood == -math.inf, -math.inf)
     if hits := int((score >= problem.level).sum()):
         warning = diagnostics.reached_too_late(hits)
@@ -131,13 +130,13 @@ def _doubts(
     return warnings
 
 
-def _unexplained(context: Context, ascent: Ascent, calls: Calls) -> list[str]:
+def _unexplained(context: Context, ascent: Ascent, calls: Examples) -> list[str]:
     """Warns of calls in or near the event that the emulator was taught, and still holds safe."""
     surrogate, unit = ascent.surrogate, ascent.unit
     margin, error, _ = surrogate.predict(calls.u)
     true = surrogate.true_margin(calls.excess).clamp(max=0)
     tolerance = (tuning.SURPRISING * error).clamp(min=tuning.LEAST_MISS * unit)
-    tolerance = tolerance / relevance(context, surrogate.data, calls, ascent.level).sqrt()
+    tolerance = tolerance / relevance(context.problem, surrogate.data, calls, ascent.level).sqrt()
     # Outside the event a miss must be the larger, the farther the call is from it.
     missed = (true - margin > tolerance - tuning.MISS_PER_MARGIN * true) & ~calls.impossible
     if missed.sum() <= tuning.STRAY_SHARE * (true == 0).sum():
@@ -149,7 +148,7 @@ def _unexplained(context: Context, ascent: Ascent, calls: Calls) -> list[str]:
     ]
 
 
-def _check(context: Context, ascent: Ascent, u: Tensor, values: Evaluations) -> EmulatorCheck:
+def _check(context: Context, ascent: Ascent, u: Tensor, values: Calls) -> EmulatorCheck:
     problem, fit = context.problem, ascent.surrogate.quantity
     every = -(-len(u) // tuning.SHOWN_CALLS)
     predicted = problem.level + worst(problem, fit.origin + fit.offset(u[::every]))
@@ -161,7 +160,7 @@ def _curve(
     context: Context,
     ascent: Ascent,
     estimate: Estimate,
-    values: Evaluations,
+    values: Calls,
     prediction: Prediction,
 ) -> Curve | None:
     """The calls' curve in the event, and the chains' below it, where there are few calls.
@@ -172,7 +171,7 @@ def _curve(
     chains, log_weight = ascent.pooled
     margin, error, _ = surrogate.predict(chains.u[:, :-1])
     inside = values.score >= level
-    missed = (surrogate.true_margin(excess(context, values)) - prediction.margin)[~inside]
+    missed = (surrogate.true_margin(excess(context.problem, values)) - prediction.margin)[~inside]
     if (
         not (margin < 0).any()
         or not len(missed)

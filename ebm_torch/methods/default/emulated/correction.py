@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ebm_torch.evaluation.evaluator import Evaluations
+from ebm_torch.emulators.surrogate import Prediction
+from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import Candidates
-from ebm_torch.methods.default.emulated.surrogate import Prediction
 from ebm_torch.methods.default.route import Context
 from ebm_torch.results.importance import Estimate, weighted_estimate
 from ebm_torch.sampling.inclusion import log_bar, pivotal_sample
@@ -34,7 +34,7 @@ class Correction:
     """
 
     u: Tensor
-    values: Evaluations
+    values: Calls
     prediction: Prediction
     stratum: Tensor
     log_weight: Tensor

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
-from ebm_torch.methods.default.emulated.learning import known_calls
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -32,7 +31,7 @@ def next_points(
             plateau the chains learn nothing, so the scouts are more and reach ever farther.
         leads: States in modes that the chains lack.
     """
-    generator, called = context.generator, known_calls(context).u
+    generator, called = context.generator, context.known_calls().u
     chains, log_weight = ascent.pooled
     s, even = ascent.evenly
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
-from ebm_torch.methods.default.emulated.learning import known_calls
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.hamiltonian import hamiltonian
 from ebm_torch.sampling.moves import log_prior
@@ -18,7 +17,7 @@ def followed_leads(context: Context, ascent: Ascent) -> Tensor:
     states. Chains start at the leads, and slide toward the origin within the emulated event. Those
     that end among the others, or too far out to matter, are dropped.
     """
-    hits, generator = known_calls(context).hits(context.problem), context.generator
+    hits, generator = context.known_calls().hits(context.problem), context.generator
     if context.problem.has_data or not len(hits):  # with data, every call comes from the chains
         return hits[:0]
     states = ascent.near_event(tuning.PLANES, generator)

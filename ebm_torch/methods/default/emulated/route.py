@@ -1,6 +1,5 @@
 """The emulated route's rounds: call the model, refit the emulators, move the chains, train V."""
 
-import builtins
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,17 +8,18 @@ import torch
 from torch import Tensor
 
 from ebm_torch.emulators import Emulator, make_emulator
+from ebm_torch.emulators.learning import built, excess, learn
 from ebm_torch.emulators.scales import Scale
+from ebm_torch.emulators.surrogate import Fit, Surrogate
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.cache import pack, unpack
 from ebm_torch.methods.default.emulated import design
 from ebm_torch.methods.default.emulated.ascent import Ascent, climb
 from ebm_torch.methods.default.emulated.conclusion import conclude
 from ebm_torch.methods.default.emulated.leads import followed_leads
-from ebm_torch.methods.default.emulated.learning import built, excess, known_calls, learn
-from ebm_torch.methods.default.emulated.surrogate import Fit, Surrogate
-from ebm_torch.methods.default.route import Context, Finding, Handover, pack, unpack
+from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
 from ebm_torch.results import diagnostics
 
 
@@ -55,7 +55,7 @@ def start(context: Context, handover: Handover) -> State:
     for_a_plane = tuning.PLANE_PER_INPUT * problem.dim + tuning.PLANE_SPARE
     for_a_plane = min(for_a_plane, tuning.LARGEST_FIRST_DESIGN * planned)
     size = math.ceil(max(tuning.FIRST_DESIGN_SHARE * planned, for_a_plane))
-    known = known_calls(context)
+    known = context.known_calls()
     size -= int((known.possible | known.impossible).sum())
     return State(planned, evaluator.calls, design.first_points(context, max(size, 0)))
 
@@ -86,20 +86,26 @@ def successor(context: Context, state: State) -> Handover | None:
 
 
 @torch.no_grad()
-def round(
-    context: Context, state: State, optimizer: torch.optim.Optimizer | None
-) -> tuple[State, Round]:
+def move(context: Context, state: State) -> Moves[State]:
     points, before = state.points[: context.evaluator.remaining], state.bias
     errors = _call(context, state.surrogate, points)
     level = before.level if before else tuning.FIRST_DESIGN_LEVEL
-    calls = known_calls(context, len(points))
-    surrogate = learn(context, _template(context), state.surrogate, calls, level)
+    calls = context.ledger.known
+    surrogate = learn(
+        calls,
+        state.surrogate,
+        problem=context.problem,
+        template=_template(context),
+        generator=context.generator,
+        fresh=len(points),
+        level=level,
+    )
 
     ascent = Ascent.start(context, surrogate, _chain_count(context))
     ascent = ascent.under(context, before) if before else ascent
     # Levels that only a wrong emulator reaches are not worth the climb.
     highest = level + tuning.TRUSTED_CLIMB * (state.luck < tuning.HOPELESS_LUCK)
-    ascent, bias, kl = climb(context, ascent, optimizer, highest)
+    ascent, bias, kl = yield from climb(context, ascent, highest)
     last = ascent.stages[-1]
     stalled = not bias.arrived and bias.level < level + tuning.SETTLED_CHANGE
     useless = ascent.luck > tuning.USELESS_LUCK or surrogate.power < tuning.USELESS_POWER
@@ -139,15 +145,23 @@ def finish(
     context: Context, state: State, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
     if state.bias is None:  # stopped just after another route had handed over
-        state, _ = round(context, state, None)
+        state = _without_training(move(context, state))
     assert state.surrogate is not None and state.bias is not None
     if context.problem.has_data and state.surrogate.data is None:
-        possible = int(known_calls(context).possible.sum())
+        possible = int(context.known_calls().possible.sum())
         raise diagnostics.zero_likelihood(context.evaluator.calls, possible)
     ascent = Ascent.start(context, state.surrogate, tuning.FINAL_CHAINS * _chain_count(context))
     ascent = ascent.under(context, state.bias)
     trace = state.bias.trace(history, stopped_by, ascent.stages[-1].chains.score)
     return conclude(context, ascent, state.bias.arrived, trace)
+
+
+def _without_training(moves: Moves[State]) -> State:
+    try:
+        while True:
+            next(moves)
+    except StopIteration as end:
+        return end.value[0]
 
 
 def _template(context: Context) -> Emulator:
@@ -172,7 +186,7 @@ def _spent(context: Context, state: State) -> float:
 def _found_event(context: Context, state: State) -> bool:
     """Whether both the chains and a call that can fit the data have got there."""
     arrived = state.bias is not None and state.bias.arrived
-    return arrived and len(known_calls(context).hits(context.problem)) > 0
+    return arrived and len(context.known_calls().hits(context.problem)) > 0
 
 
 def _round_size(context: Context, state: State) -> int:
@@ -184,7 +198,7 @@ def _round_size(context: Context, state: State) -> int:
     )
     if state.rounds > tuning.EMULATOR_ROUNDS:
         size = max(size, remaining / max(tuning.MOST_ROUNDS - state.rounds, 1))
-    return min(builtins.round(size), remaining)
+    return min(round(size), remaining)
 
 
 def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tensor:
@@ -194,7 +208,9 @@ def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tens
         return points.new_zeros(1)
     near = -(-len(points) // tuning.AT_THRESHOLD)
     margin, error, _ = surrogate.predict(points[:near])
-    return ((surrogate.true_margin(excess(context, values)[:near]) - margin) / error).nan_to_num()
+    return (
+        (surrogate.true_margin(excess(context.problem, values)[:near]) - margin) / error
+    ).nan_to_num()
 
 
 def save(context: Context, state: State) -> dict[str, Any]:

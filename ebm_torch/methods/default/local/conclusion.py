@@ -13,6 +13,7 @@ from ebm_torch.methods.default.local.generations import Generation, Weights
 from ebm_torch.methods.default.local.switches import Switch, is_missed
 from ebm_torch.methods.default.route import Context, Finding, Witnesses
 from ebm_torch.results import diagnostics
+from ebm_torch.results.draws import Draws
 from ebm_torch.results.importance import logit_interval
 from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR, Spread, pooled_spread, spread_of
@@ -55,14 +56,14 @@ def conclude(
     best = max(range(len(passes)), key=lambda k: sum(map(len, passes[k])))
     generations, found = passes[best], weights[best]
     calls = torch.cat([generation.calls for generation in generations[found.first :]])
-    in_event = ledger.values.score[calls] >= problem.level
+    in_event = ledger.calls.score[calls] >= problem.level
 
     interval, warnings = (0.0, 1.0), []
     if probability == 0:
-        nearest = problem.sign * float(ledger.values.score[calls].max())
+        nearest = problem.sign * float(ledger.calls.score[calls].max())
         threshold, stopped = problem.sign * problem.level, trace.stopped_by == "trainer"
         warnings = [diagnostics.never_reached(nearest, threshold, context.evaluator.calls, stopped)]
-        if seen := int((ledger.values.score >= problem.level).sum()):
+        if seen := int((ledger.calls.score >= problem.level).sum()):
             warnings = [diagnostics.reached_too_late(seen)]
     else:
         rest, freedom = max(1 - probability, 1 / len(calls)), spread.freedom
@@ -74,7 +75,7 @@ def conclude(
             warnings.append(diagnostics.target_missed(cov, context.target_cov))
         seen_here = Witnesses(calls[in_event], torch.cat(found.own)[in_event])
         survivors = torch.cat([generations[-1].calls for generations in passes])
-        failed = ledger.u[survivors[ledger.values.score[survivors] >= problem.level]]
+        failed = ledger.calls.u[survivors[ledger.calls.score[survivors] >= problem.level]]
         if missed := [switch for switch in switches if is_missed(switch, failed, probability)]:
             name, share = (
                 problem.random_names[missed[0].coordinate],
@@ -84,7 +85,7 @@ def conclude(
         elif _is_lost(context, [seen_here, earlier or seen_here], survivors, probability):
             warnings.append(diagnostics.failure_dropped())
 
-    draws = ledger.draws(calls, pinned(found.shared, in_event, probability))
+    draws = Draws.of(ledger.calls[calls], pinned(found.shared, in_event, probability))
     details = {"levels": len(generations), "passes": len(passes), "founders": spread.founders}
     extras = {"variance_factor": CHAIN_VARIANCE_FACTOR}
     evidence = found.log_evidence

@@ -73,7 +73,7 @@ class Generation:
 
     def values(self, context: Context) -> tuple[Tensor, Tensor]:
         """Each state's score and log-likelihood."""
-        values = context.ledger.values
+        values = context.ledger.calls
         return values.score[self.calls], values.log_likelihood[self.calls]
 
     def log_gain(self, context: Context, tilt: Tilt) -> Tensor:

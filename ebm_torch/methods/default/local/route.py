@@ -15,7 +15,8 @@ from torch import Tensor
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
-from ebm_torch.methods.default.descent import descend
+from ebm_torch.methods.default.cache import pack, unpack
+from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.local.conclusion import conclude, pooled
 from ebm_torch.methods.default.local.generations import (
     Generation,
@@ -25,7 +26,7 @@ from ebm_torch.methods.default.local.generations import (
     offspring,
 )
 from ebm_torch.methods.default.local.switches import find_switches
-from ebm_torch.methods.default.route import Context, Finding, Handover, Witnesses, pack, unpack
+from ebm_torch.methods.default.route import Context, Finding, Handover, Moves, Witnesses
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Normal
@@ -85,7 +86,7 @@ def successor(context: Context, state: State) -> Handover | None:
     return None
 
 
-def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> tuple[State, Round]:
+def move(context: Context, state: State) -> Moves[State]:
     if not state.generations:
         calls = min(
             tuning.FIRST_DRAWS * context.evaluator.remaining,
@@ -105,14 +106,14 @@ def round(context: Context, state: State, optimizer: torch.optim.Optimizer) -> t
     score = torch.cat([g.values(context)[0] for g in state.generations[weights.first :]])
     scale = NormalScores.fit(score, weights.shared)
     bias, level = _raised(context, state, scale)
-    kl = descend(bias.potential, optimizer, *bias.histogram(), context.options.sgd_steps)
+    kl = yield from train(bias, context.options.sgd_steps)
     tilt = replace(_frozen(bias), preconditioner=preconditioner)
     ahead = 1 if bias.arrived else 1 + _levels_ahead(scale, level, bias.threshold)
     child = offspring(context, parent, tilt, _calls(context, state, ahead))
 
     # Thinning the chains by what the flat top adds to V leaves a sample of p_V itself.
     assert child.tips is not None
-    states = context.ledger.values.score[child.tips]
+    states = context.ledger.calls.score[child.tips]
     chance = (-bias.energy(states) - tilt.of_score(states)).exp()
     kept = torch.rand(len(states), generator=context.generator, device=states.device) < chance
     states = bias.coordinate(states[kept] if kept.any() else states)
@@ -157,12 +158,12 @@ def finish(
                 generations.append(offspring(context, generations[-1], old.tilt, each))
         passes.append(tuple(generations))
     tips = state.generations[-1].tips
-    trace = state.bias.trace(history, stopped_by, context.ledger.values.score[tips])
+    trace = state.bias.trace(history, stopped_by, context.ledger.calls.score[tips])
     return conclude(context, passes, state.witnesses, switches, trace)
 
 
 def _first(context: Context, origin: Tilt, law: Proposal, calls: Tensor) -> Generation:
-    u = context.ledger.u[calls]
+    u = context.ledger.calls.u[calls]
     chain = torch.arange(len(calls), device=calls.device)
     return Generation(origin, calls, law.log_prob(u) - log_prior(u), chain)
 
@@ -189,7 +190,7 @@ def _next_power(context: Context, state: State) -> tuple[float, Preconditioner |
     power = 1.0 if rise == 1 - power else power + rise
     weight = parent.log_gain(context, Tilt(power)).softmax(0)
     chains = float(effective_count(sum_by(parent.chain, weight, parent.chains)))
-    return power, Preconditioner.fitted(context.ledger.u[parent.calls], weight, chains)
+    return power, Preconditioner.fitted(context.ledger.calls.u[parent.calls], weight, chains)
 
 
 def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, float]:

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import torch
 
+from ebm_torch.emulators.surrogate import Prediction
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.candidates import Candidates
 from ebm_torch.methods.default.emulated.correction import correct
-from ebm_torch.methods.default.emulated.surrogate import Prediction
 
 
 def test_a_wrong_likelihood_in_the_fringe_does_not_upset_the_evidence():

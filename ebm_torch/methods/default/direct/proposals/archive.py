@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ebm_torch.evaluation.evaluator import Evaluations
+from ebm_torch.evaluation.values import Calls
 from ebm_torch.proposals.proposal import Law, Proposal
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import log_prior
@@ -22,11 +22,7 @@ class Archive:
     and the final estimate does not rest on them.
     """
 
-    u: Tensor
-    score: Tensor
-    log_likelihood: Tensor
-    failed: Tensor
-    residuals: Tensor | None
+    table: Calls
     calls: Tensor  # each point's number among all of the run's calls
     log_prior: Tensor
     log_intensity: Tensor  # log Σ size × density, over the batches
@@ -36,7 +32,19 @@ class Archive:
     def empty(cls, dim: int, device: torch.device) -> "Archive":
         u = torch.empty(0, dim, dtype=torch.float64, device=device)
         none = u.new_empty(0)
-        return cls(u, none, none, none.bool(), None, none.long(), none, none, ())
+        return cls(Calls(u, none, none, none.bool()), none.long(), none, none, ())
+
+    @property
+    def u(self) -> Tensor:
+        return self.table.u
+
+    @property
+    def score(self) -> Tensor:
+        return self.table.score
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        return self.table.log_likelihood
 
     def __len__(self) -> int:
         return len(self.u)
@@ -45,24 +53,16 @@ class Archive:
     def points(self) -> Chains:
         return Chains(self.u, self.score, self.log_likelihood)
 
-    def extended(
-        self, u: Tensor, found: Evaluations, law: Law, first_call: int
-    ) -> tuple["Archive", Tensor]:
+    def extended(self, found: Calls, law: Law, first_call: int) -> tuple["Archive", Tensor]:
         """The archive with a batch drawn from `law`, and the batch's log density under it."""
+        u = found.u
         earlier = u.new_full((len(u),), -math.inf)
         for size, used in self.batches:
             earlier = earlier.logaddexp(math.log(size) + used.log_prob(u))
-        residuals = None if self.batches else found.residuals
-        if self.residuals is not None and found.residuals is not None:
-            residuals = torch.cat([self.residuals, found.residuals])
-        points = torch.cat([self.u, u])
-        density = law.log_prob(points)
+        table = Calls.concatenate([self.table, found]) if self.batches else found
+        density = law.log_prob(table.u)
         return Archive(
-            points,
-            torch.cat([self.score, found.score]),
-            torch.cat([self.log_likelihood, found.log_likelihood]),
-            torch.cat([self.failed, found.failed]),
-            residuals,
+            table,
             torch.cat([self.calls, first_call + torch.arange(len(u), device=u.device)]),
             torch.cat([self.log_prior, log_prior(u)]),
             torch.cat([self.log_intensity, earlier]).logaddexp(math.log(len(u)) + density),

@@ -83,5 +83,5 @@ def _surrogate(
         if (error := bulk.model.miss(u, values, weight)) < _NEGLIGIBLE_ERROR:
             return replace(bulk.model, error=error)
         informed = torch.linalg.eigh(bulk.model.curvature).eigenvectors.flip(1)
-    residuals = None if archive.residuals is None else archive.residuals[rows]
+    residuals = archive.table[rows].residuals
     return fit_quadratic(u, values, residuals, weight, informed)

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ebm_torch.emulators import Emulator
 from ebm_torch.emulators.scales import Scale
-from ebm_torch.methods.default.tuning import BLOCK, LEAST_ERROR
 from ebm_torch.model.problem import Problem
+
+LEAST_ERROR = 1e-6  # of values of order one; below that lies rounding
+BLOCK = 4096  # points in one pass through the emulators, which bounds the memory
 
 
 @dataclass(frozen=True)
