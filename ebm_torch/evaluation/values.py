@@ -63,7 +63,7 @@ def first_margin(problem: Problem) -> int:
 def read_table(problem: Problem, u: Tensor, table: Tensor, policy: str | None = None) -> Calls:
     """The calls at `u`. `policy` is what failed calls mean, and None if there are none."""
     split = first_margin(problem)
-    score, log_likelihood = table[:, 0] if problem.sign > 0 else -table[:, 0], table[:, 1]
+    score, log_likelihood = problem.sign * table[:, 0], table[:, 1].contiguous()
     residuals = table[:, 2:split].contiguous() if split > 2 else None
     margins = None
     if table.shape[1] > split:

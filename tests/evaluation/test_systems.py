@@ -1,5 +1,6 @@
 """A quantity with several margins, from the rule to the run folder."""
 
+import dataclasses
 import io
 import itertools
 import math
@@ -10,7 +11,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import GaussianLikelihood, Problem, read_calls
+from ebm_torch import GaussianLikelihood, Problem, RunFolderError, estimate, read_calls
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.model.outputs import ModelOutputError
 
@@ -143,3 +144,20 @@ def test_the_count_of_margins_survives_a_checkpoint(normal):
     file.seek(0)
     second.load_state_dict(torch.load(file, weights_only=True))
     assert second.calls == 100 and second.state_dict()["margins"] == {"count": 20}
+
+
+@pytest.mark.parametrize("method", ["monte_carlo", "subset", "default"])
+def test_each_method_estimates_a_system_and_resumes(tmp_path, method):
+    problem = system(2, 1.5)
+    result = estimate(problem, 3000, method=method, run_dir=tmp_path)
+    exact = stats.binom.sf(1, 4, stats.norm.sf(1.5))
+    assert result.probability == pytest.approx(exact, rel=4.5 * result.cov)
+    assert estimate(problem, 3000, method=method, run_dir=tmp_path, resume=True) == result
+    with pytest.raises(RunFolderError, match="system was 2 and is now 3"):
+        other = dataclasses.replace(problem, system=3)
+        estimate(other, 3000, method=method, run_dir=tmp_path, resume=True)
+
+
+def test_neither_a_name_nor_the_lack_of_a_system_shows_in_the_description():
+    described = Problem(INPUTS, lambda x: x[:, 0], 1.0, name="beam").describe()
+    assert set(described) == {"inputs", "names", "threshold", "event", "functions"}

@@ -22,13 +22,12 @@ from ebm_torch import (
     RBFPotential,
     estimate,
 )
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.methods.default.cache import stored_calls
 from ebm_torch.references import GEV, Normal
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.ckpt"
 DEFAULT_FIXTURE = FIXTURE.with_name("checkpoint_v1_default.ckpt")
-LOCAL_FIXTURE = FIXTURE.with_name("checkpoint_v2_local.ckpt")
-DIRECT_FIXTURE = FIXTURE.with_name("checkpoint_v2_direct.ckpt")
-EMULATED_FIXTURE = FIXTURE.with_name("checkpoint_v2_emulated.ckpt")
 
 
 class Line(BiasPotential):
@@ -77,7 +76,7 @@ def interrupted(make_trainer, tmp_path):
 def test_a_resumed_run_equals_an_unbroken_one(problem, method, choices, interrupted, make_trainer):
     arguments = {"problem": problem, "budget": 2000, "method": method, **choices}
     path = interrupted(RareEventModule(**arguments))
-    assert torch.load(path, weights_only=True)["ebm_torch"]["format_version"] == 2
+    assert torch.load(path, weights_only=True)["ebm_torch"]["format_version"] == 3
 
     module = RareEventModule(**arguments)
     make_trainer().fit(module, ckpt_path=path)
@@ -139,7 +138,7 @@ def test_another_runs_checkpoint_is_refused(problem, interrupted, change, messag
 
 
 @pytest.mark.parametrize(
-    ("entry", "message"), [(None, "not written by"), ({"format_version": 3}, "format version 3")]
+    ("entry", "message"), [(None, "not written by"), ({"format_version": 4}, "format version 4")]
 )
 def test_a_foreign_or_newer_checkpoint_is_refused(entry, message, tmp_path):
     torch.save(torch.load(FIXTURE, weights_only=True) | {"ebm_torch": entry}, tmp_path / "a.ckpt")
@@ -187,19 +186,61 @@ def local_fixture_arguments():
     return {"problem": problem, "budget": 2000, "method": Default(emulator=None)}
 
 
+# For each route: the run's arguments, its true answer, and the largest COV that is still sound.
+ROUTES = {
+    "direct": (direct_fixture_arguments, stats.binom.sf(3, 6, 0.05), 0.1),
+    "emulated": (emulated_fixture_arguments, stats.norm.sf(2**0.5), 0.1),
+    "local": (local_fixture_arguments, stats.norm.sf(3), 0.3),
+}
+
+
+def stored(version, route):
+    return FIXTURE.with_name(f"checkpoint_v{version}_{route}.ckpt")
+
+
+def assert_right(result, route):
+    _, truth, largest_cov = ROUTES[route]
+    assert result.reliable and result.cov < largest_cov
+    assert abs(math.log(result.probability / truth)) < 4 * result.cov
+
+
+@pytest.mark.parametrize(("version", "route"), [*((2, route) for route in ROUTES), (3, "direct")])
+def test_stored_checkpoints_open_and_train_on(make_trainer, version, route):
+    module = RareEventModule(**ROUTES[route][0]())
+    make_trainer().fit(module, ckpt_path=stored(version, route))
+    assert module.rounds > 2 and module.result().route == route
+    assert_right(module.result(), route)
+
+
 @pytest.mark.parametrize(
-    ("path", "arguments", "route", "truth"),
+    ("path", "arguments", "truth"),
     [
-        (DIRECT_FIXTURE, direct_fixture_arguments, "direct", stats.binom.sf(3, 6, 0.05)),
-        (EMULATED_FIXTURE, emulated_fixture_arguments, "emulated", stats.norm.sf(2**0.5)),
-        (LOCAL_FIXTURE, local_fixture_arguments, "local", stats.norm.sf(3)),
+        (DEFAULT_FIXTURE, default_fixture_arguments, stats.norm.sf(3, scale=0.5**0.5)),
+        *((stored(2, route), *ROUTES[route][:2]) for route in ROUTES),
+        (stored(3, "direct"), *ROUTES["direct"][:2]),
     ],
 )
-def test_format_version_2_opens_and_trains_on(make_trainer, path, arguments, route, truth):
-    module = RareEventModule(**arguments())
-    make_trainer().fit(module, ckpt_path=path)
-    result = module.result()
-    assert module.rounds > 2 and result.route == route and result.cov < 0.4
+def test_code_with_other_fields_goes_on_from_the_calls(path, arguments, truth, tmp_path):
+    checkpoint = torch.load(path, weights_only=True)
+    run, made = checkpoint["ebm_torch"]["run"], []
+    if "state" in run:
+        run["state"] = {f"{name}_renamed": value for name, value in run["state"].items()}
+    torch.save(checkpoint, tmp_path / "a.ckpt")
+    old = stored_calls(run).u
+
+    def counted(self, u, call=Evaluator.__call__):
+        made.append(u)
+        return call(self, u)
+
+    module = RareEventModule.load_from_checkpoint(tmp_path / "a.ckpt", **arguments())
+    for name, weights in module.state_dict().items():
+        assert weights.equal(checkpoint["state_dict"][name])
+    with mock.patch.object(Evaluator, "__call__", counted):
+        result = module.result()
+    new = torch.cat(made)
+    assert len(old) + len(new) == result.calls == arguments()["budget"]
+    assert not torch.isin(new[:, 0], old[:, 0]).any()
+    assert result.reliable and result.cov < 0.1
     assert abs(math.log(result.probability / truth)) < 4 * result.cov
 
 
@@ -213,17 +254,11 @@ def test_a_gpus_checkpoint_goes_on_here_with_other_random_numbers(problem, inter
     torch.save(checkpoint, path)
     with pytest.warns(UserWarning, match="from a run on cuda"):
         result = RareEventModule.load_from_checkpoint(path, problem=problem, budget=2000).result()
+    assert result.cov < 0.05
     assert result.probability == pytest.approx(stats.norm.sf(4 / 2**0.5), rel=5 * result.cov)
 
 
 if __name__ == "__main__":
-    for path, arguments, route in (
-        (DIRECT_FIXTURE, direct_fixture_arguments(), "direct"),
-        (LOCAL_FIXTURE, local_fixture_arguments(), "local"),
-    ):
-        trainer = pl.Trainer(
-            accelerator="cpu", max_epochs=2, logger=False, enable_checkpointing=False
-        )
-        with mock.patch("ebm_torch.methods.default.run.first_route", return_value=route):
-            trainer.fit(RareEventModule(**arguments))
-        trainer.save_checkpoint(path)
+    trainer = pl.Trainer(accelerator="cpu", max_epochs=2, logger=False, enable_checkpointing=False)
+    trainer.fit(RareEventModule(**direct_fixture_arguments()))
+    trainer.save_checkpoint(stored(3, "direct"))
