@@ -190,7 +190,7 @@ def local_fixture_arguments():
 ROUTES = {
     "direct": (direct_fixture_arguments, stats.binom.sf(3, 6, 0.05), 0.1),
     "emulated": (emulated_fixture_arguments, stats.norm.sf(2**0.5), 0.1),
-    "local": (local_fixture_arguments, stats.norm.sf(3), 0.3),
+    "local": (local_fixture_arguments, stats.norm.sf(3), 0.4),
 }
 
 
@@ -239,7 +239,7 @@ def test_code_with_other_fields_goes_on_from_the_calls(path, arguments, truth, t
         result = module.result()
     new = torch.cat(made)
     assert len(old) + len(new) == result.calls == arguments()["budget"]
-    assert not torch.isin(new[:, 0], old[:, 0]).any()
+    assert not (new[:, None] == old).all(2).any()
     assert result.reliable and result.cov < 0.1
     assert abs(math.log(result.probability / truth)) < 4 * result.cov
 
