@@ -69,6 +69,7 @@ def test_a_users_optimiser_and_p_ref_are_used():
 
     result = estimate(PROBLEM, 4000, optimizer=adam, p_ref=torch.distributions.Normal(4.0, 1.5))
     assert result.probability == pytest.approx(TRUTH, rel=5 * result.cov)
+    assert result.cov < 0.05
     assert len(made) == 1
     assert made[0].state
     expected = stats.norm(4, 1.5).pdf(result.trace.grid)

@@ -18,7 +18,8 @@ def first(x):
 
 
 def is_near(result, truth):
-    return result.reliable and abs(math.log(result.probability / truth)) < 4 * result.cov
+    precise = result.reliable and result.cov < 0.2
+    return precise and abs(math.log(result.probability / truth)) < 4 * result.cov
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_with_data_the_answer_the_evidence_and_the_error_are_right(linear_gaussi
 def test_an_event_that_was_not_seen_has_an_upper_bound(normal_problem):
     result = estimate(normal_problem(first, 6.0), 1000, method="monte_carlo")
     assert result.interval == pytest.approx((0, 1 - 0.025 ** (1 / 1000)))
-    assert not result.reliable
+    assert not result.reliable and "No sample reached the event" in result.warnings[0]
 
 
 def test_warns_when_a_few_draws_carry_the_likelihood(linear_gaussian):

@@ -100,6 +100,7 @@ def test_without_data_bus_is_subset_simulation(normal_problem):
 
 def test_the_levels_give_the_curve_below_the_threshold(normal_problem):
     result = estimate(normal_problem(first, 4.0), 40_000, method="subset")
+    assert result.cov < 0.15
     for threshold in (0.0, 1.5, 3.0):
         expected = pytest.approx(stats.norm.sf(threshold), rel=4 * result.cov)
         assert result.exceedance(threshold).probability == expected
@@ -115,7 +116,9 @@ def test_warns_when_the_posterior_is_out_of_reach(linear_gaussian):
 
 
 def test_warns_when_the_budget_is_too_small_for_the_depth(normal_problem):
-    assert not estimate(normal_problem(first, 8.0), 1500, method="subset").reliable
+    result = estimate(normal_problem(first, 8.0), 1500, method="subset")
+    assert not result.reliable
+    assert any(words in result.warnings[0] for words in ("No sample reached", "COV is"))
 
 
 def test_a_frame_follows_the_narrowed_direction_and_no_other():

@@ -95,7 +95,7 @@ class TestUsersFiles:
         outcome = command(f"problem={roof}", *arguments, "hydra.run.dir=run")
         assert outcome.code == 0 and outcome.out.startswith("mine\n"), outcome.err
         found = record("run")
-        assert found["route"] == "emulated" and found["cov"] < 0.3
+        assert found["route"] == "emulated" and found["cov"] < 0.15
         truth = stats.norm.sf(5 / math.sqrt(2))
         assert found["probability"] == pytest.approx(truth, rel=5 * found["cov"])
 

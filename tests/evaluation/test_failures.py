@@ -191,3 +191,4 @@ def test_a_model_that_never_works_is_pointed_out_early_and_in_the_result():
     with pytest.warns(UserWarning, match="all of the first .* calls failed .IndexError"):
         result = estimate(broken, 100, method="monte_carlo", on_failure="event")
     assert result.failed_calls == 100 and not result.reliable
+    assert any("Every model call failed" in text for text in result.warnings)

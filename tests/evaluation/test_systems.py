@@ -151,6 +151,7 @@ def test_each_method_estimates_a_system_and_resumes(tmp_path, method):
     problem = system(2, 1.5)
     result = estimate(problem, 3000, method=method, run_dir=tmp_path)
     exact = stats.binom.sf(1, 4, stats.norm.sf(1.5))
+    assert result.cov < 0.15
     assert result.probability == pytest.approx(exact, rel=4.5 * result.cov)
     assert estimate(problem, 3000, method=method, run_dir=tmp_path, resume=True) == result
     with pytest.raises(RunFolderError, match="system was 2 and is now 3"):

@@ -106,6 +106,7 @@ def test_an_unreached_event_has_no_samples_and_no_importance(importance_run):
 def test_failed_calls_are_counted_and_weighed(importance_run, on_failure, truth):
     problem = Problem([NORMAL], lambda x: torch.where(x[:, 0] > 3, torch.nan, x[:, 0]), 2)
     run = importance_run(problem, [0, 3], on_failure=on_failure)
+    assert run.cov < 0.03
     assert run.probability == pytest.approx(truth, rel=4 * run.cov)
     assert run.failed_calls == pytest.approx(2507, abs=175)
     assert run.failed_probability == pytest.approx(NORMAL.sf(3), rel=0.13)

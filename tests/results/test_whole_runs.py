@@ -94,6 +94,7 @@ def test_quantiles(run):
 def test_the_reliability_index(run):
     _, result = run
     beta = NORMAL.isf(RARITY)
+    assert result.cov < 0.05
     assert result.reliability_index == pytest.approx(beta, abs=Z * result.cov / beta)
 
 

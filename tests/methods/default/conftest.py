@@ -1,3 +1,5 @@
+import math
+
 import pytest
 from scipy import stats
 
@@ -23,6 +25,18 @@ def assert_right():
         assert result.reliable, result.warnings
         assert result.cov <= largest_cov
         assert result.probability == pytest.approx(truth, rel=5 * result.cov, abs=0)
+        assert math.log(result.probability / truth) > -5 * result.cov  # sharper on the low side
         assert result.interval[0] <= result.probability <= result.interval[1]
+
+    return check
+
+
+@pytest.fixture
+def assert_warned():
+    """Checks that a result is flagged, by a warning that has one of the given phrases."""
+
+    def check(result, *phrases):
+        assert not result.reliable
+        assert any(words in text for words in phrases for text in result.warnings), result.warnings
 
     return check

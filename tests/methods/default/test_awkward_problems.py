@@ -29,10 +29,12 @@ def test_shapes_of_the_quantity(normals, assert_right, quantity, threshold, trut
     assert_right(estimate(normals(1, quantity, threshold)), truth)
 
 
-def test_a_rare_0_1_output_is_right_or_flagged(normals, assert_right):
+def test_a_rare_0_1_output_is_right_or_flagged(normals, assert_right, assert_warned):
     result = estimate(normals(1, lambda x: 1.0 * (x >= 5), 1))
-    if not result.warnings:
-        assert_right(result, tail(5), largest_cov=0.2)
+    if result.warnings:
+        assert_warned(result, "never reached", "reached too late", "weights are degenerate")
+    else:
+        assert_right(result, tail(5), largest_cov=0.1)
 
 
 def test_a_certain_event(normals):

@@ -10,12 +10,7 @@ from ebm_torch import Default, estimate, problems
 ON_THE_MODEL = Default(emulator=None)
 
 
-def assert_warned(result, words):
-    assert not result.reliable
-    assert any(words in warning for warning in result.warnings), result.warnings
-
-
-def test_training_that_is_stopped_before_the_event(normals):
+def test_training_that_is_stopped_before_the_event(normals, assert_warned):
     class StopAtOnce(pl.Callback):
         def on_train_epoch_end(self, trainer, module):
             trainer.should_stop = True
@@ -25,7 +20,7 @@ def test_training_that_is_stopped_before_the_event(normals):
     assert result.probability == 0 and result.interval == (0, 1)
 
 
-def test_a_posterior_out_of_reach(normals):
+def test_a_posterior_out_of_reach(normals, assert_warned):
     def rugged(x):
         return -1e4 * np.square(np.sin(5 * x).cumsum(1)).sum(1)
 
@@ -35,14 +30,14 @@ def test_a_posterior_out_of_reach(normals):
     )
 
 
-def test_more_modes_than_the_budget_can_find(normals):
+def test_more_modes_than_the_budget_can_find(normals, assert_warned):
     axes = stats.ortho_group.rvs(30, random_state=0)
     result = estimate(normals(30, lambda x: abs(x @ axes).max(1), 4.5), 1000, method=ON_THE_MODEL)
     assert_warned(result, "modes were still turning up")
     assert_warned(result, "The weights are degenerate")
 
 
-def test_a_target_that_the_budget_cannot_reach():
+def test_a_target_that_the_budget_cannot_reach(assert_warned):
     result = estimate(problems.four_branch(), 2000, target_cov=1e-4)
     assert_warned(result, "above target_cov=0.0001")
     assert result.calls == 2000

@@ -91,7 +91,7 @@ def test_with_data_the_posterior_and_the_evidence_change(importance_run):
 def test_a_likely_event_stays_below_one(importance_run):
     run = importance_run(Problem([NORMAL], lambda x: x[:, 0], -2), [0])
     changed = run.what_if({"x0": stats.norm(0.3)})
-    assert changed.reliable and changed.interval[1] < 1
+    assert changed.reliable and changed.interval[1] < 1 and changed.cov < 0.01
     assert changed.probability == pytest.approx(NORMAL.sf(-2.3), rel=4.5 * changed.cov)
 
 
@@ -113,6 +113,8 @@ def test_what_the_draws_cannot_support_is_flagged(importance_run, old, new):
     run = importance_run(Problem([NORMAL, old], lambda x: x[:, 0], 4), [0, 4], n=3000)
     changed = run.what_if({"x1": new})
     assert run.reliable and not changed.reliable and "NOT RELIABLE" in str(changed)
+    phrases = "cannot support the new inputs", "has not explored", "no usable error bar"
+    assert any(words in text for words in phrases for text in changed.warnings), changed.warnings
 
 
 def test_intervals_hold_for_few_draws(importance_run):

@@ -55,6 +55,7 @@ def test_a_batch_that_missed_a_mode_counts_for_nothing(generator):
     late_u, late = draw(generator, around(-3, 3), 2000, both_sides, start=2000)
     assert combine([early, late]).probability < 1.6 * TRUTH
     estimate = combine(reassess([early, late], torch.cat([early_u, late_u]), generator))
+    assert estimate.cov < 0.07  # so that the answer without the mode is ruled out
     assert estimate.probability == pytest.approx(2 * TRUTH, rel=5 * estimate.cov)
 
 

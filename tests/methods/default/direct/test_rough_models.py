@@ -41,7 +41,7 @@ def test_a_sum_that_any_heavy_tail_can_carry(assert_right):
     assert_right(estimate(problem), stats.levy(scale=15**2).sf(1e12), largest_cov=0.1)
 
 
-def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped():
+def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped(assert_warned):
     axes = stats.ortho_group.rvs(100, random_state=0)
     problem = Problem(
         [stats.norm()] * 100 + [stats.bernoulli(1e-4)],
@@ -51,7 +51,11 @@ def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped():
     )
     result = estimate(problem, 5000)
     truth = 1e-4 + 200 * tail(5.07)
-    assert not result.reliable or result.probability == pytest.approx(truth, rel=4 * result.cov)
+    if result.reliable:
+        assert result.cov < 0.15
+        assert result.probability == pytest.approx(truth, rel=4 * result.cov)
+    else:
+        assert_warned(result, "modes were still turning up", "weights are degenerate")
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -94,10 +98,10 @@ def test_normal_noise_in_the_model_is_integrated_out_and_named(normals):
     )
 
 
-def test_noise_with_a_heavy_tail_is_not_taken_for_normal(normals):
+def test_noise_with_a_heavy_tail_is_not_taken_for_normal(normals, assert_warned):
     random = np.random.default_rng(0)
     result = estimate(normals(2, lambda x: x.sum(1) + random.standard_t(4, len(x)), 12), 5000)
-    assert not result.reliable
+    assert_warned(result, "weights are degenerate")
     assert not any("assume that it is normal" in warning for warning in result.warnings)
 
 

@@ -17,6 +17,7 @@ from ebm_torch import (
 )
 
 tail = stats.norm.sf
+EMULATOR_DOUBTS = ("too rough", "missed part of the event", "cannot explain")
 
 
 def diagonal(x):
@@ -35,9 +36,9 @@ def test_four_modes_from_200_calls(assert_right):
     assert len(result.trace.states) >= 2000
 
 
-@pytest.mark.parametrize("budget", [30, 80])
-def test_a_plane_from_very_few_calls(normals, assert_right, budget):
-    assert_right(estimate(normals(3, diagonal, 5), budget), tail(5), largest_cov=0.2)
+@pytest.mark.parametrize(("budget", "largest_cov"), [(30, 0.1), (80, 0.05)])
+def test_a_plane_from_very_few_calls(normals, assert_right, budget, largest_cov):
+    assert_right(estimate(normals(3, diagonal, 5), budget), tail(5), largest_cov)
 
 
 def test_all_that_follows_from_the_calls(normals):
@@ -77,7 +78,7 @@ def test_a_bare_log_likelihood_with_the_lowest_float_in_it(normals, assert_right
         return np.nan_to_num(np.where(x[:, 0] > -1, -2 * (x[:, 1] - 0.5) ** 2, -np.inf))
 
     result = estimate(normals(2, lambda x: x[:, 1], 2.2, log_likelihood), 300)
-    assert_right(result, tail(2.2, 0.4, 0.2**0.5), largest_cov=0.3)
+    assert_right(result, tail(2.2, 0.4, 0.2**0.5), largest_cov=0.1)
 
 
 @pytest.mark.parametrize(
@@ -97,13 +98,14 @@ def test_margins_in_different_units(assert_right, system, truth):
     )
 
 
-@pytest.mark.parametrize(("policy", "truth"), [("event", tail(2)), ("safe", tail(2) - tail(3))])
-def test_failed_calls(normals, assert_right, policy, truth):
+@pytest.mark.parametrize(("policy", "truth", "largest_cov"), [("event", tail(2), 0.02), ("safe", tail(2) - tail(3), 0.15)])
+def test_failed_calls(normals, assert_right, policy, truth, largest_cov):
     problem = normals(1, lambda x: np.where(x > 3, np.nan, x), 2)
-    assert_right(estimate(problem, 150, on_failure=policy), truth, largest_cov=0.2)
+    result = estimate(problem, 150, on_failure=policy)
+    assert_right(result, truth, largest_cov)
 
 
-def test_with_the_potential_frozen_at_zero_the_event_is_not_estimated(normals, assert_right):
+def test_with_the_potential_frozen_at_zero_the_event_is_not_estimated(normals, assert_right, assert_warned):
     class Frozen(BiasPotential):
         def __init__(self):
             super().__init__()
@@ -115,7 +117,8 @@ def test_with_the_potential_frozen_at_zero_the_event_is_not_estimated(normals, a
     problem = normals(2, diagonal, 5)
     assert_right(estimate(problem, 80), tail(5), largest_cov=0.05)
     frozen = estimate(problem, 80, potential=Frozen())
-    assert not frozen.reliable and abs(frozen.probability / tail(5) - 1) > 0.5
+    assert_warned(frozen, "never reached", "reached too late", "too rough")
+    assert abs(frozen.probability / tail(5) - 1) > 0.5
     assert abs(frozen.trace.states.mean()) < 5 * (3 / len(frozen.trace.states)) ** 0.5
 
 
@@ -136,10 +139,14 @@ class Constant(Emulator):
 
 
 @pytest.mark.parametrize("kind", [Shifted, OneEyed, Constant])
-def test_a_wrong_emulator_never_gives_a_tight_wrong_answer(normals, kind):
+def test_a_wrong_emulator_never_gives_a_tight_wrong_answer(normals, assert_warned, kind):
     problem = normals(2, lambda x: abs(x[:, 0]), 4)
     result = estimate(problem, 150, method=Default(emulator=kind()))
-    assert result.warnings or result.probability == pytest.approx(2 * tail(4), rel=4 * result.cov)
+    if result.warnings:
+        assert_warned(result, *EMULATOR_DOUBTS, "reached too late")
+    else:
+        assert result.cov < 0.15
+        assert result.probability == pytest.approx(2 * tail(4), rel=4 * result.cov)
     if kind is OneEyed:
         assert "cannot explain" in " ".join(result.warnings) or result.cov > 0.1
 
@@ -158,19 +165,23 @@ def test_an_emulator_of_the_wrong_shape_is_named(normals):
         estimate(normals(2, diagonal, 4), 100, method=Default(emulator=Flat()))
 
 
-def test_a_mode_that_only_scouts_reach_is_in_the_estimate_or_a_warning(normals):
+def test_a_mode_that_only_scouts_reach_is_in_the_estimate_or_a_warning(normals, assert_right, assert_warned):
     def quantity(x):
         return np.maximum(x[:, 0], np.minimum(20 * (x[:, 1] - 4) + 4, 6))
 
     results = [estimate(normals(2, quantity, 4), 200, seed) for seed in range(3)]
-    reliable = [result for result in results if result.reliable]
-    assert reliable
-    for result in reliable:
-        assert result.probability == pytest.approx(2 * tail(4), rel=5 * result.cov)
+    assert any(result.reliable for result in results)
+    for result in results:
+        if result.reliable:
+            assert_right(result, 2 * tail(4), largest_cov=0.15)
+        else:
+            assert_warned(result, *EMULATOR_DOUBTS)
 
 
-def test_scouts_get_off_a_plateau(normals):
+def test_scouts_get_off_a_plateau(normals, assert_right, assert_warned):
     result = estimate(normals(2, lambda x: np.maximum(x[:, 0], 3.5), 4.5), 100)
     assert not any("never reached" in warning for warning in result.warnings)
-    truth = tail(4.5)
-    assert not result.reliable or result.probability == pytest.approx(truth, rel=5 * result.cov)
+    if result.reliable:
+        assert_right(result, tail(4.5), largest_cov=0.1)
+    else:
+        assert_warned(result, *EMULATOR_DOUBTS)

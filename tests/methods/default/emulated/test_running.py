@@ -94,4 +94,5 @@ def test_every_tensor_is_made_on_the_runs_device(normals, assert_right):
         for _ in range(3):
             run.round(optimizer)
         result = run.finish({}, "trainer")
+    assert result.cov < 0.1
     assert result.probability == pytest.approx(tail(4), rel=5 * result.cov)

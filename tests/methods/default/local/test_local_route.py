@@ -51,9 +51,10 @@ def test_the_hand_over_works_with_data(normals):
     assert result.log_evidence == pytest.approx(stats.norm.logpdf(1, 0, 1.01**0.5), abs=0.3)
 
 
-def test_it_can_be_forbidden(normals):
+def test_it_can_be_forbidden(normals, assert_warned):
     result = estimate(normals(150, peak, 4.8), 4000, method=Default(local_move="none"))
-    assert result.route == "direct" and not result.reliable
+    assert result.route == "direct"
+    assert_warned(result, "modes were still turning up", "weights are degenerate")
 
 
 def test_a_run_resumes_exactly_across_the_hand_over(normals, tmp_path):
@@ -143,12 +144,15 @@ def test_a_way_of_failing_that_the_chains_lost_is_named(normals, locally):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_step_in_one_of_many_inputs_is_never_missed_silently(normals, seed):
+def test_a_step_in_one_of_many_inputs_is_never_missed_silently(normals, assert_warned, seed):
     problem = normals(151, lambda x: np.maximum(peak(x), 5.11 * (x[:, 150] < -3.7)), 5.1)
     result = estimate(problem, seed=seed)
     truth = peak_tail(5.1) + tail(3.7)
     assert result.route == "local"
-    assert not result.reliable or abs(np.log(result.probability / truth)) < 3 * result.cov
+    if result.reliable:
+        assert result.cov < 0.45 and abs(np.log(result.probability / truth)) < 3 * result.cov
+    else:
+        assert_warned(result, "input x150", "chains did not keep", "few first draws")
     if result.probability < truth / 2:
         assert any("input x150" in warning for warning in result.warnings)
 
