@@ -8,7 +8,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import pytorch_lightning as pl
@@ -16,13 +16,11 @@ import torch
 from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
-from pytorch_lightning.trainer import trainer as trainer_module
-from pytorch_lightning.utilities import rank_zero_only
-from pytorch_lightning.utilities.seed import isolate_rng
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.results.result import Result
+from ebm_torch.training.internals import as_first_rank, cuda_left_alone
 from ebm_torch.training.module import RareEventModule
 
 _LOGGERS = (
@@ -61,8 +59,8 @@ def fit(
     module._evaluator = evaluator
     module._start(device)  # refuses a bad setting before any logger makes its folder
     signals = _CallersSignals()
-    with _quiet(), _cuda_left_alone():
-        trainer = pl.Trainer(
+    with _quiet(), cuda_left_alone(), as_first_rank():
+        trainer = _Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],
             max_epochs=-1,
@@ -86,6 +84,16 @@ def fit(
     return module.result()
 
 
+class _Trainer(pl.Trainer):
+    """Has no folder until it is fitting, so it cannot find another Slurm job's `hpc_ckpt_1.ckpt`."""
+
+    has_begun = False
+
+    @property
+    def default_root_dir(self) -> str:
+        return super().default_root_dir if self.has_begun else os.devnull
+
+
 class _CallersSignals(pl.Callback):
     """Gives SIGTERM back to the caller. Lightning would defer it and then exit with status 0."""
 
@@ -98,6 +106,9 @@ class _CallersSignals(pl.Callback):
                 if handler is not None:
                     signal.signal(number, handler)
 
+    def setup(self, trainer: Any, pl_module: pl.LightningModule, stage: str) -> None:
+        trainer.has_begun = True
+
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self.restore()
         if trainer.received_sigterm:
@@ -105,27 +116,10 @@ class _CallersSignals(pl.Callback):
 
 
 @contextmanager
-def _cuda_left_alone() -> Iterator[None]:
-    """Lightning saves every GPU's random state around a validation step that we do not have.
-
-    That would start CUDA even in a run on the CPU, after which workers cannot be forked.
-    """
-    patched: Any = trainer_module
-    patched.isolate_rng = nullcontext
-    try:
-        yield
-    finally:
-        patched.isolate_rng = isolate_rng
-
-
-@contextmanager
 def _quiet() -> Iterator[None]:
     levels = {logger: logger.level for logger in map(logging.getLogger, _LOGGERS)}
     variables = {name: os.environ.get(name) for name in _VARIABLES}
-    ranked: Any = rank_zero_only
-    rank = ranked.rank
     try:
-        ranked.rank = 0  # in any Slurm task but the first, loggers would write nothing
         for logger in levels:
             logger.setLevel(logging.ERROR)
         os.environ.pop("PL_GLOBAL_SEED", None)
@@ -135,7 +129,6 @@ def _quiet() -> Iterator[None]:
             warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric")
             yield
     finally:
-        ranked.rank = rank
         for logger, level in levels.items():
             logger.setLevel(level)
         for name, value in variables.items():

@@ -18,6 +18,7 @@ from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Normal
 from ebm_torch.results.result import Result
 from ebm_torch.training import checkpoints
+from ebm_torch.training.internals import count_step
 from ebm_torch.training.metrics import KernelSteinDiscrepancy
 from ebm_torch.training.stopping import KSDStopping
 
@@ -165,11 +166,7 @@ class RareEventModule(pl.LightningModule):
             self.stopped_by = "budget"
         if self.stopped_by is not None:
             self.trainer.should_stop = True
-        # The run steps the bare optimiser, hundreds of times at a fraction of the wrapper's cost,
-        # so Lightning has to be told of the step. It writes no checkpoint while that stands still.
-        progress = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
-        progress.increment_ready()
-        progress.increment_completed()
+        count_step(self.trainer)
         return outputs
 
     def _step_potential(self, descend: Descent) -> None:

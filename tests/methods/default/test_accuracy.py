@@ -151,7 +151,9 @@ def test_a_target_cov_ends_the_run_early(assert_right):
 
 @pytest.mark.parametrize("budget", [30, 100, 200, 500])
 @pytest.mark.parametrize("name", ["four_branch", "contamination", "load_capacity"])
-def test_a_tiny_budget_gives_a_true_interval_or_a_warning(assert_right, assert_warned, name, budget):
+def test_a_tiny_budget_gives_a_true_interval_or_a_warning(
+    assert_right, assert_warned, name, budget
+):
     result = estimate(getattr(problems, name)(), budget, method=ON_THE_MODEL)
     assert result.calls == budget
     if result.warnings:

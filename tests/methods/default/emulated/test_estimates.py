@@ -98,14 +98,19 @@ def test_margins_in_different_units(assert_right, system, truth):
     )
 
 
-@pytest.mark.parametrize(("policy", "truth", "largest_cov"), [("event", tail(2), 0.02), ("safe", tail(2) - tail(3), 0.15)])
+@pytest.mark.parametrize(
+    ("policy", "truth", "largest_cov"),
+    [("event", tail(2), 0.02), ("safe", tail(2) - tail(3), 0.15)],
+)
 def test_failed_calls(normals, assert_right, policy, truth, largest_cov):
     problem = normals(1, lambda x: np.where(x > 3, np.nan, x), 2)
     result = estimate(problem, 150, on_failure=policy)
     assert_right(result, truth, largest_cov)
 
 
-def test_with_the_potential_frozen_at_zero_the_event_is_not_estimated(normals, assert_right, assert_warned):
+def test_with_the_potential_frozen_at_zero_the_event_is_not_estimated(
+    normals, assert_right, assert_warned
+):
     class Frozen(BiasPotential):
         def __init__(self):
             super().__init__()
@@ -165,7 +170,9 @@ def test_an_emulator_of_the_wrong_shape_is_named(normals):
         estimate(normals(2, diagonal, 4), 100, method=Default(emulator=Flat()))
 
 
-def test_a_mode_that_only_scouts_reach_is_in_the_estimate_or_a_warning(normals, assert_right, assert_warned):
+def test_a_mode_that_only_scouts_reach_is_in_the_estimate_or_a_warning(
+    normals, assert_right, assert_warned
+):
     def quantity(x):
         return np.maximum(x[:, 0], np.minimum(20 * (x[:, 1] - 4) + 4, 6))
 
