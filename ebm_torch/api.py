@@ -180,10 +180,16 @@ def _training(
         from ebm_torch.training import RareEventModule, fit
 
     fit.check_trainer_arguments(callbacks, logger)
-    unused = [RareEventModule(problem, budget, seed, **choices)]
+
+    def new_module() -> RareEventModule:
+        with warnings.catch_warnings():  # the Trainer is ours, whatever the caller has imported
+            warnings.filterwarnings("ignore", "for RareEventModule's Trainer")
+            return RareEventModule(problem, budget, seed, **choices)
+
+    unused = [new_module()]
 
     def run(evaluator: Evaluator) -> Result:  # a module trains once, and a run may restart
-        module = unused.pop() if unused else RareEventModule(problem, budget, seed, **choices)
+        module = unused.pop() if unused else new_module()
         return fit.fit(module, evaluator, device, callbacks, logger)
 
     return unused[0]._setup.describe(), run

@@ -21,7 +21,7 @@ from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.results.result import Result
 from ebm_torch.training.internals import as_first_rank, cuda_left_alone
-from ebm_torch.training.module import RareEventModule
+from ebm_torch.training.module import IMPORT_ADVICE, RareEventModule
 
 _LOGGERS = (
     "pytorch_lightning",
@@ -34,10 +34,13 @@ _VARIABLES = ("PL_GLOBAL_SEED", "WORLD_SIZE", "CUDA_DEVICE_ORDER")
 
 
 def check_trainer_arguments(callbacks: Sequence[Any], logger: Any) -> None:
+    loggers = logger if isinstance(logger, list | tuple) else [logger]
+    for given in (*callbacks, *loggers):
+        if any(kind.__module__.startswith("lightning.") for kind in type(given).__mro__):
+            raise TypeError(f"for callbacks and loggers, {IMPORT_ADVICE}")
     for callback in callbacks:
         if not isinstance(callback, pl.Callback):
             raise TypeError(f"callbacks must be pytorch_lightning Callbacks, got {callback!r}")
-    loggers = logger if isinstance(logger, list | tuple) else [logger]
     if logger and not all(isinstance(one, Logger) for one in loggers):
         raise TypeError(
             f"logger must be a pytorch_lightning Logger, such as CSVLogger(folder), got {logger!r}"
@@ -85,7 +88,7 @@ def fit(
 
 
 class _Trainer(pl.Trainer):
-    """Has no folder until it is fitting, so it cannot find another Slurm job's `hpc_ckpt_1.ckpt`."""
+    """Has no folder until it is fitting, and so finds no other Slurm job's `hpc_ckpt_1.ckpt`."""
 
     has_begun = False
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +25,7 @@ from ebm_torch.training.metrics import KernelSteinDiscrepancy
 from ebm_torch.training.stopping import KSDStopping
 
 METRICS = ("kl", "ksd", "p_value", "acceptance", "calls", "estimate")
+IMPORT_ADVICE = "write `import pytorch_lightning as L`, and not `import lightning as L`"
 
 
 class RareEventModule(pl.LightningModule):
@@ -33,6 +36,7 @@ class RareEventModule(pl.LightningModule):
 
     Attributes:
         potential: The module's own copy of the potential, which is the one that is trained.
+        hparams: The method, p_ref and the potential with their settings, and the seed.
         history: For each of kl, ksd, p_value, acceptance, calls and estimate, a value a round.
         rounds: The number of rounds so far.
         stopped_by: "ksd" or "budget" once training is over, else None.
@@ -60,10 +64,12 @@ class RareEventModule(pl.LightningModule):
     ) -> None:
         super().__init__()
         check_problem(problem)
+        _mention_other_lightning()
         self.automatic_optimization = False
         self._setup: Setup = make_setup(method, potential, p_ref, optimizer, seed, target_cov)
         self._evaluator = Evaluator(problem, budget, on_failure=on_failure)
         self.potential = self._setup.potential
+        self.hparams.update(self._setup.describe(), potential_settings=_settings(self.potential))
         # Each round sets the reference. A caller's process group has no part in this run.
         self._stein = KernelSteinDiscrepancy(
             Normal(0.0, 1.0), self._setup.method.ksd_flip, sync_on_compute=False
@@ -99,7 +105,7 @@ class RareEventModule(pl.LightningModule):
     def _catch_up(self, run: Run) -> None:
         """Trains again on the calls of a checkpoint whose other state this release cannot use."""
         while isinstance(run, AlternatingRun) and run.catching_up and not run.exhausted:
-            self._test(run.round(self.configure_optimizers()))
+            self._test(run.round(self._optimizer_in_use()))
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
@@ -141,11 +147,22 @@ class RareEventModule(pl.LightningModule):
             self._optimizer = self._setup.make_optimizer()
         return self._optimizer
 
+    def _optimizer_in_use(self) -> torch.optim.Optimizer:
+        """A subclass may return it with schedulers, in any of the forms that Lightning takes."""
+        found: Any = self._optimizer or self.configure_optimizers()
+        while not isinstance(found, torch.optim.Optimizer):
+            found = found["optimizer"] if isinstance(found, dict) else found[0]
+        self._optimizer = found
+        return found
+
     def on_train_start(self) -> None:
-        settings = self._identity()
-        del settings["problem"]  # it may list thousands of inputs
+        if len(self.trainer.optimizers) != 1:
+            raise ValueError("configure_optimizers must return one optimiser, for the potential")
+        self._optimizer = self.trainer.optimizers[0]
+        self.hparams.update(self._identity())
+        del self.hparams["problem"]  # it may list thousands of inputs
         for logger in self.trainer.loggers:
-            logger.log_hyperparams(settings)
+            logger.log_hyperparams(dict(self.hparams))
 
     def train_dataloader(self) -> list[int]:
         # A DataLoader would draw a seed from torch's global generator.
@@ -160,6 +177,7 @@ class RareEventModule(pl.LightningModule):
             for descend in chains.move():  # batched Metropolis-Hastings moves under exp(−V)
                 self._step_potential(descend)  # SGD with momentum
             metrics = self._test(chains.last_round)  # the kernel Stein discrepancy
+            self._step_schedulers(metrics["kl"])
             self._publish(metrics)
             outputs = {**metrics, "testable": chains.last_round.testable}
         if self.stopped_by is None and run.exhausted:
@@ -172,9 +190,14 @@ class RareEventModule(pl.LightningModule):
     def _step_potential(self, descend: Descent) -> None:
         """The one place where V is trained."""
         try:
-            descend(Stepper(self.configure_optimizers()))
+            descend(_HookedStepper(self))
         except StopIteration as error:  # Lightning would take it for the end of the data
             raise RuntimeError("the model or the potential raised StopIteration") from error
+
+    def _step_schedulers(self, kl: float) -> None:
+        for config in self.trainer.lr_scheduler_configs:
+            on_plateau = isinstance(config.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau)
+            self.lr_scheduler_step(config.scheduler, kl if on_plateau else None)
 
     def _test(self, done: Round) -> dict[str, float]:
         self._stein.reset()
@@ -210,13 +233,15 @@ class RareEventModule(pl.LightningModule):
             "budget": self._evaluator.budget,
             "on_failure": self._evaluator.on_failure,
             "device": self._run_device.type,
-            "optimizer": type(self.configure_optimizers()).__name__,
+            "optimizer": type(self._optimizer_in_use()).__name__,
             **self._setup.describe(),
         }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._check_not_finished("save a checkpoint")
         run = self._start(self._run_device)
+        # `load_from_checkpoint` would take the names in it for the objects that they describe.
+        checkpoint.pop(self.CHECKPOINT_HYPER_PARAMS_KEY, None)
         state = {
             "evaluator": self._evaluator.state_dict(),
             "history": self._history_copy(),
@@ -234,7 +259,7 @@ class RareEventModule(pl.LightningModule):
         self.load_state_dict(checkpoint["state_dict"])
         # `load_from_checkpoint` would leave out the momentum and the decayed rate.
         for optimizer_state in checkpoint.get("optimizer_states", ()):
-            self.configure_optimizers().load_state_dict(optimizer_state)
+            self._optimizer_in_use().load_state_dict(optimizer_state)
         self._evaluator.load_state_dict(state["evaluator"])
         run.load_state_dict(move_data_to_device(state["run"], self._run_device))
         self.history = {name: list(state["history"][name]) for name in METRICS}
@@ -242,3 +267,34 @@ class RareEventModule(pl.LightningModule):
 
     def _history_copy(self) -> dict[str, list[float]]:
         return {name: list(values) for name, values in self.history.items()}
+
+
+class _HookedStepper(Stepper):
+    """Calls Lightning's hooks around each backward pass, and before each step."""
+
+    def __init__(self, module: RareEventModule) -> None:
+        super().__init__(module._optimizer_in_use())
+        self._module = module
+
+    def backward(self, loss: torch.Tensor) -> None:
+        self._module.manual_backward(loss)
+
+    def step(self) -> None:
+        trainer: Any = self._module.trainer
+        for callback in trainer.callbacks:
+            callback.on_before_optimizer_step(trainer, self._module, self.optimizer)
+        self._module.on_before_optimizer_step(self.optimizer)
+        super().step()
+
+
+def _settings(potential: BiasPotential) -> dict[str, Any]:
+    """Those of its public attributes that are plain values."""
+    plain = bool | int | float | str | tuple | None
+    public = {name: value for name, value in vars(potential).items() if name[0] != "_"}
+    return {n: v for n, v in public.items() if isinstance(v, plain) and n != "training"}
+
+
+def _mention_other_lightning() -> None:
+    """The other package's Trainer refuses the module before any hook, and does not say why."""
+    if "lightning.pytorch" in sys.modules:
+        warnings.warn(f"for RareEventModule's Trainer, {IMPORT_ADVICE}", stacklevel=3)
