@@ -9,6 +9,8 @@ defaults:
   - sampler: auto
   - optimizer: sgd_momentum
   - logger: csv
+  - callbacks: ksd
+  - trainer: cpu
   - executor: none
   - experiment: null
   - override hydra/job_logging: none
@@ -21,10 +23,6 @@ on_failure: raise # raise | event | safe
 resume: null # the folder of a run to go on with
 reuse: null # earlier calls to learn from: a run folder or a CSV file, or a list of them
 progress: true
-
-trainer:
-  accelerator: cpu # cpu | gpu
-  devices: 1
 
 hydra:
   job:

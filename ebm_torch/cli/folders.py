@@ -19,7 +19,7 @@ from ebm_torch.evaluation.run_folder.manifest import JOURNAL, MANIFEST
 from ebm_torch.report.jobs import JSON_FILE
 from ebm_torch.results.storage import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CONFIG_FILE = "config.json"
 FIGURE_FILE = "run.png"
 
@@ -73,7 +73,7 @@ def load_config(folder: Path) -> tuple[dict[str, Any], Path]:
         raise RunFolderError(_why_no_config(folder))
     try:
         record = json.loads(path.read_bytes())
-        if (version := record["format_version"]) in (1, FORMAT_VERSION):
+        if (version := record["format_version"]) in range(1, FORMAT_VERSION + 1):
             config = check_keys("config", ADDED_KEYS | record["config"], required=KEYS)
             return config, Path(record["started_in"])
     except (ValueError, KeyError, TypeError) as error:

@@ -58,7 +58,7 @@ class Job:
                 f"{self.folder} holds another run, which is never overwritten: "
                 "hydra.sweep.subdir must give each job a folder of its own"
             )
-        settings = build_settings(self.config, self.started_in, self.overrides)
+        settings = build_settings(self.config, self.started_in, self.overrides, self.folder)
         if "potential" in settings:
             settings["logger"] = build_logger(self.config["logger"], self.started_in, self.folder)
 

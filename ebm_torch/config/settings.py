@@ -11,6 +11,7 @@ from typing import Any, Literal
 import torch
 
 from ebm_torch.checks import MAX_SEED, finite_number, whole_number
+from ebm_torch.config.callbacks import build_callbacks
 from ebm_torch.config.checks import AUTO, ConfigError, blame, check_keys, checked
 from ebm_torch.config.problem_file import build_problem
 from ebm_torch.config.targets import (
@@ -29,7 +30,7 @@ from ebm_torch.references import make_reference
 
 GROUPS = (
     *("problem", "method", "potential", "p_ref", "emulator"),
-    *("sampler", "optimizer", "logger", "executor"),
+    *("sampler", "optimizer", "logger", "executor", "callbacks", "trainer"),
 )
 _VALUES = {
     "budget": int,
@@ -41,9 +42,10 @@ _VALUES = {
     "resume": str | None,
     "reuse": str | Sequence[str] | None,
 }
-KEYS = (*GROUPS, *_VALUES, "trainer")
-# A config from release 0.1, whether stored or a user's own, lacks these.
-ADDED_KEYS = {"emulator": {"_target_": AUTO}, "reuse": None}
+KEYS = (*GROUPS, *_VALUES)
+_NO_CALLBACKS = {"ksd": {"level": AUTO, "patience": AUTO}}
+# A config from an earlier release, whether stored or a user's own, may lack these.
+ADDED_KEYS = {"emulator": {"_target_": AUTO}, "reuse": None, "callbacks": _NO_CALLBACKS}
 # What these groups hold when nobody has touched them. A baseline uses none of them.
 _UNTOUCHED = {
     "potential": "ebm_torch.potentials.RBFPotential",
@@ -71,7 +73,10 @@ def override_key(override: str) -> str:
 
 
 def build_settings(
-    config: dict[str, Any], folder: Path, overrides: Sequence[str] = ()
+    config: dict[str, Any],
+    folder: Path,
+    overrides: Sequence[str] = (),
+    run_folder: Path | None = None,
 ) -> dict[str, Any]:
     """Check the whole config and build what needs no closing. Paths are relative to `folder`."""
     config = check_keys("", ADDED_KEYS | config, required=KEYS)
@@ -83,6 +88,8 @@ def build_settings(
         settings["potential"] = _build_potential(config["potential"], folder)
         settings["p_ref"] = _build_reference(config["p_ref"], folder)
         settings["optimizer"] = _build_optimizer(config["optimizer"], folder)
+        if callbacks := build_callbacks(config["callbacks"], method, folder, run_folder):
+            settings["callbacks"] = callbacks
     if method.name in ("paper", "form") and settings["target_cov"] is not None:
         cause = f"method={method.name} has no error bar, so it would ignore this"
         raise ConfigError("target_cov", cause)
@@ -182,6 +189,8 @@ def _refuse_training_keys(config: dict[str, Any], overrides: Sequence[str], titl
             touched.append(group)
         elif group != "logger":
             touched += [f"{group}.{name}" for name in chosen(config[group])]
+    if config["callbacks"] not in ({}, _NO_CALLBACKS):
+        touched.append("callbacks")
     for key in touched:
         if not (key == "logger" and config["logger"].get("_target_") is None):
             raise ConfigError(key, f"{title} trains no potential, so it would ignore this")

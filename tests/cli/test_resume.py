@@ -134,7 +134,7 @@ def test_a_damaged_folder_is_refused(command, finished, name, text, cause):
     assert outcome.code != 0 and name in outcome.err and cause in outcome.err
 
 
-@pytest.mark.parametrize("version, calls", [(1, 500), (2, 2000)])
+@pytest.mark.parametrize("version, calls", [(1, 500), (2, 2000), (3, 2000)])
 def test_a_config_of_each_format_still_runs(command, record, version, calls):
     Path("run").mkdir()
     shutil.copy(ROOT / "tests" / "fixtures" / f"config_v{version}.json", "run/config.json")

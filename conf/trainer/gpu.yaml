@@ -1,0 +1,2 @@
+accelerator: gpu
+devices: 1 # or a list with one GPU's index
