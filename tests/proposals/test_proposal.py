@@ -8,10 +8,10 @@ import torch
 from scipy import stats
 
 from ebm_torch.evaluation.values import Calls
+from ebm_torch.methods.default.cache import pack, unpack
 from ebm_torch.methods.default.direct.proposals.archive import Archive
 from ebm_torch.methods.default.direct.proposals.forecast import Forecast
 from ebm_torch.methods.default.direct.proposals.screen import Screen, select
-from ebm_torch.methods.default.route import pack, unpack
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.moves import log_prior
