@@ -30,9 +30,12 @@ class Emulator(nn.Module):
 
     Attributes:
         capacity: The most model calls that are worth spending on its training.
+        sees_states: Whether a discrete input comes as its state, with a further column for each
+            state if it has a few, in place of its coordinate of u.
     """
 
     capacity: int = 8000
+    sees_states: bool = False
 
     @property
     def name(self) -> str:

@@ -37,6 +37,7 @@ class MLPEmulator(Emulator):
     """
 
     name = "mlp"
+    sees_states = True
     gain: Tensor
 
     def __init__(self, hidden: tuple[int, ...] = (64, 64), steps: int = 300) -> None:

@@ -1,5 +1,6 @@
 """The problem as a run's emulators have it."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,37 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ebm_torch.emulators import Emulator
-from ebm_torch.emulators.scales import Scale
+from ebm_torch.emulators.bounds import read
+from ebm_torch.emulators.fitting import LEAST_ERROR, Fit, Points
+from ebm_torch.emulators.states import States
 from ebm_torch.model.problem import Problem
 
-LEAST_ERROR = 1e-6  # of values of order one; below that lies rounding
 BLOCK = 4096  # points in one pass through the emulators, which bounds the memory
-
-
-@dataclass(frozen=True)
-class Fit:
-    """An emulator of y − centre, where y = scale(x − origin) for k outputs x of the model.
-
-    Attributes:
-        error: (k,) measured at calls that the emulator had not seen. For the quantity it is in y,
-            or a factor on the emulator's own standard deviation. For the data it is in x.
-    """
-
-    emulator: Emulator
-    scale: Scale
-    origin: Tensor
-    centre: Tensor
-    error: Tensor
-
-    def predict(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """y, and its standard error."""
-        mean, spread = self.emulator.predict(u)
-        return mean + self.centre, self.error if spread is None else self.error * spread
-
-    def offset(self, u: Tensor) -> Tensor:
-        """x − origin."""
-        return self.scale.invert(self.emulator(u) + self.centre)
 
 
 class Prediction(NamedTuple):
@@ -69,38 +45,47 @@ class Surrogate:
     """The emulated quantity and likelihood.
 
     Attributes:
-        quantity: Emulates how far each margin lies beyond its threshold.
-        data: Emulates the whitened residuals, or else the log-likelihood. None without data.
-        ceiling: For a bare log-likelihood, how far above the best call it may go. Else None.
+        quantity: Emulates how far each margin lies beyond `edge` (k,), where the event begins.
+        data: Emulates the whitened residuals, or else the log-likelihood less `peak`.
+        ceiling: For a bare log-likelihood, how far above `peak` it may go. Else None.
     """
 
     problem: Problem
+    states: States
     quantity: Fit
+    edge: Tensor
     data: Fit | None
+    peak: float
     ceiling: float | None
+
+    def points(self, u: Tensor) -> Points:
+        return Points(u, self.states.features(u))
 
     def predict(self, u: Tensor) -> Prediction:
         if len(u) > BLOCK:
             return Prediction.joined(map(self.predict, u.split(BLOCK)))
-        mean, error = self.quantity.predict(u)
-        margin = worst(self.problem, mean)
-        error = (worst(self.problem, mean + error) - margin).clamp(min=LEAST_ERROR**2)
+        mean, error = self.quantity.pieces(self.points(u))
+        margin = self._decisive(mean)
+        error = (self._decisive(mean + error) - margin).clamp(min=LEAST_ERROR**2)
         return Prediction(margin, error, self.log_likelihood(u))
 
     def evaluate(self, states: Tensor) -> Values:
-        """The score at u plus ξ standard errors, where a chain's state is (u, ξ).
+        """The margin at u plus ξ standard errors, where a chain's state is (u, ξ).
 
         ξ is standard normal like the other coordinates. So the chains go wherever the event could
         be, in proportion to the chance that it is there, and not only where the emulator has it.
         """
         u, luck = states[:, :-1], states[:, -1:]
-        mean, error = self.quantity.predict(u)
-        return Values(self.score(worst(self.problem, mean + luck * error)), self.log_likelihood(u))
+        mean, error = self.quantity.pieces(self.points(u))
+        return Values(self._decisive(mean + luck * error), self.log_likelihood(u))
+
+    def _decisive(self, pieces: Tensor) -> Tensor:
+        return worst(self.problem, self.quantity.joined(pieces))
 
     @property
     def has_units(self) -> bool:
         """Whether `score` is in the quantity's units. Several margins have none in common."""
-        return len(self.quantity.centre) == 1
+        return len(self.edge) == 1
 
     def score(self, margin: Tensor) -> Tensor:
         if self.has_units:
@@ -112,17 +97,20 @@ class Surrogate:
         excess = score - self.problem.level
         return self.quantity.scale(excess[:, None])[:, 0] if self.has_units else excess
 
-    def true_margin(self, excess: Tensor) -> Tensor:
-        """What `predict` should give for calls that lay (n, k) beyond the thresholds."""
-        return worst(self.problem, self.quantity.scale(excess - self.quantity.origin))
+    def true_margin(self, excess: Tensor, guess: Tensor) -> Tensor:
+        """What `predict` should have given in place of `guess`, for calls (n, k) beyond the edge."""
+        x, side, _ = read(excess, has_threshold=True)
+        y = self.quantity.scale(x - self.edge)
+        low = worst(self.problem, y.masked_fill(side < 0, -math.inf))
+        return guess.clamp(low, worst(self.problem, y.masked_fill(side > 0, math.inf)))
 
     def log_likelihood(self, u: Tensor) -> Tensor:
         """Up to a constant. The emulator's error is added to the noise, so it tempers itself."""
         if self.data is None:
             return torch.zeros_like(u[:, 0])
-        x = self.data.offset(u)
+        x = self.data.values(self.points(u))
         if self.ceiling is None:
-            return -0.5 * x.square() @ (1 + self.data.error.square()).reciprocal()
+            return -0.5 * x.square() @ (1 + self.data.miss.square()).reciprocal()
         return x[:, 0].clamp(max=self.ceiling) * self.power
 
     @property
@@ -133,7 +121,7 @@ class Surrogate:
         """
         if self.data is None:
             return 1.0
-        square = self.data.error.square()
+        square = self.data.miss.square()
         if self.ceiling is None:
             return float((1 + square).reciprocal().mean())
         return float((1 + 2 * square / self.problem.dim).rsqrt())
@@ -141,7 +129,7 @@ class Surrogate:
     @property
     def likelihood_variance(self) -> float:
         """Of the true log-likelihood about the emulated one, in the posterior."""
-        return 0.0 if self.data is None else float(self.data.error.square().sum())
+        return 0.0 if self.data is None else float(self.data.miss.square().sum())
 
 
 def worst(problem: Problem, margins: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ebm_torch.model.arrays import digest
 from ebm_torch.model.inputs.conditional import Conditional, ConditionalJoint
 from ebm_torch.model.inputs.correlation import copula_root, stated_correlation
+from ebm_torch.model.inputs.discrete import Lattice, Table
 from ebm_torch.model.inputs.entries import Entry, check_count, read_entry
 from ebm_torch.model.inputs.inversion import MISFIT, invert, solve_root
 from ebm_torch.model.inputs.joint import Given, Joint, probes
@@ -29,6 +30,7 @@ from ebm_torch.model.inputs.quantiles import (
 Columns = slice | Tensor
 
 JOINT_MISFIT = 1e-6  # shares that were stored with seven digits still add up to one within this
+_STATE_REACH = 9.0  # in u; states beyond it have under 1e-18 between them
 
 
 @dataclass(frozen=True)
@@ -159,6 +161,7 @@ class Inputs:
             (_columns(where), _columns(random[where]), transform)
             for where, transform in _family_transforms(marginals)
         ]
+        self._marginals = dict(enumerate(marginals))
         self._continuous = {
             i: marginal for i, marginal in enumerate(marginals) if isinstance(marginal, Continuous)
         }
@@ -186,6 +189,19 @@ class Inputs:
             placed.fill(x)
         medians = {parent: x[:, places[parent]] for parent in needs}
         return Entry.of(ConditionalJoint(conditional.function, medians, repr(name)))
+
+    def states(self, most: int) -> dict[int, tuple[list[float], list[float]]]:
+        """For each independent discrete input with 2 to `most` states, its steps in u and values."""
+        found = {}
+        for coordinate, marginal in self._marginals.items():
+            if self.independent[coordinate] and isinstance(marginal, Table | Lattice):
+                table = marginal if isinstance(marginal, Table) else marginal.table
+                low, high = table.steps[:-1], table.steps[1:]
+                rows = np.flatnonzero((low < high) & (high > -_STATE_REACH) & (low < _STATE_REACH))
+                values = table.values[rows] + getattr(marginal, "shift", 0.0)
+                if 2 <= len(rows) <= most:
+                    found[coordinate] = high[rows[:-1]].tolist(), values.tolist()
+        return found
 
     def to_normal_scores(self, u: Tensor) -> Tensor:
         """Correlate (n, dim) independent standard normal points."""

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ebm_torch.emulators.surrogate import LEAST_ERROR, Surrogate, Values
+from ebm_torch.emulators.fitting import LEAST_ERROR
+from ebm_torch.emulators.surrogate import Surrogate, Values
 from ebm_torch.methods.base import Descent
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
@@ -28,7 +29,9 @@ from ebm_torch.sampling.weights import resample
 
 @dataclass(frozen=True)
 class Ascent:
-    """The stages that the chains went through. A state is u and ξ: see `Surrogate.evaluate`.
+    """The stages that the chains went through. Their score is the latent margin.
+
+    A state is u and ξ: see `Surrogate.evaluate`.
 
     Attributes:
         stages: The posterior, or the prior without data, and then the way up to p_V.
@@ -56,7 +59,9 @@ class Ascent:
     def under(self, context: Context, bias: Bias) -> "Ascent":
         """Goes on to p_V, for V as it is now."""
         last, evaluate = self.stages[-1], self.surrogate.evaluate
-        more = anneal(context.generator, last, evaluate, _smooth_tilt(bias), moves(context))
+        more = anneal(
+            context.generator, last, evaluate, _smooth_tilt(bias, self.surrogate), moves(context)
+        )
         return Ascent(self.surrogate, [*self.stages, *more])
 
     @cached_property
@@ -82,17 +87,14 @@ class Ascent:
     @cached_property
     def level(self) -> float:
         """The threshold's place in s, or the highest that the chains reached; at least 0."""
-        step = min(
-            int(self.scale.step(self.surrogate.problem.level)),
-            len(self.scale.score) - 1,
-        )
+        step = min(int(self.scale.step(0.0)), len(self.scale.score) - 1)
         return max(float(self.scale.lower[step]), 0.0)
 
     @cached_property
     def unit(self) -> float:
         """How much margin one unit of s is, below the threshold."""
         scores = self.scale.score_at(self.scale.lower.new_tensor([self.level - 1, self.level]))
-        return max(float(self.surrogate.margin(scores).diff()), LEAST_ERROR)
+        return max(float(scores.diff()), LEAST_ERROR)
 
     @property
     def luck(self) -> float:
@@ -103,7 +105,7 @@ class Ascent:
     def doubt(self) -> float:
         """The share of the emulated event that hangs on the emulator's error."""
         chains, log_weight = self.pooled
-        inside = chains.score >= self.surrogate.problem.level
+        inside = chains.score >= 0
         if not inside.any():
             return 1.0
         confidence = self.surrogate.predict(chains.u[inside, :-1]).confidence
@@ -148,8 +150,9 @@ def climb(
         scale = ascent.scale
         supported = scale.tail_size >= tuning.SUPPORTING_SHARE * len(ascent.stages[0].chains)
         level = min(float(scale.lower[supported].max()), highest)
-        goal = int(scale.step(context.problem.level))
+        goal = int(scale.step(0.0))
         arrived = goal < len(scale.score) and level >= float(scale.lower[goal])
+        scale = replace(scale, score=ascent.surrogate.score(scale.score))
         bias = context.bias(scale, ascent.level if arrived else max(level, 0.0), arrived)
         kl = yield from train(bias, context.options.sgd_steps)
         ascent = ascent.under(context, bias)
@@ -163,12 +166,13 @@ def _unbiased(score: Tensor, log_likelihood: Tensor) -> Tensor:
     return log_likelihood
 
 
-def _smooth_tilt(bias: Bias) -> LogTilt:
+def _smooth_tilt(bias: Bias, surrogate: Surrogate) -> LogTilt:
     """log-likelihood − V, with V joined by straight lines, since s is a staircase in the score."""
     low, above = tuning.KNOT_RANGE
     s = torch.arange(low, bias.level + above, tuning.KNOT_SPACING, device=bias.scale.lower.device)
     knots = bias.scale.score_at(s.double()).unique()
-    energy, widths = bias.energy(knots), knots.diff()
+    energy, knots = bias.energy(knots), surrogate.margin(knots).contiguous()
+    widths = knots.diff().clamp(min=1e-300)
 
     def log_tilt(score: Tensor, log_likelihood: Tensor) -> Tensor:
         left = (torch.searchsorted(knots, score.detach()) - 1).clamp(0, len(knots) - 2)

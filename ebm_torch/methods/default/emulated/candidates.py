@@ -113,9 +113,8 @@ def _margin_parts(surrogate: Surrogate, frame: Frame) -> Proposal:
         z = frame.centre.new_zeros(len(margins), len(frame.centre))
         for _ in range(tuning.DESIGN_POINT_STEPS):
             with torch.enable_grad():
-                y = (fit.emulator(frame.colour(z.requires_grad_())) + fit.centre).gather(
-                    1, margins[:, None]
-                )
+                y = fit.latent(surrogate.points(frame.colour(z.requires_grad_())))
+                y = y.gather(1, margins[:, None])
                 slope = torch.autograd.grad(y.sum(), z)[0] if y.requires_grad else 0 * z
             reach = (slope * z).sum(1, keepdim=True) - y
             z = slope * reach.clamp(min=0) / slope.square().sum(1, keepdim=True)

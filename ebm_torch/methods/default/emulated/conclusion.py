@@ -86,7 +86,7 @@ def _size_for_target(
 def _emulated(context: Context, ascent: Ascent) -> float:
     """The probability as the chains have it."""
     chains, log_weight = ascent.pooled
-    return float(log_weight[chains.score >= context.problem.level].exp().sum())
+    return float(log_weight[chains.score >= 0].exp().sum())
 
 
 def _without_estimate(context: Context, ascent: Ascent, trace: Trace) -> Finding:
@@ -134,9 +134,9 @@ def _unexplained(context: Context, ascent: Ascent, calls: Examples) -> list[str]
     """Warns of calls in or near the event that the emulator was taught, and still holds safe."""
     surrogate, unit = ascent.surrogate, ascent.unit
     margin, error, _ = surrogate.predict(calls.u)
-    true = surrogate.true_margin(calls.excess).clamp(max=0)
+    true = surrogate.true_margin(calls.excess, margin).clamp(max=0)
     tolerance = (tuning.SURPRISING * error).clamp(min=tuning.LEAST_MISS * unit)
-    tolerance = tolerance / relevance(context.problem, surrogate.data, calls, ascent.level).sqrt()
+    tolerance = tolerance / relevance(context.problem, calls, ascent.level).sqrt()
     # Outside the event a miss must be the larger, the farther the call is from it.
     missed = (true - margin > tolerance - tuning.MISS_PER_MARGIN * true) & ~calls.impossible
     if missed.sum() <= tuning.STRAY_SHARE * (true == 0).sum():
@@ -151,7 +151,9 @@ def _unexplained(context: Context, ascent: Ascent, calls: Examples) -> list[str]
 def _check(context: Context, ascent: Ascent, u: Tensor, values: Calls) -> EmulatorCheck:
     problem, fit = context.problem, ascent.surrogate.quantity
     every = -(-len(u) // tuning.SHOWN_CALLS)
-    predicted = problem.level + worst(problem, fit.origin + fit.offset(u[::every]))
+    predicted = problem.level + worst(
+        problem, ascent.surrogate.edge + fit.values(ascent.surrogate.points(u[::every]))
+    )
     pair = (problem.sign * score.numpy(force=True) for score in (predicted, values.score[::every]))
     return EmulatorCheck(fit.emulator.name, *pair)
 
@@ -171,7 +173,10 @@ def _curve(
     chains, log_weight = ascent.pooled
     margin, error, _ = surrogate.predict(chains.u[:, :-1])
     inside = values.score >= level
-    missed = (surrogate.true_margin(excess(context.problem, values)) - prediction.margin)[~inside]
+    missed = (
+        surrogate.true_margin(excess(context.problem, values), prediction.margin)
+        - prediction.margin
+    )[~inside]
     if (
         not (margin < 0).any()
         or not len(missed)
@@ -184,7 +189,7 @@ def _curve(
     weights = torch.cat([below, estimate.log_weight[inside]]).numpy(force=True)
 
     def shifted(errors: float) -> Curve:
-        score = surrogate.score(margin[margin < 0] + errors * error) + surrogate.quantity.origin
+        score = surrogate.score(margin[margin < 0] + errors * error) + surrogate.edge
         score = torch.cat([score.clamp(max=math.nextafter(level, -math.inf)), values.score[inside]])
         figures = estimate.cov, estimate.interval, CHAIN_VARIANCE_FACTOR
         return curve_from_draws(score.numpy(force=True), weights, level, *figures)

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ebm_torch.emulators import Emulator, make_emulator
-from ebm_torch.emulators.learning import built, excess, learn
-from ebm_torch.emulators.scales import Scale
-from ebm_torch.emulators.surrogate import Fit, Surrogate
+from ebm_torch.emulators import Emulator, make_emulator, storage
+from ebm_torch.emulators.learning import excess, learn
+from ebm_torch.emulators.surrogate import Surrogate
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
@@ -48,7 +47,8 @@ class State:
 
 def start(context: Context, handover: Handover) -> State:
     evaluator, problem = context.evaluator, context.problem
-    planned = min(evaluator.remaining, int(_template(context).capacity / tuning.EMULATOR_SHARE))
+    capacity = (_template(context) or Emulator).capacity
+    planned = min(evaluator.remaining, int(capacity / tuning.EMULATOR_SHARE))
     if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
         needed = tuning.PLANNED_PER_INPUT * problem.dim * (1 + problem.has_data)
         planned = min(planned, max(tuning.LEAST_PLANNED, needed))
@@ -152,7 +152,9 @@ def finish(
         raise diagnostics.zero_likelihood(context.evaluator.calls, possible)
     ascent = Ascent.start(context, state.surrogate, tuning.FINAL_CHAINS * _chain_count(context))
     ascent = ascent.under(context, state.bias)
-    trace = state.bias.trace(history, stopped_by, ascent.stages[-1].chains.score)
+    trace = state.bias.trace(
+        history, stopped_by, state.surrogate.score(ascent.stages[-1].chains.score)
+    )
     return conclude(context, ascent, state.bias.arrived, trace)
 
 
@@ -164,15 +166,9 @@ def _without_training(moves: Moves[State]) -> State:
         return end.value[0]
 
 
-def _template(context: Context) -> Emulator:
-    """The user's choice, or a Gaussian process for as many calls as it serves better."""
-    if context.options.emulator != "auto":
-        return make_emulator(context.options.emulator)
-    problem, reused = context.problem, context.evaluator.reused
-    most = tuning.GP_UP_TO if problem.has_data or problem.system else tuning.EMULATED_BELOW
-    most = tuning.GP_RESIDUALS_UP_TO if problem.residual_size else most
-    calls = context.evaluator.stages[0] + (len(reused.u) if reused else 0)
-    return make_emulator("gp" if calls <= most else "mlp")
+def _template(context: Context) -> Emulator | None:
+    choice = context.options.emulator
+    return None if choice == "auto" else make_emulator(choice)
 
 
 def _chain_count(context: Context) -> int:
@@ -208,35 +204,21 @@ def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tens
         return points.new_zeros(1)
     near = -(-len(points) // tuning.AT_THRESHOLD)
     margin, error, _ = surrogate.predict(points[:near])
-    return (
-        (surrogate.true_margin(excess(context.problem, values)[:near]) - margin) / error
-    ).nan_to_num()
+    known = excess(context.problem, context.ledger.known)
+    guess = torch.zeros_like(known[:, 0])
+    guess[-len(points) :][:near] = margin
+    true = surrogate.true_margin(known, guess)[-len(points) :][:near]
+    return ((true - margin) / error).nan_to_num()
 
 
 def save(context: Context, state: State) -> dict[str, Any]:
-    def fit(one: Fit | None) -> dict[str, Any] | None:
-        if one is None:
-            return None
-        return vars(one) | {"emulator": dict(one.emulator.state_dict()), "scale": [*one.scale]}
-
-    saved, surrogate = pack(replace(state, surrogate=None)), state.surrogate
-    if surrogate is not None:
-        saved["surrogate"] = [fit(surrogate.quantity), fit(surrogate.data), surrogate.ceiling]
-    return saved
+    surrogate = state.surrogate and storage.saved(state.surrogate)
+    return pack(replace(state, surrogate=None)) | {"surrogate": surrogate}
 
 
 def load(context: Context, saved: dict[str, Any]) -> State:
-    def fit(one: dict[str, Any]) -> Fit:
-        emulator = built(
-            _template(context), context.problem.dim, len(one["centre"]), context.generator
-        )
-        emulator.restore(one["emulator"])
-        return Fit(emulator, Scale(*one["scale"]), one["origin"], one["centre"], one["error"])
-
     state = unpack(context, State, saved | {"surrogate": None})
-    if saved["surrogate"] is None:
-        return state
-    quantity, data, ceiling = saved["surrogate"]
+    arguments = context.problem, _template(context), context.generator
     return replace(
-        state, surrogate=Surrogate(context.problem, fit(quantity), data and fit(data), ceiling)
+        state, surrogate=saved["surrogate"] and storage.restored(saved["surrogate"], *arguments)
     )

@@ -1,0 +1,287 @@
+"""Fits several emulators to the same calls, and keeps the one that predicts unseen calls best."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ebm_torch.emulators import kernel, kinks
+from ebm_torch.emulators.base import Emulator
+from ebm_torch.emulators.bounds import Readings
+from ebm_torch.emulators.gaussian_process import EVALUATIONS, GPEmulator
+from ebm_torch.emulators.network import MLPEmulator
+from ebm_torch.emulators.process import Process
+from ebm_torch.emulators.scales import Basis, Scale
+
+LEAST_ERROR = 1e-6  # of values of order one; below that lies rounding
+_ERROR_QUANTILE, _ERROR_SCORE = 0.85, 1.44  # of absolute errors, and its value for a normal one
+_ABSURD = 1e12  # a miss that stands for infinity
+_CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
+_TUNED_COLUMNS, _CHUNK = 8, 64  # columns that choose the kernel, and that are fitted at once
+_PRECISE = 0.005  # of the values' spread: an error that no rival could usefully beat
+_PIECES_GAIN = 0.1  # nats for each call; pieces choose their calls, which flatters them a little
+_NETWORK_FROM = 150  # calls; with fewer, a network's thousands of weights are a guess
+_FAR_BEHIND = 1.5  # times the best error, at which a rival rests until the calls have doubled
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An emulator of y − centre, where y = scale(x) for k outputs x of the model.
+
+    Attributes:
+        error: (k,) in y, or a factor on the emulator's own standard deviation; `miss` is in x.
+            Both are measured at calls that the emulator had not seen.
+        sign: 1 or −1 if y is the largest or least of the emulator's outputs, and else 0.
+        seen: The number of calls that it has learned from.
+        rivals: The other fits that are kept in the running, of which the first is a smooth process.
+    """
+
+    emulator: Emulator
+    scale: Scale
+    centre: Tensor
+    error: Tensor
+    miss: Tensor
+    sign: int = 0
+    seen: int = 0
+    role: str = "process"
+    rivals: tuple["Fit", ...] = ()
+
+    def pieces(self, points: "Points") -> tuple[Tensor, Tensor]:
+        """The emulator's outputs, and their standard errors."""
+        mean, spread = self.emulator.predict(points.seen_by(self.emulator))
+        return mean + self.centre, self.error if spread is None else self.error * spread
+
+    def joined(self, pieces: Tensor) -> Tensor:
+        return self.sign * (self.sign * pieces).amax(1, keepdim=True) if self.sign else pieces
+
+    def latent(self, points: "Points") -> Tensor:
+        return self.joined(self.emulator(points.seen_by(self.emulator)) + self.centre)
+
+    def values(self, points: "Points") -> Tensor:
+        return self.scale.invert(self.latent(points))
+
+
+class Points(NamedTuple):
+    """Points u, and the same with each discrete input's state in place of its coordinate."""
+
+    u: Tensor
+    features: Tensor
+
+    def seen_by(self, emulator: Emulator) -> Tensor:
+        return self.features if emulator.sees_states else self.u
+
+    def take(self, rows: Tensor | slice) -> "Points":
+        return Points(self.u[rows], self.features[rows])
+
+
+class Lesson(NamedTuple):
+    """What a fit learns from.
+
+    Attributes:
+        weight: (n,) at most 1, and smaller where the fit need only be roughly right.
+        fresh: (n,) the calls that no earlier fit has seen.
+        template: The kind of emulator to use, or None for whichever errs least.
+    """
+
+    points: Points
+    readings: Readings
+    weight: Tensor
+    fresh: Tensor
+    template: Emulator | None
+    generator: torch.Generator
+
+
+def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
+    """A Gaussian process always finds the scale, and stands in for the bounds, for any rival."""
+    earlier = {fit.role: fit for fit in (old, *old.rivals)} if old else {}
+    measured = {role: _measured(fit, lesson) for role, fit in earlier.items()}
+    earlier = {role: fit for role, (fit, _) in measured.items()}
+    template, count = lesson.template, len(lesson.weight)
+    lead = earlier[old.role] if old else None
+    fits, error = _processes(lesson, earlier, lead if lead and lead.role != "other" else None)
+
+    if template is None:
+        rival = earlier.get("other")
+        ratio = (
+            measured["other"][1] / min(e for r, (_, e) in measured.items() if r != "other")
+            if rival
+            else 0
+        )
+        if rival and ratio > _FAR_BEHIND and count < 2 * rival.seen:
+            fits.append(rival)
+        elif rival or (error > _PRECISE and count >= _NETWORK_FROM):
+            other = _other(lesson, MLPEmulator(), rival, fits[0])
+            fits.insert(0 if rival and ratio < 1 else len(fits), other)
+    elif type(template) is not GPEmulator:
+        fits.insert(0, _other(lesson, template, earlier.get("other"), fits[0]))
+    return replace(fits[0], rivals=tuple(fits[1:]))
+
+
+def built(template: Emulator, inputs: int, outputs: int, generator: torch.Generator) -> Emulator:
+    """A copy of the emulator, with parameters that are drawn from the run's seed."""
+    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    return template.prepared(inputs, outputs, seed).to(generator.device, torch.float64)
+
+
+def _processes(
+    lesson: Lesson, earlier: dict[str, Fit], lead: Fit | None
+) -> tuple[list[Fit], float]:
+    """The smooth process and, if it may serve, one in pieces; the better first, and its error."""
+    points, readings, weight, fresh, _, generator = lesson
+    u, count = points.features, len(weight)
+    if count > GPEmulator.capacity:
+        told = (readings.side == 0).double().mean(1) + 0.1
+        rows = torch.multinomial(weight * told, GPEmulator.capacity, generator=generator)
+    else:
+        rows = torch.arange(count, device=u.device)
+    new = float(fresh.double().mean()) if earlier else 1.0
+    evaluations = round(EVALUATIONS * min(max(2.5 * new, 0.25), 1))
+
+    def process(columns: Tensor | slice, settings: Tensor) -> Process:
+        own = readings.take((slice(None), columns))
+        return Process(u[rows], own.take(rows), weight[rows], settings, Basis(own, u.shape[1]))
+
+    def settings(role: str) -> Tensor:
+        if role in earlier:
+            return earlier[role].emulator.get_buffer("log_settings")
+        return kernel.first_settings(u.shape[1], u.device)
+
+    width = readings.x.shape[1]
+    varied = (readings.x.amax(0) > readings.x.amin(0)).nonzero()[:, 0]
+    tuned = varied[:: max(-(-len(varied) // _TUNED_COLUMNS), 1)]
+    parts = [process(tuned, settings("process")).fit(evaluations)] if len(tuned) else []
+    if len(tuned) < width:
+        found = parts[0].settings if parts else settings("process")
+        parts = [process(slice(i, i + _CHUNK), found).fit(0) for i in range(0, width, _CHUNK)]
+    smooth, error = _adopted(lesson, parts, 0, lead)
+    if width > 1 or error < _PRECISE or not len(varied):
+        return [smooth], error
+
+    starts, known = [], earlier.get("pieces")
+    if known:
+        latent = known.scale(readings.x[rows])
+        piece = kinks.assigned(parts[0], known.sign, latent, *known.pieces(points.take(rows)))
+        starts.append((known.sign, piece))
+    tried = [
+        (s, kinks.fit_pieces(process(tuned, settings("pieces")), s, p, evaluations))
+        for s, p in starts
+    ]
+    with torch.enable_grad():
+        at = u[rows].requires_grad_()
+        (gradient,) = torch.autograd.grad(
+            (smooth.emulator(at) / smooth.emulator.amplitude).sum(), at
+        )
+    for s, p in kinks.planes(parts[0], gradient, generator)[:1]:
+        tried.append((s, kinks.fit_pieces(process(tuned, settings("pieces")), s, p, evaluations)))
+    scores = [kinks.log_score(fitted, sign) for sign, fitted in tried]
+    sign, fitted = tried[scores.index(max(scores))]
+    pieces, pieces_error = _adopted(lesson, [fitted], sign, lead)
+    if max(scores) > kinks.log_score(parts[0], 1) + _PIECES_GAIN:
+        return [pieces, smooth], pieces_error
+    return [smooth, pieces], error
+
+
+def _adopted(
+    lesson: Lesson, parts: list[Process], sign: int, lead: Fit | None
+) -> tuple[Fit, float]:
+    """The processes as a fit whose values have unit spread, and its left-out error."""
+    weight = parts[0].weight
+    means = [part.left_out()[0] for part in parts]
+    mean = torch.cat(means, 1)
+    mean = sign * (sign * mean).amax(1, keepdim=True) if sign else mean
+    latent, centre, side = (
+        torch.cat(column, -1)
+        for column in zip(*((p.latent, p.centre, p.readings.side) for p in parts), strict=True)
+    )
+    unit = spread_of(_kept(mean, latent, side), weight)
+    x, y = map(torch.cat, zip(*(part.scale() for part in parts), strict=True))
+    scale, emulator = Scale(x, y / unit[:, None]), GPEmulator()
+    emulator.prepare(parts[0].u.shape[1], len(unit))
+    emulator.adopt(parts, unit)
+    mean, latent = (mean + centre) / unit, (latent + centre) / unit
+    error = _typical(_kept(mean, latent, side) - mean, weight, side)
+    miss = _typical(scale.invert(_kept(mean, latent, side)) - scale.invert(mean), weight, side)
+    factor = lead.error if lead else torch.ones_like(unit)
+    role = "pieces" if sign else "process"
+    fit = Fit(
+        emulator,
+        scale,
+        0 * unit,
+        factor,
+        lead.miss if lead else miss,
+        sign,
+        len(lesson.weight),
+        role,
+    )
+    return fit, float(error.max())
+
+
+def _other(lesson: Lesson, template: Emulator, old: Fit | None, guide: Fit) -> Fit:
+    """Any emulator, trained on the guide's scale. A bound that the guide keeps takes its value."""
+    points, readings, weight, _, _, generator = lesson
+    u, y = points.seen_by(template), guide.scale(readings.x)
+    if (readings.side != 0).any():
+        y = _kept(guide.latent(points), y, readings.side)
+    emulator = old.emulator if old else built(template, u.shape[1], y.shape[1], generator)
+    centre = weight @ y / weight.sum()
+    with torch.enable_grad():
+        emulator.fit(u, y - centre, weight, generator)
+    emulator.check(u[:_CHECKED_POINTS], y.shape[1])
+    fit = Fit(
+        emulator, guide.scale, centre, torch.ones_like(centre), guide.miss, 0, len(u), "other"
+    )
+    if old:
+        return replace(fit, error=old.error, miss=old.miss)
+    # Until calls have tested it, it is taken to be no better than the guide.
+    fit, _ = _measured(fit, lesson._replace(fresh=torch.ones_like(lesson.fresh)))
+    if emulator.predict(u[:1])[1] is None:
+        doubt = (guide.scale(guide.miss[None])[0]).abs().clamp(max=1)
+        fit = replace(fit, error=fit.error.maximum(doubt))
+    return replace(fit, miss=fit.miss.maximum(guide.miss))
+
+
+def _measured(fit: Fit, lesson: Lesson) -> tuple[Fit, float]:
+    """The fit with its errors at the fresh calls, and their size beside the values' spread."""
+    if not (fresh := lesson.fresh).any():
+        return fit, math.inf if fit.role == "other" else 1.0
+    points, readings, weight = (
+        lesson.points.take(fresh),
+        lesson.readings.take(fresh),
+        lesson.weight[fresh],
+    )
+    pieces, spread = fit.emulator.predict(points.seen_by(fit.emulator))
+    mean = fit.joined(pieces + fit.centre)
+    missed = _kept(mean, fit.scale(readings.x), readings.side) - mean
+    error = size = _typical(missed, weight, readings.side).clamp(min=LEAST_ERROR)
+    if spread is not None:
+        spread = (fit.joined(pieces + fit.centre + spread) - mean).clamp(min=LEAST_ERROR**2)
+        error = _typical(missed / spread, weight, readings.side).clamp(min=1)
+    values = fit.scale.invert(mean)
+    miss = _typical(_kept(values, readings.x, readings.side) - values, weight, readings.side)
+    return replace(fit, error=error, miss=miss), float(size.square().mean().sqrt())
+
+
+def _kept(guess: Tensor, value: Tensor, side: Tensor) -> Tensor:
+    """The value where it is exact, and else the nearest to the guess that is allowed."""
+    return value.where((side == 0) | (side * (value - guess) > 0), guess)
+
+
+def spread_of(x: Tensor, weight: Tensor) -> Tensor:
+    """Each column's weighted standard deviation, or 1 if that is 0."""
+    x = x - weight @ x / weight.sum()
+    size = (weight @ x.square() / weight.sum()).sqrt()
+    return torch.where(size > 1e-9, size, 1.0)
+
+
+def _typical(missed: Tensor, weight: Tensor, side: Tensor) -> Tensor:
+    """Each column's standard error, from a weighted quantile that a wild point cannot move.
+
+    A bound that is kept says nothing of the error's size.
+    """
+    weight = weight[:, None] * ((side == 0) | (missed != 0)) + 1e-300
+    size, order = missed.abs().nan_to_num(_ABSURD).clamp(max=_ABSURD).sort(0)
+    share = (weight.gather(0, order) / weight.sum(0)).log().logcumsumexp(0)
+    row = (share < math.log(_ERROR_QUANTILE)).sum(0, keepdim=True)
+    return size.gather(0, row)[0] / _ERROR_SCORE

@@ -1,0 +1,113 @@
+"""Finds out whether a quantity is the largest, or the least, of several smooth mechanisms."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, one_hot
+
+from ebm_torch.emulators.process import Process
+
+_MOST_PIECES = 6
+_STARTS, _PLANE_STEPS = 3, 15
+_DIRECTIONS = 8
+_LOGISTIC = 1.7  # a logistic law with this slope is close to the normal, but forgives an outlier
+_UNEXPLAINED = 4.0  # standard errors beyond every piece, at which a call starts a new one
+_REASSIGNMENTS = 3
+
+
+def log_score(process: Process, sign: int) -> float:
+    """The weighted mean log density of each call, as the other calls predict it."""
+    side = process.readings.side[:, 0]
+    mean, error = process.left_out()
+    room = sign * (process.latent - mean) / error
+    log_inside = logsigmoid(_LOGISTIC * room).sum(1)
+    log_density = _claims(room, error, side).logsumexp(1) + log_inside + process.log_slope[:, 0]
+    log_beyond = (-log_inside.clamp(max=-1e-30).expm1()).log()
+    score = log_density.where(side == 0, log_inside.where(sign * side < 0, log_beyond))
+    weight = process.weight * ~side.isnan()
+    return float(weight @ score.clamp(min=score.median() - 20) / weight.sum())
+
+
+def assigned(process: Process, sign: int, latent: Tensor, mean: Tensor, error: Tensor) -> Tensor:
+    """The piece that each call most likely shows, or a new one if it lies beyond them all."""
+    side, room = process.readings.side[:, 0], sign * (latent - mean) / error
+    piece = _claims(room, error, side).argmax(1)
+    if mean.shape[1] < _MOST_PIECES:
+        piece = piece.masked_fill(room.amin(1) > _UNEXPLAINED, mean.shape[1])
+    return piece
+
+
+def fit_pieces(process: Process, sign: int, piece: Tensor, evaluations: int) -> Process:
+    """Assigns calls to pieces and fits those, in turn. Every call bounds the other pieces."""
+    process.bind(_sides(process, sign, piece))
+    for step in range(_REASSIGNMENTS):
+        if step == 1:
+            process.tune(evaluations)
+        before, piece = piece, assigned(process, sign, process.latent, *process.left_out())
+        if step or not piece.equal(before):
+            process.bind(_sides(process, sign, piece))
+        if step and piece.equal(before):
+            break
+    return process
+
+
+def _claims(room: Tensor, error: Tensor, side: Tensor) -> Tensor:
+    """(n, pieces): the log odds that each piece is the one that a call shows."""
+    hazard = logsigmoid(-_LOGISTIC * room)
+    return hazard + (side == 0)[:, None] * (_LOGISTIC / error).log()
+
+
+def _sides(process: Process, sign: int, piece: Tensor) -> Tensor:
+    side = process.readings.side
+    shows = (side == 0) | (side == sign)
+    shown = one_hot(piece).bool() & shows
+    shown = shown[:, shown.any(0)]
+    others = torch.full_like(side, -sign).masked_fill((side == sign) | side.isnan(), math.nan)
+    return side.where(shown, others)
+
+
+def planes(
+    process: Process, gradient: Tensor, generator: torch.Generator
+) -> list[tuple[int, Tensor]]:
+    """Signs and assignments under which a few planes fit the calls well, the best first.
+
+    Planes start as the tangents (n, d) of a smooth fit, and work in the span of those.
+    """
+    side, y, weight = process.readings.side[:, 0], process.latent[:, 0], process.weight
+    weight = weight * ~side.isnan()
+    steep = gradient * weight.sqrt()[:, None]
+    axes = torch.linalg.eigh(steep.T @ steep).eigenvectors[:, -_DIRECTIONS:]
+    z, slope = process.u @ axes, gradient @ axes
+    table = torch.cat([z, torch.ones_like(z[:, :1])], 1)
+    tangent = torch.cat([slope, (y - (slope * z).sum(1))[:, None]], 1)
+    most = min(_MOST_PIECES, max(int((side == 0).sum()) // (table.shape[1] + 3), 2))
+    count = torch.arange(2, most + 1, device=y.device).repeat(2 * _STARTS)
+    sign = y.new_tensor([1, -1]).repeat_interleave(len(count) // 2)[:, None, None]
+
+    # Each further seed is a tangent unlike those before it.
+    distance, seeds = torch.cdist(slope, slope).square(), []
+    chance = (weight * (side == 0) + 1e-12).expand(len(count), -1)
+    nearest = torch.ones_like(chance) * distance.max()
+    for _ in range(most):
+        seeds.append(torch.multinomial(chance * nearest + 1e-300, 1, generator=generator)[:, 0])
+        nearest = nearest.minimum(distance[seeds[-1]])
+    plane = tangent[torch.stack(seeds, 1)]
+    unused = (torch.arange(most, device=y.device) >= count[:, None])[:, :, None]
+    products = (table[:, :, None] * table[:, None]).flatten(1)
+    ridge = 0.1 * weight.mean() * torch.ones_like(table[0]).diag()
+    for step in range(_PLANE_STEPS + 1):
+        top, piece = (sign * (plane @ table.T)).masked_fill(unused, -math.inf).max(1)
+        missed = y - sign[:, 0] * top
+        missed = missed * ~(side * missed < 0)  # a bound that is kept
+        if step < _PLANE_STEPS:
+            share = one_hot(piece, most).mT * (weight * (missed != 0))[:, None]
+            gram = (share @ products).unflatten(2, ridge.shape) + ridge
+            plane = plane + torch.linalg.solve(gram, (share * missed[:, None]) @ table)
+    size = weight.sum() ** 2 / weight.square().sum()
+    spare = (1 - 1.5 * count * table.shape[1] / size).clamp(min=0.05)
+    error = missed.abs() @ weight / weight.sum() / spare
+    found: dict[tuple[int, int], Tensor] = {}
+    for best in error.argsort().tolist():
+        found.setdefault((int(sign[best]), int(count[best])), piece[best])
+    return [(key[0], assignment) for key, assignment in found.items()]

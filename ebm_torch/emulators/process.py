@@ -1,0 +1,233 @@
+"""Fits a Gaussian process together with the scale of its outputs, to exact values and bounds."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from ebm_torch.emulators import kernel
+from ebm_torch.emulators.bounds import Readings
+from ebm_torch.emulators.scales import Basis, Scale, likeliest
+
+_KEPT = 3.0  # standard errors by which the exact values must keep a bound for it to be left out
+_MOST_BOUNDS = 80  # of an output; once the worst so many hold, the others do too
+_SWEEPS, _DAMPING = 5, 0.6  # of expectation propagation, with all bounds updated at once
+
+
+class Group(NamedTuple):
+    """Outputs (p,) that are known at the same rows (m,), and so share a factorisation.
+
+    A bound stands in as a value at `shift` from it, with a variance of `noise`.
+    """
+
+    outputs: Tensor
+    rows: Tensor
+    shift: Tensor
+    noise: Tensor
+
+
+class Solved(NamedTuple):
+    """A group's Cholesky factor, its latent values (m, p), and those times the inverse covariance."""
+
+    root: Tensor
+    values: Tensor
+    coefficients: Tensor
+
+
+class Process:
+    """Latent outputs with a common kernel, each of which is a learned scale of one column.
+
+    Attributes:
+        side: (n, outputs) as in `Readings`. With one column, any number of outputs may share it.
+        c: (k, J) the coefficients of each column's scale.
+    """
+
+    def __init__(
+        self, u: Tensor, readings: Readings, weight: Tensor, settings: Tensor, basis: Basis
+    ) -> None:
+        self.u, self.weight, self.settings, self.basis = u, weight, settings, basis
+        self.readings, self._exact = readings, (readings.side == 0).T[:, :, None].to(u)
+        table, self._slopes = basis(readings.x)
+        self._mean = (table * self._exact).sum(1) / self._exact.sum(1).clamp(min=1)
+        self._table = table - self._mean[:, None]
+        self.c = torch.full_like(self._mean, 0.01)
+        self.c[:, 0] = 1.0
+        self.side, self.groups = readings.side, self._exact_groups(readings.side)
+        self.solved: list[Solved] = []
+
+    @property
+    def centre(self) -> Tensor:
+        """(k,) what the process's values are measured from."""
+        return (self._mean * self.c).sum(1)
+
+    @property
+    def latent(self) -> Tensor:
+        """(n, k) each value or bound on the learned scale, less `centre`."""
+        return (self._table @ self.c[:, :, None])[:, :, 0].T
+
+    @property
+    def log_slope(self) -> Tensor:
+        """(n, k) of the scale, at each value."""
+        return (self._slopes @ self.c[:, :, None])[:, :, 0].T.log()
+
+    def scale(self) -> Scale:
+        return self.basis.scale(self.c)
+
+    def fit(self, evaluations: int) -> "Process":
+        """Improves the settings with so many evaluations of the marginal likelihood."""
+        bounded = bool((self.side.abs() == 1).any())
+        if bounded:
+            if not self.solved:
+                self._solve(self._covariance())
+            self.bind(self.side)
+        if evaluations:
+            self.tune(evaluations)
+        if bounded:
+            self.bind(self.side)
+        elif not evaluations:
+            self._solve(self._covariance())
+        return self
+
+    def bind(self, side: Tensor) -> None:
+        """Takes these values and bounds, with the settings as they are."""
+        covariance, latent = self._covariance(), self.latent.expand_as(side)
+        groups, free = [], torch.ones_like(side[0], dtype=torch.bool)
+        for output in (side.abs() == 1).any(0).nonzero():
+            column = int(output)
+            if bound := _stand_ins(covariance, latent[:, column], side[:, column]):
+                groups.append(Group(output, *bound))
+                free[output] = False
+        self.side, self.groups = side, groups + self._exact_groups(side, free)
+        self._solve(covariance)
+
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """Each output's mean (n, outputs) and standard error at each point, from the others."""
+        covariance = self._covariance()
+        mean, variance = torch.empty_like(self.side), torch.empty_like(self.side)
+        for group, (root, values, coefficients) in zip(self.groups, self.solved, strict=True):
+            cross, precision = covariance[group.rows], torch.cholesky_inverse(root).diagonal()
+            explained = torch.linalg.solve_triangular(root, cross, upper=False).square().sum(0)
+            own, doubt = cross.T @ coefficients, covariance.diagonal() - explained
+            own[group.rows] = values - coefficients / precision[:, None]
+            doubt[group.rows] = 1 / precision - group.noise
+            mean[:, group.outputs], variance[:, group.outputs] = own, doubt[:, None]
+        return mean, variance.maximum(kernel.JITTER * covariance.diagonal()[:, None]).sqrt()
+
+    def _covariance(self) -> Tensor:
+        return kernel.covariance(self.u, self.weight, self.settings)
+
+    def _exact_groups(self, side: Tensor, wanted: Tensor | None = None) -> list[Group]:
+        outputs = torch.arange(side.shape[1], device=side.device)
+        outputs, groups = outputs if wanted is None else outputs[wanted], []
+        while len(outputs):
+            exact = side[:, outputs] == 0
+            alike, rows = (exact == exact[:, :1]).all(0), exact[:, 0].nonzero()[:, 0]
+            groups.append(Group(outputs[alike], rows, *self.u.new_zeros(2, len(rows))))
+            outputs = outputs[~alike]
+        return groups
+
+    def _solve(self, covariance: Tensor) -> float:
+        """Finds the best scale for this covariance. Gives the negative log marginal likelihood."""
+        count, size = self.c.shape
+        moments, parts = self.u.new_zeros(count, size + 1, size + 1), []
+        for outputs, rows, shift, noise in self.groups:
+            columns = outputs.clamp(max=count - 1)
+            whole = len(rows) == len(covariance) and not noise.any()
+            root = kernel.root_of(covariance if whole else covariance[rows][:, rows] + noise.diag())
+            table = self._table[columns][:, rows].transpose(0, 1)
+            table = torch.cat([table, shift[:, None, None].expand(-1, len(outputs), 1)], 2)
+            white = torch.linalg.solve_triangular(root, table.flatten(1), upper=False)
+            white = white.view_as(table).transpose(0, 1)
+            moments[columns] += white.mT @ white
+            parts.append((root, columns, white))
+        self.c, loss = likeliest(moments, self._slopes, self._exact, self.c)
+        c, self.solved = torch.cat([self.c, torch.ones_like(self.c[:, :1])], 1), []
+        for root, columns, white in parts:
+            white = (white @ c[columns, :, None])[:, :, 0].T
+            loss += float(white.square().sum() / 2 + len(columns) * root.diagonal().log().sum())
+            coefficients = torch.linalg.solve_triangular(root.T, white, upper=True)
+            self.solved.append(Solved(root, root @ white, coefficients))
+        return loss / count
+
+    def tune(self, evaluations: int) -> None:
+        """Maximises the marginal likelihood (Rasmussen and Williams, 2006, chapter 5)."""
+        best = math.inf, self.settings, self.c, self.solved
+
+        def objective(point: object) -> tuple[float, object]:
+            nonlocal best
+            with torch.enable_grad():
+                settings = self.u.new_tensor(point).requires_grad_()
+                covariance = kernel.covariance(self.u, self.weight, settings)
+                penalty = kernel.penalty(settings)
+            loss = self._solve(covariance.detach()) + float(penalty.detach())
+            if loss < best[0]:
+                best = loss, settings.detach(), self.c, self.solved
+            pull = torch.zeros_like(covariance)  # the gradient is ½ tr((K⁻¹ − ααᵀ) ∂K)
+            for group, (root, _, alpha) in zip(self.groups, self.solved, strict=True):
+                part = torch.cholesky_inverse(root).addmm_(
+                    alpha, alpha.T, beta=alpha.shape[1], alpha=-1
+                )
+                pull[group.rows[:, None], group.rows] += part
+            pulls = pull / (2 * len(self.c)), torch.ones_like(penalty)
+            return loss, torch.autograd.grad((covariance, penalty), settings, pulls)[0].numpy(
+                force=True
+            )
+
+        # One surprising call can make the last fit a worse start than none.
+        first = kernel.first_settings(self.u.shape[1], self.u.device)
+        start = min(
+            (self.settings, first),
+            key=lambda s: (
+                self._solve(kernel.covariance(self.u, self.weight, s)) + kernel.penalty(s)
+            ),
+        )
+        minimize(
+            objective,
+            start.numpy(force=True),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=kernel.ranges(self.u.shape[1]),
+            options={"maxfun": evaluations, "maxls": 5, "ftol": 1e-4},
+        )
+        _, self.settings, self.c, self.solved = best
+
+
+def _stand_ins(covariance: Tensor, latent: Tensor, side: Tensor) -> tuple[Tensor, ...]:
+    """One output's rows, shifts and noises, with the bounds that its exact values may not keep.
+
+    Those become noisy values by expectation propagation (Minka, 2001). Empty if there are none.
+    """
+    exact, bounds = (side == 0).nonzero()[:, 0], (side.abs() == 1).nonzero()[:, 0]
+    known = covariance[exact]
+    given = torch.cat([known[:, bounds], latent[exact, None]], 1)
+    white = torch.linalg.solve_triangular(kernel.root_of(known[:, exact]), given, upper=False)
+    white, prior = white[:, :-1], white[:, :-1].T @ white[:, -1]
+    own = covariance.diagonal()[bounds]
+    error = (own - white.square().sum(0)).maximum(kernel.JITTER * own).sqrt()
+    room, worst = (side[bounds] * (prior - latent[bounds]) / error).sort()
+    worst = worst[room < _KEPT][:_MOST_BOUNDS]
+    if not len(worst):
+        return ()
+    bounds, room, white = bounds[worst], room[: len(worst)], white[:, worst]
+    unit = side[bounds] * error[worst]  # in these units, each bound says "at least 0"
+    correlation = (covariance[bounds][:, bounds] - white.T @ white) / unit / unit[:, None]
+
+    mean, variance = room, torch.ones_like(room)
+    precision, pull = torch.zeros_like(room), torch.zeros_like(room)
+    for sweep in range(_SWEEPS):
+        if sweep:  # what the other bounds say of each
+            inverse = torch.linalg.inv_ex(correlation + (1 / precision).diag())[0]
+            mean = pull / precision - inverse @ (pull / precision - room) / inverse.diagonal()
+            variance = (1 / inverse.diagonal() - 1 / precision).clamp(1e-8, 1)
+        z = (mean / variance.sqrt()).clamp(-2 * _KEPT, 1.5 * _KEPT)
+        hazard = (-z.square() / 2 - torch.special.log_ndtr(z)).exp() / math.sqrt(2 * math.pi)
+        shrink = hazard * (hazard + z)
+        new = shrink / (1 - shrink) / variance
+        precision = precision.lerp(new, _DAMPING)
+        value = mean.maximum(z * variance.sqrt()) + variance.sqrt() / (hazard + z)
+        pull = pull.lerp(new * value, _DAMPING)
+    none = latent.new_zeros(len(exact))
+    shift, noise = unit * pull / precision, unit.square() / precision
+    return torch.cat([exact, bounds]), torch.cat([none, shift]), torch.cat([none, noise])

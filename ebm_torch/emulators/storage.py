@@ -1,0 +1,42 @@
+"""A surrogate as tensors and primitives, for checkpoints."""
+
+from typing import Any
+
+import torch
+
+from ebm_torch.emulators import Emulator, GPEmulator, MLPEmulator
+from ebm_torch.emulators.fitting import Fit, built
+from ebm_torch.emulators.scales import Scale
+from ebm_torch.emulators.states import States
+from ebm_torch.emulators.surrogate import Surrogate
+from ebm_torch.model.problem import Problem
+
+
+def saved(surrogate: Surrogate) -> dict[str, Any]:
+    def fit(one: Fit) -> dict[str, Any]:
+        weights, rivals = dict(one.emulator.state_dict()), [*map(fit, one.rivals)]
+        return vars(one) | {"emulator": weights, "scale": [*one.scale], "rivals": rivals}
+
+    plain = {name: x for name, x in vars(surrogate).items() if name not in ("problem", "states")}
+    return plain | {
+        "quantity": fit(surrogate.quantity),
+        "data": surrogate.data and fit(surrogate.data),
+    }
+
+
+def restored(
+    state: dict[str, Any], problem: Problem, template: Emulator | None, generator: torch.Generator
+) -> Surrogate:
+    states = States.of(problem, generator.device)
+    width = states.features(state["edge"].new_zeros(1, problem.dim)).shape[1]
+
+    def fit(one: dict[str, Any]) -> Fit:
+        kind = (template or MLPEmulator()) if one["role"] == "other" else GPEmulator()
+        inputs = width if kind.sees_states else problem.dim
+        emulator = built(kind, inputs, len(one["centre"]), generator)
+        emulator.restore(one["emulator"])
+        rivals = tuple(map(fit, one["rivals"]))
+        return Fit(**one | {"emulator": emulator, "scale": Scale(*one["scale"]), "rivals": rivals})
+
+    fits = {"quantity": fit(state["quantity"]), "data": state["data"] and fit(state["data"])}
+    return Surrogate(problem, states, **state | fits)
