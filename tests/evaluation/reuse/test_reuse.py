@@ -42,6 +42,7 @@ def assert_true_to(problem, reused, count=60, tolerance=1e-7):
     """The reused values are those that the model gives now."""
     assert len(reused.u) == count and reused.has_likelihood.all()
     fresh = Evaluator(problem, 1000)(reused.u)
+    fresh = dataclasses.replace(fresh, unmeasured=~fresh.has_likelihood)
     torch.testing.assert_close(vars(reused), vars(fresh), rtol=tolerance, atol=tolerance)
 
 
