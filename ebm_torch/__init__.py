@@ -18,7 +18,7 @@ _EXPORTS = {
     "methods.paper": ("Paper",),
     "simulators.command": ("Command",),
     "errors": ("ModelFailure", "ModelUnavailable", "RunFolderError"),
-    "model.data.likelihood": ("GaussianLikelihood",),
+    "model.data.likelihood": ("GaussianLikelihood", "Likelihood"),
     "model.data.observations": ("read_observations",),
     "model.problem": ("Problem",),
     "evaluation.run_folder.stored_calls": ("read_calls",),
@@ -50,6 +50,7 @@ if TYPE_CHECKING:  # the same names again, for editors and type checkers
     from ebm_torch.methods.default import Default as Default
     from ebm_torch.methods.paper import Paper as Paper
     from ebm_torch.model.data.likelihood import GaussianLikelihood as GaussianLikelihood
+    from ebm_torch.model.data.likelihood import Likelihood as Likelihood
     from ebm_torch.model.data.observations import read_observations as read_observations
     from ebm_torch.model.problem import Problem as Problem
     from ebm_torch.potentials import BiasPotential as BiasPotential

@@ -1,7 +1,7 @@
 """Plain Monte Carlo from the prior; with data, each draw is weighted by its likelihood."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -54,7 +54,7 @@ class MonteCarlo:
                 # Batches grow by half, so a target_cov is not overshot by much.
                 count = min(max(tally.count // 2, _FIRST_BATCH), largest, limit - evaluator.calls)
                 u = standard_normal(generator, (count, problem.dim), generator.device)
-                tally.add(evaluator(u))
+                tally.add(replace(evaluator(u), predictions=None))  # the result needs none
                 if tally.log_total == -math.inf and tally.count >= limit / 4:
                     raise zero_likelihood(tally.count)
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from ebm_torch.cli.job import JobFailed
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.composition import compose
+from ebm_torch.model.outputs import ModelOutputError, check_same_width
 from ebm_torch.model.problem import Problem
 from ebm_torch.simulators.command import Command
 from ebm_torch.simulators.external import ExternalModel
@@ -40,16 +41,22 @@ def check(arguments: Sequence[str]) -> None:
 
     seconds, quantities, failed = [], set(), 0
     simulated: list[Any] = []
+    predicted: list[Tensor] = []
     model = _recording(problem, simulated).model
     for label, x in points.items():
         print(f"{label}\n  inputs          {_listed(x[0], problem.names)}", flush=True)
         start = time.perf_counter()
         try:
-            quantity, log_likelihood, _ = model(x)
+            quantity, log_likelihood, data = model(x)
             seconds.append(time.perf_counter() - start)
             if simulated:
                 print(f"  outputs         {_listed(simulated.pop())}")
             print(f"  quantity        {_listed(quantity)}")
+            if problem.has_predictions and data is not None:
+                print(f"  predictions     {_listed(data)}")
+                before = predicted[0].shape[1] if predicted else 0
+                check_same_width("the forward model", "predictions", data.shape[1], before)
+                predicted.append(data)
             if problem.has_data:
                 print(f"  log-likelihood  {_listed(log_likelihood)}")
             if quantity.isnan().any() or not log_likelihood < math.inf:
@@ -62,6 +69,8 @@ def check(arguments: Sequence[str]) -> None:
             print(f"  failed: {describe(error)}")
             failed += 1
 
+    if predicted:
+        _check_density(problem, predicted)
     each, budget, workers = statistics.median(seconds), settings["budget"], settings["workers"]
     print(
         f"\n{each:.3g} seconds a call. One point at a time, budget={budget} with workers={workers} "
@@ -73,6 +82,20 @@ def check(arguments: Sequence[str]) -> None:
         raise JobFailed(
             f"the model failed at {failed} of {len(points) - 1} far points; a run stops at such a "
             "call, unless on_failure says what it means"
+        )
+
+
+def _check_density(problem: Problem, rows: list[Tensor]) -> None:
+    """A run gives `log_density` many rows at once, even if the model takes one at a time."""
+    try:
+        together = problem.log_density(torch.cat(rows))
+    except ModelOutputError as error:
+        raise JobFailed(str(error)) from error
+    alone = torch.cat([problem.log_density(row) for row in rows])
+    if not torch.allclose(together, alone, rtol=1e-4, atol=1e-4, equal_nan=True):
+        raise JobFailed(
+            "log_density gives other values for several rows of predictions than for each alone: "
+            "a row's value must depend on that row only"
         )
 
 

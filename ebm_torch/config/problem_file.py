@@ -17,7 +17,7 @@ from ebm_torch.config.inputs import build_correlation, build_inputs
 from ebm_torch.config.targets import build, call, parameters
 from ebm_torch.config.user_code import find_file, find_function, split_file_address
 from ebm_torch.config.yaml_file import read_yaml
-from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import GaussianLikelihood, Likelihood
 from ebm_torch.model.outputs import ModelOutputError
 from ebm_torch.model.problem import Problem
 from ebm_torch.simulators.command import Command
@@ -130,15 +130,29 @@ def _build_stated(node: dict[str, Any], folder: Path) -> Problem:
     return call("problem", Problem, arguments)
 
 
-def _build_likelihood(node: Any, functions: _Functions) -> GaussianLikelihood:
-    key = "problem.likelihood"
-    check_keys(key, node, required=["observations", "noise"], optional=["forward"])
+def _build_likelihood(node: Any, functions: _Functions) -> GaussianLikelihood | Likelihood:
+    key, gaussian = "problem.likelihood", ["observations", "noise"]
+    check_keys(key, node, optional=["forward", *gaussian, "log_density"])
+    # On the command line, null takes away the keys of the other kind.
+    node = {name: value for name, value in node.items() if value is not None or name == "forward"}
+    if not node.keys() - {"forward"}:
+        raise ConfigError(key, "give observations and noise, or log_density")
+    if "log_density" not in node:
+        check_keys(key, node, required=gaussian, optional=["forward"])
+    elif node.keys() & gaussian:
+        cause = "give either this, which holds the data, or observations and noise, not both"
+        raise ConfigError(join(key, "log_density"), cause)
     arguments: dict[str, Any] = {"forward": None}
     if "forward" in node:
         arguments["forward"] = functions.build(join(key, "forward"), node["forward"])
     elif not functions.has_simulator:
         raise ConfigError(join(key, "forward"), "this key is required unless there is a simulator")
-    for name in ("observations", "noise"):
+    if "log_density" in node:
+        where = join(key, "log_density")
+        if not isinstance(address := node["log_density"], str):
+            raise ConfigError(where, f"expected file.py:name, found {address!r:.60}")
+        return call(key, Likelihood, arguments | {"log_density": functions.build(where, address)})
+    for name in gaussian:
         value = node[name]
         if name == "observations" and isinstance(value, str) and not _is_array_address(value):
             value = {"file": value}

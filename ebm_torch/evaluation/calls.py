@@ -36,17 +36,19 @@ class Outcome(NamedTuple):
     """What came of one piece.
 
     Attributes:
-        table: One row a point: quantity, log-likelihood, then any residuals and margins.
-            None if the model did not return.
+        table: One row a point: quantity, log-likelihood, then any residuals or predictions, and
+            margins. None if the model did not return.
         cause: Empty if all went well, else what went wrong.
         error: The exception behind `cause`, if any.
         retries: How often to try again before this stands, as the input may not be to blame.
+        data_columns: How many of the table's columns are residuals or predictions.
     """
 
     table: Tensor | None
     cause: str = ""
     error: BaseException | None = None
     retries: int = 0
+    data_columns: int = 0
 
     @property
     def is_fatal(self) -> bool:
@@ -139,7 +141,7 @@ def find_cause(table: Tensor) -> str:
 def call_model(model: Model, x: Tensor) -> Outcome:
     """Run the model. A system's first column only shows a NaN, until its margins are combined."""
     try:
-        quantity, log_likelihood, residuals = model(x)
+        quantity, log_likelihood, data = model(x)
     except SystemExit as error:  # a script turned into a function may still end in sys.exit
         if is_interruption(error):
             raise
@@ -154,14 +156,14 @@ def call_model(model: Model, x: Tensor) -> Outcome:
         cause = f"{type(error).__name__}: {error}"[:LONGEST_CAUSE]
         code = error.returncode if isinstance(error, subprocess.CalledProcessError) else 0
         return ended_by(ending_signal(code), cause, error)
-    rest = [] if residuals is None else [residuals]
+    rest = [] if data is None else [data]
     if quantity.ndim == 2:
         rest.append(quantity)
         quantity = torch.zeros_like(log_likelihood).masked_fill(quantity.isnan().any(1), math.nan)
     table = torch.stack((quantity, log_likelihood), dim=1)
     if rest:
         table = torch.cat((table, *rest), dim=1)
-    return Outcome(table, find_cause(table))
+    return Outcome(table, find_cause(table), data_columns=0 if data is None else data.shape[1])
 
 
 class WorkerTraceback(Exception):
@@ -169,14 +171,14 @@ class WorkerTraceback(Exception):
 
 
 # Arrays travel between processes: torch would pass each tensor through shared memory.
-Reply = tuple[np.ndarray | None, str, BaseException | None, int]
+Reply = tuple[np.ndarray | None, str, BaseException | None, int, int]
 
 
 def call_in_worker(model: Model, x: np.ndarray, device: str) -> Reply:
-    table, cause, error, retries = call_model(model, torch.tensor(x).to(_nearest(device)))
+    table, cause, error, retries, columns = call_model(model, torch.tensor(x).to(_nearest(device)))
     if error is not None and not isinstance(error, FATAL_ERRORS):
         error = WorkerTraceback("\n" + "".join(traceback.format_exception(error)))
-    return None if table is None else table.cpu().numpy(), cause, error, retries
+    return None if table is None else table.cpu().numpy(), cause, error, retries, columns
 
 
 def _nearest(name: str) -> torch.device:
@@ -188,5 +190,5 @@ def _nearest(name: str) -> torch.device:
 
 
 def read_reply(reply: Reply) -> Outcome:
-    table, cause, error, retries = reply
-    return Outcome(None if table is None else torch.tensor(table), cause, error, retries)
+    table = reply[0]
+    return Outcome(None if table is None else torch.tensor(table), *reply[1:])

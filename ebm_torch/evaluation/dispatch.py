@@ -35,7 +35,7 @@ from ebm_torch.evaluation.run_folder.folder import RunFolder
 from ebm_torch.evaluation.values import first_margin
 from ebm_torch.evaluation.workers import WorkerPool
 from ebm_torch.model.limits import MAX_WORKERS, check_budget
-from ebm_torch.model.outputs import ModelOutputError
+from ebm_torch.model.outputs import ModelOutputError, check_same_width
 from ebm_torch.model.problem import Problem
 
 
@@ -58,7 +58,8 @@ class Dispatcher:
 
     Attributes:
         folder: Where pieces are recorded, if anywhere.
-        margins: How many a system has; zero until the model has returned once.
+        margins, predictions: How many a system and a `Likelihood` have; zero until the model has
+            returned once.
         has_worked: Whether any call has succeeded.
         signals: Those that this process has received and outlived.
     """
@@ -68,7 +69,7 @@ class Dispatcher:
     ) -> None:
         self.problem, self.budget, self.on_failure = problem, budget, on_failure
         self.folder: RunFolder | None = None
-        self.margins = 0
+        self.margins = self.predictions = 0
         self.has_worked = False
         self.signals: list[int] = []
         self._runner = _choose_runner(problem, workers, executor)
@@ -94,7 +95,7 @@ class Dispatcher:
         if isinstance(outcome.error, FATAL_ERRORS):
             raise outcome.error
         if outcome.table is not None:
-            self._combine_margins(outcome.table)
+            self._take_in(outcome.table, outcome.data_columns)
         return outcome
 
     def close(self) -> None:
@@ -102,7 +103,7 @@ class Dispatcher:
 
     @property
     def _width(self) -> int:
-        return first_margin(self.problem) + self.margins
+        return first_margin(self.problem, self.predictions) + self.margins
 
     def _for_model(self, x: Tensor) -> Tensor:
         """A batch goes to the host once, and not piece by piece, if the model needs it there."""
@@ -169,31 +170,31 @@ class Dispatcher:
 
     def _keep(self, batch: Batch, piece: Piece, outcome: Outcome) -> None:
         """Put a finished piece in the batch's table and in the run folder."""
-        values, known = outcome.table, self.margins
+        values, known = outcome.table, self._width
         if values is None:
             values = batch.x.new_full((1, self._width), math.nan)
             values[0, 1] = math.nan if self.problem.has_data else 0.0
         else:
-            self._combine_margins(values)
+            self._take_in(values, outcome.data_columns)
         if self.folder is not None:
-            self.folder.record(batch.first, piece, batch.x[piece], values, outcome.cause)
-        if self.margins != known:
-            fitting_budget(self.problem, self.budget, self.margins)
-            batch.table = torch.nn.functional.pad(batch.table, (0, self.margins), value=math.nan)
+            x = batch.x[piece]
+            self.folder.record(batch.first, piece, x, values, outcome.cause, self.predictions)
+        if more := self._width - known:
+            fitting_budget(self.problem, self.budget, self.margins, self.predictions)
+            batch.table = torch.nn.functional.pad(batch.table, (0, more), value=math.nan)
         batch.table[piece] = values.to(batch.x.device)
         self.has_worked = self.has_worked or not (outcome.cause and failed_rows(values).all())
 
-    def _combine_margins(self, table: Tensor) -> None:
-        """Check a system's margins, and put what they make together in the first column."""
+    def _take_in(self, table: Tensor, data_columns: int) -> None:
+        """Learn or check the widths, and put what a system's margins make in the first column."""
+        if self.problem.has_predictions:
+            check_same_width("the forward model", "predictions", data_columns, self.predictions)
+            self.predictions = data_columns
         if self.problem.system is None:
             return
-        quantity = table[:, first_margin(self.problem) :]
+        quantity = table[:, first_margin(self.problem, self.predictions) :]
         margins = quantity.shape[1]
-        if self.margins not in (0, margins):
-            raise ModelOutputError(
-                f"quantity returned {margins} margins for a point, and {self.margins} before: it "
-                "must return a row for each point, always with the same columns"
-            )
+        check_same_width("quantity", "margins", margins, self.margins)
         if misfit := self.problem.margins_misfit(margins):
             raise ModelOutputError(f"quantity returned {margins:,} columns: {misfit}")
         self.margins = margins
@@ -213,9 +214,11 @@ class Dispatcher:
         raise error from outcome.error
 
 
-def fitting_budget(problem: Problem, budget: int, margins: int) -> int:
+def fitting_budget(problem: Problem, budget: int, margins: int, predictions: int = 0) -> int:
     """The budget as an int, if that many calls fit in memory."""
-    return check_budget(budget, len(problem.names), problem.residual_size or 0, margins)
+    return check_budget(
+        budget, len(problem.names), problem.residual_size or 0, margins, predictions
+    )
 
 
 def _choose_runner(problem: Problem, workers: int, executor: Any) -> Runner:

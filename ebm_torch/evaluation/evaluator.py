@@ -27,6 +27,7 @@ from ebm_torch.model.problem import Problem
 
 SUSPICIOUS_FAILURES = 20  # so many before any success suggest a mistake in the model
 _COUNTS = ("calls", "failed_calls", "unweighted_calls", "first_failure")
+_WIDTHS = ("margins", "predictions")  # which only a call can show
 
 
 class Evaluator:
@@ -137,7 +138,8 @@ class Evaluator:
         u = u.detach()
         batch = self._counted(u)
         policy = self.on_failure if batch.first_failure else None
-        found = read_table(self.problem, u, batch.table.to(u.device), policy)
+        table = batch.table.to(u.device)
+        found = read_table(self.problem, u, table, policy, self._dispatcher.predictions)
         if found.residuals is not None and len(u):
             squares = found.residuals.square().sum(1)
             least = squares.where(found.log_likelihood.isfinite(), math.inf).min()
@@ -147,8 +149,9 @@ class Evaluator:
     def state_dict(self) -> dict[str, Any]:
         """What a checkpoint must hold, as tensors and primitives."""
         state = {name: getattr(self, name) for name in (*_COUNTS, "least_misfit")}
-        if self._dispatcher.margins:
-            state["margins"] = {"count": self._dispatcher.margins}
+        for name in _WIDTHS:
+            if count := getattr(self._dispatcher, name):
+                state[name] = {"count": count}
         return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -156,8 +159,8 @@ class Evaluator:
             setattr(self, name, state[name])
         self.least_misfit = state.get("least_misfit", math.inf)
         self._dispatcher.has_worked = self.calls > self.failed_calls
-        if "margins" in state:
-            self._dispatcher.margins = state["margins"]["count"]
+        for name in state.keys() & _WIDTHS:
+            setattr(self._dispatcher, name, state[name]["count"])
 
     def load_reused(self) -> None:
         """Set `reused`, after a few counted calls that check what `reuse` gave."""
@@ -166,7 +169,8 @@ class Evaluator:
             sources, doubts = vetted(self.problem, sources, self.stages[0], self._host_table)
             self.warnings += doubts
         own = self._folder.set_aside() if self._folder else []
-        self.reused = joined(self.problem, [*sources, *own], self._device)
+        predictions = self._dispatcher.predictions
+        self.reused = joined(self.problem, [*sources, *own], self._device, predictions)
 
     def restart(self, strayed: Strayed) -> None:
         """Be ready for a method that starts afresh, with what the stored calls leave to spend."""
@@ -196,13 +200,15 @@ class Evaluator:
         self.least_misfit = math.inf
 
     def _take_up(self, folder: RunFolder) -> None:
-        fitting_budget(self.problem, self.budget, folder.margins)
+        predictions, margins = folder.widths
+        fitting_budget(self.problem, self.budget, margins, predictions)
         self.stages, self.budget, self._sources = folder.stages, folder.stages[-1], folder.sources
-        self._dispatcher.folder, self._dispatcher.margins = folder, folder.margins
+        self._dispatcher.folder = folder
+        self._dispatcher.predictions, self._dispatcher.margins = predictions, margins
         self._dispatcher.has_worked = folder.spent > 0
 
-    def _host_table(self, u: Tensor) -> Tensor:
-        return self._counted(u.to(self._device)).table.cpu()
+    def _host_table(self, u: Tensor) -> tuple[Tensor, int]:
+        return self._counted(u.to(self._device)).table.cpu(), self._dispatcher.predictions
 
     def _counted(self, u: Tensor) -> Batch:
         if self.calls + len(u) > self.budget:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -18,7 +20,9 @@ _NOISE_RATIO = 1000
 
 @dataclass(frozen=True)
 class Calls(Chains):
-    """The table of model calls: a row for each point `u`, on its device, and never a NaN.
+    """The table of model calls: a row for each point `u`, on its device.
+
+    Only `predictions` can hold a NaN.
 
     Attributes:
         score: (n,) the quantity times the problem's sign, or a system's combined margin. A failed
@@ -29,12 +33,29 @@ class Calls(Chains):
         margins: (n, m) a system's `problem.excess`, infinite like the score for a failed call.
             Until a call has returned, m is `problem.least_margins`.
         unmeasured: (n,) reused calls that came without their data, whose columns hold zeros.
+        predictions: (n, m) what the forward model of a `Likelihood` returned, NaN where unknown.
+            Until a call has returned, m is 1.
     """
 
     failed: Tensor
     residuals: Tensor | None = None
     margins: Tensor | None = None
     unmeasured: Tensor | None = None
+    predictions: Tensor | None = None
+
+    @classmethod
+    def concatenate(cls, batches: Sequence[Chains]) -> Self:
+        """The batches as one, also those from before any call had shown how wide a column is."""
+        for name in ("margins", "predictions"):
+            columns = [batch.columns.get(name) for batch in batches]
+            width = max((column.shape[1] for column in columns if column is not None), default=0)
+            batches = [
+                batch
+                if column is None or column.shape[1] == width
+                else replace(batch, **{name: column[:, :1].expand(-1, width)})
+                for batch, column in zip(batches, columns, strict=True)
+            ]
+        return super().concatenate(batches)
 
     @property
     def has_likelihood(self) -> Tensor:
@@ -55,16 +76,28 @@ def is_noise(stored: float, repeated: float, again: float) -> bool:
     return _NOISE_RATIO * abs(again - repeated) > abs(repeated - stored)
 
 
-def first_margin(problem: Problem) -> int:
-    """The column where margins begin, after the quantity, log-likelihood and residuals."""
-    return 2 + (problem.residual_size or 0)
+def first_margin(problem: Problem, predictions: int = 0) -> int:
+    """The column where margins begin, after quantity, log-likelihood, residuals or predictions."""
+    return 2 + (problem.residual_size or predictions)
 
 
-def read_table(problem: Problem, u: Tensor, table: Tensor, policy: str | None = None) -> Calls:
-    """The calls at `u`. `policy` is what failed calls mean, and None if there are none."""
-    split = first_margin(problem)
+def read_table(
+    problem: Problem, u: Tensor, table: Tensor, policy: str | None = None, predictions: int = 0
+) -> Calls:
+    """The calls at `u`.
+
+    Args:
+        policy: What failed calls mean, and None if there are none.
+        predictions: How many columns of them the table has.
+    """
+    split = first_margin(problem, predictions)
     score, log_likelihood = problem.sign * table[:, 0], table[:, 1].contiguous()
-    residuals = table[:, 2:split].contiguous() if split > 2 else None
+    residuals = table[:, 2:split].contiguous() if problem.residual_size else None
+    predicted = None
+    if predictions:
+        predicted = table[:, 2:split].contiguous()
+    elif problem.has_predictions:
+        predicted = table.new_full((len(table), 1), math.nan)
     margins = None
     if table.shape[1] > split:
         margins = problem.excess(table[:, split:]).contiguous()
@@ -72,7 +105,7 @@ def read_table(problem: Problem, u: Tensor, table: Tensor, policy: str | None = 
         margins = table.new_zeros(len(table), problem.least_margins)
     if policy is None:
         failed = torch.zeros(len(table), dtype=torch.bool, device=table.device)
-        return Calls(u, score, log_likelihood, failed, residuals, margins)
+        return Calls(u, score, log_likelihood, failed, residuals, margins, predictions=predicted)
     failed, unweighted = failed_rows(table), ~(log_likelihood < math.inf)
     failed_score = math.inf if policy == "event" else -math.inf
     return Calls(
@@ -82,4 +115,5 @@ def read_table(problem: Problem, u: Tensor, table: Tensor, policy: str | None = 
         failed,
         None if residuals is None else residuals.masked_fill(unweighted[:, None], 0),
         None if margins is None else margins.masked_fill(failed[:, None], failed_score),
+        predictions=predicted,
     )

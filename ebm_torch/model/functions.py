@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -16,11 +17,14 @@ from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.outputs import (
     ModelOutputError,
     Outputs,
+    as_log_density,
     as_margins,
     as_numbers,
+    as_predictions,
     as_rows,
     refuse_booleans,
 )
+from ebm_torch.signals import is_interruption
 
 MAX_RESIDUALS = 512  # more than this a point are not worth storing
 _MIXED_PRECISION = re.compile(
@@ -116,7 +120,8 @@ class Model:
             self.residual_size = len(gaussian.observations)
         self._quantity = adapted["quantity"]
         self._simulator = adapted.get("simulator")
-        self._data = adapted.get("log_likelihood" if gaussian is None else "forward")
+        self._data = adapted.get("forward", adapted.get("log_likelihood"))
+        self._density = adapted.get("log_density")
         self._gaussian = gaussian
         self._has_margins = has_margins
 
@@ -128,10 +133,37 @@ class Model:
                 quantities, rows = zip(*(self._run(point, 1, x.device) for point in x), strict=True)
                 quantity, data = torch.cat(quantities), torch.cat(rows)
         quantity = quantity if self._has_margins else quantity[:, 0]
+        if self._density is not None:
+            return Outputs(quantity, self.log_density(data), data)
         if self._gaussian is None:
             return Outputs(quantity, data[:, 0], None)
         log_likelihood, residuals = self._gaussian.compare(data)
         return Outputs(quantity, log_likelihood, residuals if self.residual_size else None)
+
+    @torch.no_grad()
+    def log_density(self, predictions: Tensor) -> Tensor:
+        """The density of a `Likelihood`, (n, m) -> (n,). A row with a NaN gives NaN."""
+        if self._density is None:
+            raise TypeError("only a problem with a Likelihood has a log_density")
+        # The user's function might refuse a NaN, or hide it in a comparison.
+        known = ~predictions.isnan().any(1)
+        given = predictions if known.all() else predictions[known]
+        values = predictions.new_full((len(predictions),), math.nan, dtype=torch.float64)
+        if len(given) == 0:
+            return values
+        try:
+            returned = self._density(given)
+        except Exception as error:
+            if is_interruption(error):
+                raise
+            # The model has not failed, so no failure policy may count this in or out of the event.
+            raise ModelOutputError(
+                f"log_density failed on predictions of shape {tuple(given.shape)}, a row for each "
+                f"point: {type(error).__name__}: {error!s:.500}\nIt must take all the columns that "
+                "the forward model returns, and give -inf for values that are impossible"
+            ) from error
+        values[known] = as_log_density(returned, given)
+        return values
 
     def _run(self, x: Tensor, n: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """The quantity, and the log-likelihood or the predicted data, a row for each point."""
@@ -146,8 +178,11 @@ class Model:
             quantity = as_margins(as_numbers(self._quantity(state), "quantity", device), n)
         else:
             quantity = rows(self._quantity(state), 1, "quantity")
-        if self._gaussian is not None:
+        if self._gaussian is not None or self._density is not None:
             predicted = state if self._data is None else self._data(state)
+            if self._gaussian is None:
+                values = as_numbers(predicted, "the forward model", device)
+                return quantity, as_predictions(values, n)
             return quantity, rows(predicted, len(self._gaussian.observations), "the forward model")
         if self._data is not None:
             returned = self._data(state)

@@ -6,13 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ebm_torch.model.limits import MAX_PREDICTIONS
+
 
 class Outputs(NamedTuple):
     """The model's values at n points. NaNs are left for the caller to deal with."""
 
     quantity: Tensor  # (n,), or (n, margins) for a system
     log_likelihood: Tensor  # (n,), zeros without data
-    residuals: Tensor | None  # (n, m): predicted minus observed, in units of the noise
+    data: Tensor | None  # (n, m): a Gaussian's whitened residuals, or a Likelihood's predictions
 
 
 class ModelOutputError(ValueError):
@@ -44,12 +46,12 @@ def as_numbers(value: Any, source: str, device: torch.device) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=np.float64, order="C")).to(device)
 
 
-def refuse_booleans(log_likelihood: Any) -> None:
+def refuse_booleans(log_likelihood: Any, source: str = "log_likelihood") -> None:
     """True and False would be read as the logarithms 1 and 0, which rule nothing out."""
     kind = log_likelihood if isinstance(log_likelihood, Tensor) else np.asarray(log_likelihood)
     if kind.dtype in (torch.bool, bool):
         raise ModelOutputError(
-            "log_likelihood returned True or False, but it must return logarithms. For something "
+            f"{source} returned True or False, but it must return logarithms. For something "
             "that is known to hold, return 0 where it does and -inf where it does not: "
             "np.where(holds, 0.0, -np.inf), or torch.where(holds, 0.0, -torch.inf)"
         )
@@ -57,13 +59,51 @@ def refuse_booleans(log_likelihood: Any) -> None:
 
 def as_margins(values: Tensor, n: int) -> Tensor:
     """Shape a system's quantity as (n, m)."""
+    return _as_columns(values, n, "quantity", "with system= it", "margin")
+
+
+def as_predictions(values: Tensor, n: int) -> Tensor:
+    """Shape what the forward model of a `Likelihood` returned as (n, m)."""
+    values = _as_columns(values, n, "the forward model", "it", "prediction")
+    if not 1 <= values.shape[1] <= MAX_PREDICTIONS:
+        raise ModelOutputError(
+            f"the forward model returned {values.shape[1]:,} predictions for a point; a Likelihood "
+            f"takes 1 to {MAX_PREDICTIONS:,}. For more, give log_likelihood as one function"
+        )
+    return values
+
+
+def check_same_width(source: str, columns: str, now: int, before: int) -> None:
+    """Refuse another number of columns than before. Zero stands for no call so far."""
+    if before not in (0, now):
+        raise ModelOutputError(
+            f"{source} returned {now} {columns} for a point, and {before} before: it "
+            "must return a row for each point, always with the same columns"
+        )
+
+
+def as_log_density(returned: Any, predictions: Tensor) -> Tensor:
+    """Shape what `log_density` returned as (n,)."""
+    values, n = as_numbers(returned, "log_density", predictions.device), len(predictions)
+    refuse_booleans(returned, "log_density")
+    # One number for one row is refused too: such a function would add up the rows of a batch.
+    if values.shape not in ((n,), (n, 1)):
+        raise ModelOutputError(
+            f"log_density returned shape {tuple(values.shape)} for predictions of shape "
+            f"{tuple(predictions.shape)}; expected ({n},). It always receives a row for each "
+            "point, even with vectorized=False, so add up its terms with .sum(1)"
+        )
+    return values.reshape(n)
+
+
+def _as_columns(values: Tensor, n: int, source: str, subject: str, column: str) -> Tensor:
     if values.ndim == 2 and len(values) == n:
         return values
     if values.ndim < 2 and (n == 1 or values.numel() == n):
         return values.reshape(n, -1)
     raise ModelOutputError(
-        f"quantity returned shape {tuple(values.shape)} for {n} points; with system= it must "
-        f"return ({n}, m), a row for each point and a column for each margin"
+        f"{source} returned shape {tuple(values.shape)} for {n} points; {subject} must "
+        f"return ({n}, m), a row for each point and a column for each {column}"
     )
 
 

@@ -13,7 +13,7 @@ import cloudpickle
 from torch import Tensor
 
 from ebm_torch.model.arrays import finite_array, finite_number
-from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import ForwardLikelihood, GaussianLikelihood, Likelihood
 from ebm_torch.model.functions import Model, is_external
 from ebm_torch.model.inputs.prior import Inputs
 from ebm_torch.model.system import System
@@ -34,7 +34,8 @@ class Problem:
             with `system`.
         threshold: Where the event begins, in the quantity's units; with `system`, one number or m.
         event: ">=" or "<=". Both include equality.
-        log_likelihood: A function (n, d) -> (n,), up to a constant, or a `GaussianLikelihood`.
+        log_likelihood: A function (n, d) -> (n,), up to a constant, a `GaussianLikelihood` or a
+            `Likelihood`.
         backend: What the functions receive: "torch" tensors or "numpy" arrays.
         vectorized: False if the functions take one point (d,) at a time.
         correlation: A correlation matrix of the random inputs, or {(name, name): value} for the
@@ -62,7 +63,7 @@ class Problem:
     quantity: Callable[..., Any]
     threshold: Any
     event: str = ">="
-    log_likelihood: Callable[..., Any] | GaussianLikelihood | None = None
+    log_likelihood: Callable[..., Any] | GaussianLikelihood | Likelihood | None = None
     backend: str = "torch"
     _: KW_ONLY
     vectorized: bool = True
@@ -172,6 +173,18 @@ class Problem:
         return self.model.residual_size
 
     @property
+    def has_predictions(self) -> bool:
+        """Whether the data are a `Likelihood`, whose calls keep the forward model's predictions."""
+        return isinstance(self.log_likelihood, Likelihood)
+
+    def log_density(self, predictions: Tensor) -> Tensor:
+        """The log-likelihood (n,) of a `Likelihood`'s predictions (n, m). It is no model call.
+
+        It has no gradient, and is NaN for a row with a NaN.
+        """
+        return self.model.log_density(predictions)
+
+    @property
     def _gaussian(self) -> GaussianLikelihood | None:
         return self.log_likelihood if isinstance(self.log_likelihood, GaussianLikelihood) else None
 
@@ -205,8 +218,8 @@ class Problem:
     def _functions(self) -> dict[str, Any]:
         """The user's functions, by the name of the argument that each was given as."""
         optional: dict[str, Any] = {"simulator": self.simulator}
-        if self._gaussian:
-            optional["forward"] = self._gaussian.forward
+        if isinstance(self.log_likelihood, ForwardLikelihood):
+            optional |= self.log_likelihood.functions()
         else:
             optional["log_likelihood"] = self.log_likelihood
         given = {role: function for role, function in optional.items() if function is not None}
@@ -252,6 +265,11 @@ def _checked_threshold(threshold: Any, system: System | None) -> float | tuple[f
 def _check_function(function: Any, role: str) -> None:
     if not callable(function):
         raise TypeError(f"{role} must be a function, got {function!r:.80}")
+    if role == "log_density" and is_external(function):
+        raise TypeError(
+            "log_density is called on many predictions outside the budget, so it cannot be a "
+            "program or a server: give that as forward"
+        )
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # compiled functions may not have one
@@ -259,7 +277,8 @@ def _check_function(function: Any, role: str) -> None:
     try:
         signature.bind(None)
     except TypeError:
+        content = "predictions" if role == "log_density" else "inputs"
         raise TypeError(
-            f"{role} must take one argument, an array with all the inputs, "
+            f"{role} must take one argument, an array with all the {content}, "
             f"but its signature is {signature}"
         ) from None

@@ -53,3 +53,16 @@ def test_a_model_that_ignores_its_inputs_is_pointed_out(command, roof):
 def test_a_built_in_problem_with_data(command):
     outcome = command("check", "problem=pumping")
     assert outcome.code == 0 and outcome.out.count("log-likelihood") == 5
+
+
+@pytest.mark.parametrize(
+    ("density", "complaint"),
+    [("-y.abs().sum(1)", ""), ("y[:1, 0]", "expected (5,)"), ("y[:, 0] - y.mean()", "each alone")],
+)
+def test_it_shows_predictions_and_tries_the_density_on_a_batch(command, density, complaint):
+    Path("deck.txt").write_text("wind {wind:.2f}\nsnow {snow:.2f}\n")
+    Path("data.py").write_text(f"def density(y):\n    return {density}\n")
+    Path("roof.yaml").write_text(PROGRAM + "likelihood: {log_density: data.py:density}")
+    outcome = command("check", "roof.yaml")
+    assert re.search(r"predictions +2, 5\n", outcome.out)
+    assert outcome.code == bool(complaint) and complaint in outcome.err

@@ -29,6 +29,9 @@ def first(x):
 def period(x):
     return stats.norm(4 + x, 0.5)
 
+def misfit(y):
+    return -np.abs(y - [1.5, 2]).sum(1)
+
 def both(x):
     return np.stack([x[:, 0] + x[:, 1], x[:, 0], x[:, 1]], axis=1)
 """
@@ -177,6 +180,17 @@ def test_one_simulator_serves_the_quantity_and_the_data(load, folder, observatio
         f"likelihood: {{forward: [1, 2], observations: {observations}, noise: 0.5}}"
     )
     assert at(problem, 1, 3) == pytest.approx((4, stats.norm([1, 3], 0.5).logpdf([1.5, 2]).sum()))
+
+
+def test_a_likelihood_takes_any_density(load):
+    start = f"{INPUTS}backend: numpy\nsimulator: model.py:both\nquantity: 0\nthreshold: 3\n"
+    problem = load(start + "likelihood: {forward: [1, 2], log_density: model.py:misfit}")
+    assert problem.has_predictions and at(problem, 1, 3) == pytest.approx((4, -1.5))
+    for keys, cause in (("model.py:misfit, noise: 1", "not both"), ("0", "file.py:name")):
+        with pytest.raises(ConfigError, match=f"problem.likelihood.log_density: .*{cause}"):
+            load(f"{start}likelihood: {{log_density: {keys}}}")
+    with pytest.raises(ConfigError, match="observations and noise, or log_density"):
+        load(start + "likelihood: {forward: [1, 2]}")
 
 
 def test_a_command_gets_its_arguments_as_typed(load, folder):

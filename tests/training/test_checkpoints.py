@@ -16,6 +16,7 @@ from ebm_torch import (
     BiasPotential,
     Default,
     GaussianLikelihood,
+    Likelihood,
     Paper,
     Problem,
     RareEventModule,
@@ -95,6 +96,18 @@ def test_load_from_checkpoint_resumes_with_data_and_a_users_potential(
     path = interrupted(RareEventModule(**arguments))
     module = RareEventModule.load_from_checkpoint(path, **arguments)
     make_trainer().fit(module)
+    assert module.result() == estimate(**arguments)
+
+
+def test_a_likelihoods_predictions_are_kept(interrupted, make_trainer):
+    data = Likelihood(lambda x: x[:, [0, 0]], lambda y: -y.abs().sum(1))
+    problem = Problem([stats.norm()], lambda x: x[:, 0], 2.0, log_likelihood=data)
+    arguments = {"problem": problem, "budget": 2000}
+    path = interrupted(RareEventModule(**arguments))
+    calls = stored_calls(torch.load(path, weights_only=True)["ebm_torch"]["run"])
+    torch.testing.assert_close(calls.predictions, calls.score[:, None].expand(-1, 2))
+    module = RareEventModule(**arguments)
+    make_trainer().fit(module, ckpt_path=path)
     assert module.result() == estimate(**arguments)
 
 

@@ -17,11 +17,11 @@ import torch
 from ebm_torch.evaluation.calls import failed_rows
 from ebm_torch.evaluation.reuse.source import Source
 from ebm_torch.evaluation.run_folder.journal import JournalReader
-from ebm_torch.evaluation.run_folder.manifest import Manifest
+from ebm_torch.evaluation.run_folder.manifest import Manifest, open_run
 from ebm_torch.evaluation.run_folder.stored_calls import StoredCalls
 from ebm_torch.model.data.columns import find_names, read_columns
 from ebm_torch.model.data.csv_text import folded
-from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import ForwardLikelihood, GaussianLikelihood
 from ebm_torch.model.problem import Problem
 
 _OUTPUTS = ("quantity", "log_likelihood", "prediction")
@@ -56,11 +56,16 @@ def from_journal(problem: Problem, label: str, run: Manifest, journal: JournalRe
     rows, inputs = journal.read(slice(None)), len(run.names)
     rows = rows[~failed_rows(torch.from_numpy(rows[:, inputs:])).numpy()]
     x, table = _inputs(problem, run.names, rows[:, :inputs]), rows[:, inputs:]
-    quantity = table[:, run.outputs :] if journal.margins else table[:, :1]
+    predictions, margins = run.widths(journal)
+    quantity = table[:, -margins:] if margins else table[:, :1]
     if len(x) == 0:
         quantity = np.empty((0, problem.least_margins or 1))
     stored, data = table[:, 1 : run.outputs], problem.log_likelihood
     source = partial(Source.of, problem, label, x, quantity)
+    if predictions:
+        return source(_if_usable(problem, table[:, run.outputs : run.outputs + predictions]))
+    if problem.has_predictions:
+        return source(_if_usable(problem, _gaussian_predictions(run, stored)))
     if not isinstance(data, GaussianLikelihood):
         return source(stored if "log_likelihood" in run.problem["functions"] else None)
     same = {key: run.problem.get(key) == digest for key, digest in data.describe().items()}
@@ -68,11 +73,32 @@ def from_journal(problem: Problem, label: str, run: Manifest, journal: JournalRe
         return source(stored if all(same.values()) else None)
     if all(same.values()):
         return source(stored)
-    stored[~np.isfinite(stored[:, 0])] = math.nan  # an infinite prediction has left no residual
     if run.data is None:  # format 1, which kept only a digest of the observations
-        return source(stored, shifted=True) if same["noise"] else source(None)
-    then = GaussianLikelihood(None, **run.data)
-    return source(_likelihood(problem, then.predictions(torch.from_numpy(stored[:, 1:])).numpy()))
+        return source(_known(stored), shifted=True) if same["noise"] else source(None)
+    return source(_if_usable(problem, _gaussian_predictions(run, stored)))
+
+
+def _known(stored: np.ndarray) -> np.ndarray:
+    """An infinite prediction has left no residual."""
+    return np.where(np.isfinite(stored[:, :1]), stored, math.nan)
+
+
+def _gaussian_predictions(run: Manifest, stored: np.ndarray) -> np.ndarray | None:
+    """The predictions behind a run's residuals, if it kept its observations."""
+    if run.data is None:
+        return None
+    residuals = torch.from_numpy(_known(stored)[:, 1:])
+    return GaussianLikelihood(None, **run.data).predictions(residuals).numpy()
+
+
+def _if_usable(problem: Problem, predictions: np.ndarray | None) -> np.ndarray | None:
+    """`_likelihood` of an earlier run's predictions, unless today's data cannot take them."""
+    data = problem.log_likelihood
+    if predictions is None or not isinstance(data, ForwardLikelihood):
+        return None
+    if isinstance(data, GaussianLikelihood) and len(data.observations) != predictions.shape[1]:
+        return None
+    return _likelihood(problem, predictions)
 
 
 def _read(problem: Problem, item: Any, label: str, run_dir: Any) -> Source:
@@ -87,8 +113,7 @@ def _read(problem: Problem, item: Any, label: str, run_dir: Any) -> Source:
     if run_dir is not None and Path(run_dir).expanduser().resolve() == path.resolve():
         raise ValueError(f"reuse and run_dir are both {label}: give the new run its own folder")
     if path.is_dir():
-        run = Manifest.load(path)
-        read = partial(from_journal, problem, label, run, run.open_journal(path))
+        read = partial(from_journal, problem, label, *open_run(path))
     else:
         header, values = read_columns(path, problem.random_names[0], partial(_used, problem))
         read = partial(_from_columns, problem, label, header, values)
@@ -116,7 +141,11 @@ def _from_arrays(problem: Problem, label: str, item: Any) -> Source:
         good = np.isin(np.arange(len(item)), list(item.failures), invert=True)
         x = _inputs(problem, item.names, item.x[good])
         known = item.log_likelihood.any() and not problem.residual_size
-        likelihood = item.log_likelihood[good, None] if known else None
+        likelihood = (
+            item.log_likelihood[good, None] if known and not problem.has_predictions else None
+        )
+        if item.predictions is not None:
+            likelihood = _if_usable(problem, item.predictions[good])
         return Source.of(problem, label, x, _matrix(item.quantity[good]), likelihood)
     if hasattr(item, "keys"):  # a dict of columns, a data frame or an .npz file
         keys = list(item.keys())
@@ -143,8 +172,8 @@ def _from_arrays(problem: Problem, label: str, item: Any) -> Source:
 
 def _from_columns(problem: Problem, label: str, header: list[str], values: np.ndarray) -> Source:
     x, quantity = _inputs(problem, header, values), values[:, _output(header, "quantity")]
-    gaussian = isinstance(problem.log_likelihood, GaussianLikelihood)
-    data = _output(header, "prediction" if gaussian else "log_likelihood")
+    predicts = isinstance(problem.log_likelihood, ForwardLikelihood)
+    data = _output(header, "prediction" if predicts else "log_likelihood")
     likelihood = _likelihood(problem, values[:, data]) if data else None
     return Source.of(problem, label, x, quantity, likelihood)
 
@@ -183,6 +212,8 @@ def _inputs(problem: Problem, header: Sequence[str], values: np.ndarray) -> np.n
 
 def _likelihood(problem: Problem, values: np.ndarray) -> np.ndarray:
     """The log-likelihood and residuals, from predictions if the problem has observations."""
+    if problem.has_predictions:  # `Source.weighed` fills in the log-likelihood
+        return np.column_stack([np.full(len(values), math.nan), values])
     data = problem.log_likelihood
     gaussian = isinstance(data, GaussianLikelihood)
     width = len(data.observations) if isinstance(data, GaussianLikelihood) else 1

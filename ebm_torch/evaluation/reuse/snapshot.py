@@ -33,7 +33,10 @@ def save_sources(folder: Path, sources: Sequence[Source]) -> None:
 def load_sources(folder: Path, count: int) -> list[Source]:
     try:
         with np.load(folder / SNAPSHOT) as file:
-            stored = [[file[f"{one.name}_{i}"] for one in fields(Source)] for i in range(count)]
+            # Before format version 3, a source has no count of predictions.
+            names = [one.name for one in fields(Source)]
+            names = names if "predictions_0" in file else names[: names.index("predictions")]
+            stored = [[file[f"{name}_{i}"] for name in names] for i in range(count)]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise RunFolderError(f"{folder / SNAPSHOT} is missing or damaged: {error}") from None
     return [Source(*map(_restored, arrays)) for arrays in stored]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ class Source:
         slack: The share of its spread by which an output may differ when a call is repeated.
         step: The last digit's place in each column of the table.
         shifted: Whether the residuals are from other observations, so off by an unknown constant.
+        predictions: How many columns of them the table has, for a `Likelihood`.
     """
 
     label: str
@@ -38,6 +39,7 @@ class Source:
     slack: float
     step: Tensor
     shifted: bool = False
+    predictions: int = 0
 
     @classmethod
     def of(
@@ -53,9 +55,10 @@ class Source:
 
         Args:
             quantity: (n, margins), with one column if there is no system.
-            likelihood: The log-likelihood, then the residuals if the problem has any.
+            likelihood: The log-likelihood, then the residuals or predictions if there are any.
         """
-        split, system = first_margin(problem), problem.system is not None
+        width = likelihood.shape[1] - 1 if problem.has_predictions and likelihood is not None else 0
+        split, system = first_margin(problem, width), problem.system is not None
         if (system or quantity.shape[1] > 1) and (why := problem.margins_misfit(quantity.shape[1])):
             raise ValueError(f"the quantity has {quantity.shape[1]} columns: {why}")
         values = torch.from_numpy(quantity)
@@ -75,7 +78,25 @@ class Source:
         coarseness = (_last_digit(rounded)[spread > 0] / spread[spread > 0]).max(initial=0)
         slack = min(LEAST_SLACK + _ROUNDING_REACH * float(coarseness), MOST_SLACK)
         step = torch.from_numpy(_last_digit(table[kept].numpy()))
-        return cls(label, u[kept], table[kept], slack, step, shifted)
+        return cls(label, u[kept], table[kept], slack, step, shifted, width)
+
+    def weighed(self, problem: Problem, predictions: int) -> Source:
+        """With today's density of its predictions, if it has as many as the model; else none.
+
+        This waits for a call to show that number, since the density may take no other.
+        """
+        if not problem.has_predictions:
+            return self
+        split = first_margin(problem, self.predictions)
+        predicted, step = self.table[:, 2:split], self.step
+        if predictions != self.predictions:
+            predicted = self.table.new_full((len(self.u), predictions), math.nan)
+            step = torch.cat([step[:2], step.new_zeros(predictions), step[split:]])
+        table = torch.cat([self.table[:, :2], predicted, self.table[:, split:]], 1)
+        if predictions:
+            table[:, 1] = problem.log_density(predicted)
+            table[table[:, 1] == math.inf, 1] = math.nan
+        return replace(self, table=table, step=step, predictions=predictions)
 
 
 def _last_digit(values: np.ndarray) -> np.ndarray:

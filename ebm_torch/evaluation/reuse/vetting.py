@@ -13,35 +13,37 @@ from torch import Tensor
 
 from ebm_torch.evaluation.reuse.source import Source
 from ebm_torch.evaluation.values import Calls, first_margin, is_noise, read_table
-from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import ForwardLikelihood, GaussianLikelihood
 from ebm_torch.model.problem import Problem
 
 _CHECKS = 3  # for a source; fewer if many sources would take more than this share of the budget:
 _CHECK_SHARE = 0.05
 _FARTHEST = 8.0  # standard deviations; a model need not work beyond, if the inputs have changed
 
+# Makes counted calls, and gives their table and how many of its columns are predictions.
+Call = Callable[[Tensor], tuple[Tensor, int]]
 
-def joined(problem: Problem, sources: Sequence[Source], device: torch.device) -> Calls | None:
+
+def joined(
+    problem: Problem, sources: Sequence[Source], device: torch.device, predictions: int = 0
+) -> Calls | None:
     """The sources' calls at distinct points. They follow no known distribution."""
-    sources = [source for source in sources if len(source.u)]
+    sources = [source.weighed(problem, predictions) for source in sources if len(source.u)]
     if not sources:
         return None
     u, table = (torch.cat([getattr(one, name) for one in sources]) for name in ("u", "table"))
     known = ~table[:, 1].isnan()
     order = (~known).byte().argsort(stable=True)  # of two calls at a point, keep the fuller
     rows = order[np.unique(u[order].numpy(), axis=0, return_index=True)[1]].sort().values
-    table[~known, 1 : first_margin(problem)] = 0
-    calls = read_table(problem, u[rows].to(device), table[rows].to(device))
+    table[~known, 1 : first_margin(problem)] = 0  # but unknown predictions stay NaN
+    calls = read_table(problem, u[rows].to(device), table[rows].to(device), None, predictions)
     return replace(calls, unmeasured=~known[rows].to(device))
 
 
 def vetted(
-    problem: Problem, sources: Sequence[Source], budget: int, call: Callable[[Tensor], Tensor]
+    problem: Problem, sources: Sequence[Source], budget: int, call: Call
 ) -> tuple[list[Source], list[str]]:
     """The sources without what the model contradicts, and warnings for the result.
-
-    Args:
-        call: Makes counted calls, and gives their table.
 
     Raises:
         ValueError: If a source's quantity is not this model's.
@@ -54,8 +56,9 @@ def vetted(
     each = max(1, min(_CHECKS, max(4, int(_CHECK_SHARE * budget)) // len(sources)))
     chosen = [_witnesses(source)[:each] for source in sources]
     u = torch.cat([source.u[rows] for source, rows in zip(sources, chosen, strict=True)])
-    tables = call(u).split(list(map(len, chosen)))
-    checked = [_check(problem, *one, call) for one in zip(sources, chosen, tables, strict=True)]
+    table, predictions = call(u)
+    parts = zip(sources, chosen, table.split(list(map(len, chosen))), strict=True)
+    checked = [_check(problem, *part, predictions, call) for part in parts]
     return [source for source, _ in checked], [doubt for _, doubt in checked if doubt]
 
 
@@ -70,10 +73,12 @@ def _witnesses(source: Source) -> list[int]:
 
 
 def _check(
-    problem: Problem, source: Source, rows: list[int], now: Tensor, call: Callable[[Tensor], Tensor]
+    problem: Problem, source: Source, rows: list[int], now: Tensor, predictions: int, call: Call
 ) -> tuple[Source, str | None]:
-    split, label = first_margin(problem), source.label
-    if now[:, 0].isnan().all() and now.shape[1] == split:  # no margins to compare
+    other_width = predictions and source.predictions not in (0, predictions)
+    source = source.weighed(problem, predictions or source.predictions)
+    split, label = first_margin(problem, source.predictions), source.label
+    if now[:, 0].isnan().all() and now.shape[1] == first_margin(problem):  # no call has returned
         now = now[:, :1].expand(-1, source.table.shape[1])
     if now.shape[1] != source.table.shape[1]:
         margins = f"{source.table.shape[1] - split} margins, not {now.shape[1] - split}"
@@ -83,15 +88,15 @@ def _check(
     then = source.table[rows]
     agrees = (now == then) | ((now - then).abs() <= _tolerance(source, rows))
     agrees[then[:, 1].isnan(), 1:split] = True
-    if problem.residual_size:
-        agrees[:, 1] = True  # it follows from the residuals
+    if split > 2:
+        agrees[:, 1] = True  # it follows from the residuals or predictions
 
     quantity = slice(1) if problem.system is None else slice(split, None)
     for columns in (quantity, slice(1, split)):
         if agrees[:, columns].all():
             continue
         row, column = (~agrees[:, columns]).nonzero()[0].tolist()
-        again = call(source.u[[rows[row]]])[0, columns]
+        again = call(source.u[[rows[row]]])[0][0, columns]
         old, new = float(then[row, columns][column]), float(now[row, columns][column])
         if len(again) and is_noise(old, new, float(again[column])):
             warnings.warn(
@@ -108,7 +113,7 @@ def _check(
                 f"{where:.300} the quantity was {old:.8g} and is now {new:.8g}"
             )
         return _without_likelihood(problem, source)
-    return source, None
+    return _without_likelihood(problem, source) if other_width else (source, None)
 
 
 def _tolerance(source: Source, rows: list[int]) -> Tensor:
@@ -134,10 +139,10 @@ def _realigned(problem: Problem, source: Source, rows: list[int], now: Tensor) -
 
 def _without_likelihood(problem: Problem, source: Source) -> tuple[Source, str | None]:
     table = source.table.clone()
-    table[:, 1] = math.nan
+    table[:, 1 : first_margin(problem, source.predictions)] = math.nan
     outcome = "so only their quantity was reused"
     doubt = None
-    if isinstance(problem.log_likelihood, GaussianLikelihood):
+    if isinstance(problem.log_likelihood, ForwardLikelihood):
         doubt = (
             f"The calls in {source.label} are from another forward model, {outcome}. If the "
             "forward model was not meant to change, find out why it has."

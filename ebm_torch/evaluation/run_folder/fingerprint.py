@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.data.likelihood import ForwardLikelihood
 from ebm_torch.simulators.external import ExternalModel
 
 MOST_OBJECTS = 2000  # a model can reach a whole application; the parts nearest to it come first
@@ -107,8 +107,8 @@ def _members(owner: Any) -> Iterator[tuple[str, object]]:
         yield from _function_members(owner)
     elif isinstance(owner, ExternalModel):
         yield from owner.identity().items()
-    elif isinstance(owner, GaussianLikelihood):  # its data are in the problem's description
-        yield "forward", owner.forward
+    elif isinstance(owner, ForwardLikelihood):  # Gaussian data are in the problem's description
+        yield from owner.functions().items()
     elif isinstance(owner, MethodType):
         yield from (("function", owner.__func__), ("self", owner.__self__))
     elif isinstance(owner, functools.partial):

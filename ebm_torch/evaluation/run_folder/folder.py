@@ -118,9 +118,9 @@ class RunFolder:
         return tuple(stage - self.spent for stage in self._manifest.stages)
 
     @property
-    def margins(self) -> int:
-        """How many margins the stored calls have."""
-        return self._journal.margins if self._journal else 0
+    def widths(self) -> tuple[int, int]:
+        """How many predictions and margins the stored calls have."""
+        return self._manifest.widths(self._journal) if self._journal else (0, 0)
 
     @property
     def _retries_failed(self) -> bool:
@@ -183,7 +183,9 @@ class RunFolder:
         before, _ = self._journal.split(self._manifest.restart)
         return [from_journal(self._problem, str(self.path), self._manifest, before)]
 
-    def record(self, first: int, piece: Piece, x: Tensor, table: Tensor, cause: str) -> None:
+    def record(
+        self, first: int, piece: Piece, x: Tensor, table: Tensor, cause: str, predictions: int = 0
+    ) -> None:
         """Put a finished piece on disk. `x` and `table` hold its rows alone."""
         rows = np.empty((len(x), 1 + x.shape[1] + table.shape[1]))
         rows[:, 0] = self.spent + first + np.asarray(rows_of(piece))
@@ -191,9 +193,11 @@ class RunFolder:
         rows[:, 1 + x.shape[1] :] = table.cpu().numpy()
         with self._explaining_disk_errors("The calls so far are kept, and the run can resume"):
             writer = self._writer
+            if writer is None or predictions != self._manifest.predictions:
+                self._manifest = replace(self._manifest, predictions=predictions)
+                self._manifest.save(self.path)
             if writer is None:
                 assert self._replay is not None
-                self._manifest.save(self.path)
                 writer = self._open_writer(self._replay.journal.size)
             writer.append(rows, cause, table.shape[1] - self._manifest.outputs)
 
@@ -282,6 +286,7 @@ class RunFolder:
             torch_threads=old.torch_threads,
             reused=old.reused,
             restart=old.restart,
+            predictions=old.predictions,
         )
         self._follow(journal)
         if old.torch_threads != new.torch_threads:  # sums are rounded differently with each count

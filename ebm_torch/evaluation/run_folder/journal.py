@@ -23,7 +23,7 @@ from ebm_torch.errors import RunFolderError
 SIGNATURE = b"ebm_calls v1\n\0\0\0"
 RUN_ID_SIZE = 8
 FILE_HEADER_SIZE = len(SIGNATURE) + RUN_ID_SIZE
-RECORD_FIELDS = struct.Struct("<IHHI")  # rows, bytes of text, margins, CRC-32 of the body
+RECORD_FIELDS = struct.Struct("<IHHI")  # rows, bytes of text, extra columns, CRC-32 of the body
 RECORD_HEADER_SIZE = RECORD_FIELDS.size + 4
 LONGEST_TEXT = 2**16 - 8
 SECONDS_BETWEEN_SYNCS = 1.0
@@ -37,14 +37,15 @@ class JournalReader:
     Args:
         path: The journal.
         run_id: The run that it must belong to.
-        columns: Inputs and outputs of one call, without a system's margins.
+        columns: Inputs and outputs of one call, without the extra ones.
         known_size: Bytes that are known to have been written. Past them, an incomplete last record
             is what a kill, a full disk or a power cut leaves, and is ignored. All else is damage.
 
     Attributes:
         size: Bytes up to the end of the last complete record.
         numbers: The call number of each entry.
-        margins: The further columns of a system. Calls that failed before any returned have none.
+        extra: The further columns, which are a `Likelihood`'s predictions and a system's margins.
+            Calls that failed before any returned have none.
     """
 
     def __init__(self, path: Path, run_id: str, columns: int, known_size: int) -> None:
@@ -52,8 +53,8 @@ class JournalReader:
         self._columns = columns
         self._causes: list[str] = []
         self._cause_starts: list[int] = []
-        self.size = self._margins_start = FILE_HEADER_SIZE
-        self.margins = 0
+        self.size = self._extra_start = FILE_HEADER_SIZE
+        self.extra = 0
         if not path.is_file():
             raise RunFolderError(f"{path} is missing, so the run folder is damaged")
         with path.open("rb") as file:
@@ -91,11 +92,11 @@ class JournalReader:
 
     def read(self, entries: np.ndarray | slice, columns: slice = slice(None)) -> np.ndarray:
         """Return some columns of these entries, one row each."""
-        offsets = 1 + np.arange(self._columns + self.margins)[columns]
+        offsets = 1 + np.arange(self._columns + self.extra)[columns]
         starts = self._starts[entries, None]
         values = self._values.take(starts + offsets, mode="clip")
-        if self._margins_start > FILE_HEADER_SIZE:
-            values[(8 * starts < self._margins_start) & (offsets > self._columns)] = np.nan
+        if self._extra_start > FILE_HEADER_SIZE:
+            values[(8 * starts < self._extra_start) & (offsets > self._columns)] = np.nan
         return values
 
     def cause(self, entry: int) -> str:
@@ -109,8 +110,8 @@ class JournalReader:
         if header != _with_checksum(header[: RECORD_FIELDS.size]) or start > len(self._bytes):
             self._check_nothing_from(start)
             return None
-        count, text_size, margins, checksum = RECORD_FIELDS.unpack_from(header)
-        width = 1 + self._columns + margins
+        count, text_size, extra, checksum = RECORD_FIELDS.unpack_from(header)
+        width = 1 + self._columns + extra
         text_start = start + 8 * count * width
         end = text_start + text_size
         if end > len(self._bytes) or zlib.crc32(self._bytes[start:end]) != checksum:
@@ -119,8 +120,8 @@ class JournalReader:
         if text_size:
             self._cause_starts.append(start // 8)
             self._causes.append(self._bytes[text_start:end].rstrip(b"\0").decode(errors="replace"))
-        if margins and not self.margins:
-            self.margins, self._margins_start = margins, self.size
+        if extra and not self.extra:
+            self.extra, self._extra_start = extra, self.size
         self.size = end
         return range(start // 8, text_start // 8, width)
 
@@ -153,11 +154,11 @@ class JournalWriter:
                 self.close()
                 raise
 
-    def append(self, rows: np.ndarray, cause: str, margins: int = 0) -> None:
+    def append(self, rows: np.ndarray, cause: str, extra: int = 0) -> None:
         text = cause.encode(errors="replace")[:LONGEST_TEXT]
         text += bytes(-len(text) % 8)
         body = rows.astype("<f8", copy=False).tobytes() + text
-        fields = RECORD_FIELDS.pack(len(rows), len(text), margins, zlib.crc32(body))
+        fields = RECORD_FIELDS.pack(len(rows), len(text), extra, zlib.crc32(body))
         self._write(_with_checksum(fields) + body)
         if time.monotonic() - self._synced_at > SECONDS_BETWEEN_SYNCS:
             self.sync()

@@ -6,7 +6,7 @@ import json
 import os
 import platform
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -19,7 +19,7 @@ import torch
 from ebm_torch.errors import RunFolderError
 from ebm_torch.evaluation.run_folder.journal import JournalReader
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, JOURNAL, RESULT_FILE = "run.json", "calls.bin", "result.npz"
 
 
@@ -45,6 +45,8 @@ class Manifest:
     data: dict[str, Any] | None = None  # observations and noise, to turn residuals into predictions
     reused: int = 0  # how many sources of earlier calls are in reused.npz
     restart: int = 0  # the journal's size when the method last had to start afresh
+    # From version 3. It is saved before the first record that has any.
+    predictions: int = 0  # how many of the journal's extra columns are a Likelihood's
 
     def save(self, folder: Path) -> None:
         fields = asdict(self)
@@ -79,6 +81,18 @@ class Manifest:
     def open_journal(self, folder: Path) -> JournalReader:
         columns = len(self.names) + self.outputs
         return JournalReader(folder / JOURNAL, self.run_id, columns, self.journal_size)
+
+    def widths(self, journal: JournalReader) -> tuple[int, int]:
+        """How many predictions and margins the stored calls have."""
+        return (self.predictions, journal.extra - self.predictions) if journal.extra else (0, 0)
+
+
+def open_run(folder: Path) -> tuple[Manifest, JournalReader]:
+    """Open a folder that a run may still be writing to."""
+    manifest = Manifest.load(folder)
+    journal = manifest.open_journal(folder)
+    # Its first call may have returned between the two.
+    return replace(manifest, predictions=Manifest.load(folder).predictions), journal
 
 
 def as_json(value: dict[str, Any]) -> dict[str, Any]:

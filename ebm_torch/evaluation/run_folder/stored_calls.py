@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ebm_torch.evaluation.calls import failed_rows
-from ebm_torch.evaluation.run_folder.manifest import Manifest
+from ebm_torch.evaluation.run_folder.manifest import open_run
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class StoredCalls:
         quantity: (calls,), or (calls, margins) for a system; NaN where the model gave none.
         log_likelihood: (calls,), zero without data.
         failures: The cause of each failed call, by row.
+        predictions: (calls, m) those of a `Likelihood`, NaN where the model gave none; else None.
     """
 
     names: tuple[str, ...]
@@ -30,6 +31,7 @@ class StoredCalls:
     quantity: np.ndarray
     log_likelihood: np.ndarray
     failures: dict[int, str]
+    predictions: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.quantity)
@@ -49,14 +51,16 @@ def read_calls(run_dir: str | os.PathLike[str]) -> StoredCalls:
         ...     read_calls(folder)
         StoredCalls(100 calls, 0 failed)
     """
-    folder = Path(run_dir).expanduser()
-    manifest = Manifest.load(folder)
-    journal = manifest.open_journal(folder)
+    manifest, journal = open_run(Path(run_dir).expanduser())
     values = journal.read(slice(None), slice(len(manifest.names) + 2))
     failed = np.flatnonzero(failed_rows(torch.from_numpy(values[:, -2:])).numpy())
     failures = {row: journal.cause(row) for row in failed.tolist()}
     names = tuple(manifest.names)
     quantity = values[:, -2]
-    if journal.margins:
-        quantity = journal.read(slice(None), slice(-journal.margins, None))
-    return StoredCalls(names, values[:, :-2], quantity, values[:, -1], failures)
+    width, margins = manifest.widths(journal)
+    if margins:
+        quantity = journal.read(slice(None), slice(-margins, None))
+    predictions = (
+        journal.read(slice(None), slice(-journal.extra, -margins or None)) if width else None
+    )
+    return StoredCalls(names, values[:, :-2], quantity, values[:, -1], failures, predictions)

@@ -1,4 +1,4 @@
-"""The likelihood of observations with Gaussian noise."""
+"""Likelihoods in two parts: a costly forward model, and a cheap density of its predictions."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,53 @@ from torch import Tensor
 from ebm_torch.model.arrays import digest, finite_array, symmetric
 
 
-class GaussianLikelihood:
+class ForwardLikelihood:
+    """A likelihood that depends on the inputs only through what `forward` predicts."""
+
+    def __init__(self, forward: Callable[..., Any] | None) -> None:
+        if forward is not None and not callable(forward):
+            raise TypeError(f"forward must be a function or None, got {forward!r:.80}")
+        self.forward = forward
+
+    def functions(self) -> dict[str, Any]:
+        """The user's functions, by the name of the argument that each was given as."""
+        return {"forward": self.forward}
+
+
+class Likelihood(ForwardLikelihood):
+    """Any density of the data, given a model's predictions. `Problem` takes it as `log_likelihood`.
+
+    Args:
+        forward: The costly part, (n, d) -> (n, m), or (n,) for one prediction. It is called like
+            the problem's quantity, so with a `simulator` it receives that one's output. None takes
+            what it would receive as the prediction itself.
+        log_density: The cheap part, which holds the data: predictions (n, m) -> (n,), in the
+            problem's backend. It gets many rows at once even with `vectorized=False`, some of them
+            emulated, and returns -inf for those that are impossible. It never gets a NaN.
+
+    Example:
+        >>> import torch
+        >>> errors, measured = torch.distributions.StudentT(4, 0, 0.1), torch.tensor([1.2, 0.7])
+        >>> data = Likelihood(lambda x: x[:, :2], lambda y: errors.log_prob(measured - y).sum(1))
+    """
+
+    def __init__(self, forward: Callable[..., Any] | None, log_density: Callable[..., Any]) -> None:
+        super().__init__(forward)
+        if not callable(log_density):
+            raise TypeError(
+                f"log_density must be a function of the predictions, got {log_density!r:.80}"
+            )
+        self.log_density = log_density
+
+    def functions(self) -> dict[str, Any]:
+        return super().functions() | {"log_density": self.log_density}
+
+    def __repr__(self) -> str:
+        names = (getattr(f, "__name__", repr(f)) for f in (self.forward, self.log_density))
+        return "Likelihood({:.60}, {:.60})".format(*names)
+
+
+class GaussianLikelihood(ForwardLikelihood):
     """observations = forward(x) + Gaussian noise. Give it to `Problem` as `log_likelihood`.
 
     The density is normalised, so a result's log evidence can be compared between models.
@@ -29,9 +75,7 @@ class GaussianLikelihood:
     """
 
     def __init__(self, forward: Callable[..., Any] | None, observations: Any, noise: Any) -> None:
-        if forward is not None and not callable(forward):
-            raise TypeError(f"forward must be a function or None, got {forward!r:.80}")
-        self.forward = forward
+        super().__init__(forward)
         self.observations = _as_observations(observations)
         self.noise = finite_array(noise, "noise")
         root = _noise_root(self.noise, len(self.observations))

@@ -1,4 +1,4 @@
-"""Run folders of format versions 1 and 2, which every later release must open.
+"""Run folders of format versions 1 to 3, which every later release must open.
 
 tests/fixtures/run_v1 holds two synthetic runs of `PROBLEM` with the default method, budget=200 and
 on_failure="event": one finished, and one killed while it was writing a record. They stand for
@@ -6,6 +6,9 @@ users' folders, so never write them again. Nothing here depends on which points 
 
 tests/fixtures/run_v2 holds an unfinished run of `SYSTEM` with budget=100 and on_failure="safe",
 driven by hand. It was given 5 calls to reuse, restarted after 8 of its own, and then made 12 more.
+
+tests/fixtures/run_v3 holds an unfinished run of `PREDICTING`, with the same budget and policy. It
+was given 5 calls to reuse, and made one that failed and then 6 more.
 """
 
 import dataclasses
@@ -19,7 +22,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import GaussianLikelihood, Problem, Result, estimate, read_calls
+from ebm_torch import GaussianLikelihood, Likelihood, Problem, Result, estimate, read_calls
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.reuse.snapshot import load_sources
 
@@ -55,6 +58,7 @@ SYSTEM = Problem(
     vectorized=False,
     system=[[0, 1], [2]],
 )
+PREDICTING = dataclasses.replace(SYSTEM, log_likelihood=Likelihood(None, lambda y: -abs(y).sum(1)))
 
 
 @pytest.fixture(autouse=True)
@@ -135,3 +139,16 @@ def test_a_version_2_folder_opens_whole(tmp_path):
     evaluator = Evaluator(dataclasses.replace(SYSTEM, log_likelihood=data), 100, reuse=folder)
     evaluator.load_reused()
     np.testing.assert_allclose(evaluator.reused.residuals, 2 * (calls.x[1:] - [1, -1]))
+
+
+def test_a_version_3_folder_opens_whole(tmp_path):
+    folder = shutil.copytree(FIXTURES.with_name("run_v3"), tmp_path / "run")
+    calls = read_calls(folder)
+    assert (len(calls), calls.failures) == (7, {0: "ArithmeticError: no convergence"})
+    np.testing.assert_array_equal(calls.quantity[1:], [members(x) for x in calls.x[1:]])
+    with Evaluator(PREDICTING, 100, on_failure="safe", run_dir=folder, resume=True) as evaluator:
+        found = evaluator(torch.from_numpy(calls.x))
+    assert len(read_calls(folder)) == 7
+    np.testing.assert_array_equal(found.predictions, [[np.nan] * 2, *calls.x[1:]])
+    (given,) = load_sources(folder, 1)
+    np.testing.assert_allclose(given.table[:, 2 : 2 + given.predictions], given.u, atol=1e-9)
