@@ -11,6 +11,11 @@ from torch import Tensor, nn
 _STEPS, _BATCH, _RATE = 600, 256, 1e-2  # enough for a small network that starts from its last fit
 
 
+def effort(calls: int, seen: int) -> float:
+    """The share of a full fit that is worth making, if the last one had seen so many calls."""
+    return min(max(2 * (1 - seen / calls), 0.3), 1.0)
+
+
 class Emulator(nn.Module):
     """A cheap, differentiable stand-in for the model, from points u (n, d) to values (n, k).
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.emulators import kernel, kinks
-from ebm_torch.emulators.base import Emulator
+from ebm_torch.emulators.base import Emulator, effort
 from ebm_torch.emulators.bounds import Readings
 from ebm_torch.emulators.gaussian_process import EVALUATIONS, GPEmulator
 from ebm_torch.emulators.network import MLPEmulator
@@ -129,15 +129,14 @@ def _processes(
     lesson: Lesson, earlier: dict[str, Fit], lead: Fit | None
 ) -> tuple[list[Fit], float]:
     """The smooth process and, if it may serve, one in pieces; the better first, and its error."""
-    points, readings, weight, fresh, _, generator = lesson
+    points, readings, weight, _, _, generator = lesson
     u, count = points.features, len(weight)
     if count > GPEmulator.capacity:
         told = (readings.side == 0).double().mean(1) + 0.1
         rows = torch.multinomial(weight * told, GPEmulator.capacity, generator=generator)
     else:
         rows = torch.arange(count, device=u.device)
-    new = float(fresh.double().mean()) if earlier else 1.0
-    evaluations = round(EVALUATIONS * min(max(2.5 * new, 0.25), 1))
+    evaluations = round(EVALUATIONS * effort(count, earlier["process"].seen if earlier else 0))
 
     def process(columns: Tensor | slice, settings: Tensor) -> Process:
         own = readings.take((slice(None), columns))

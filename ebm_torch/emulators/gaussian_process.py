@@ -18,6 +18,7 @@ from ebm_torch.emulators.scales import Basis
 
 EVALUATIONS = 20  # of the marginal likelihood in a fit, which starts from the last one
 _MOST_NUMBERS = 1_000_000  # in the factors that give the variances: four full processes' worth
+_IN_CACHE = 2**16  # numbers in one block of the covariance; larger blocks take twice as long
 _BUFFERS = ("points", "coefficients", "centre", "amplitude", "group", "rows", "inverse_root")
 
 
@@ -50,6 +51,7 @@ class GPEmulator(Emulator):
     group: Tensor  # of each output. A group has `rows` of the points, and an `inverse_root` there
     rows: Tensor
     inverse_root: Tensor
+    _built: kernel.Kernel | None = None
 
     def prepare(self, inputs: int, outputs: int) -> None:
         self.register_buffer("log_settings", kernel.first_settings(inputs, torch.device("cpu")))
@@ -57,18 +59,34 @@ class GPEmulator(Emulator):
             self.register_buffer(name, torch.empty(0, dtype=torch.float64, device="cpu"))
 
     def forward(self, u: Tensor) -> Tensor:
-        cross = kernel.between(self.points, u, self.log_settings)
-        return torch.addmm(self.centre, cross.T, self.coefficients)
+        return (
+            torch.cat([self._kernel.mean(part, self.coefficients)[0] for part in self._split(u)])
+            + self.centre
+        )
 
     def predict(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        cross = kernel.between(self.points, u, self.log_settings)
-        mean = torch.addmm(self.centre, cross.T, self.coefficients)
+        """The standard deviations have no gradient."""
+        means, spreads = zip(*map(self._predict, self._split(u)), strict=True)
+        return torch.cat(means) + self.centre, torch.cat(spreads) * self.amplitude
+
+    def _predict(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        mean, cross, own = self._kernel.mean(u, self.coefficients)
         if not len(self.rows):
-            return mean, self.amplitude.expand_as(mean)
-        own = kernel.own_variance(u, self.log_settings)
-        variance = own - (self.inverse_root @ cross[self.rows]).square().sum(1)
-        variance = variance.maximum(kernel.JITTER * own) + self.log_settings[kernel.TERMS - 1].exp()
-        return mean, variance.sqrt()[self.group].T * self.amplitude
+            return mean, torch.ones_like(mean)
+        whole = self.rows.shape == (1, len(self.points))
+        cross = cross.T[None] if whole else cross.T.contiguous()[self.rows]
+        variance = own - (self.inverse_root @ cross).square_().sum(1)
+        variance = variance.maximum(kernel.JITTER * own) + self._kernel.variance[-1]
+        return mean, variance.sqrt()[self.group].T
+
+    def _split(self, u: Tensor) -> tuple[Tensor, ...]:
+        return u.split(_IN_CACHE // len(self.points))
+
+    @property
+    def _kernel(self) -> kernel.Kernel:
+        if self._built is None or self._built.points is not self.points:
+            self._built = kernel.Kernel(self.points, self.log_settings)
+        return self._built
 
     def fit(self, u: Tensor, values: Tensor, weight: Tensor, generator: torch.Generator) -> None:
         if len(u) > self.capacity:
@@ -82,7 +100,7 @@ class GPEmulator(Emulator):
 
     def adopt(self, processes: Sequence[Process], unit: Tensor) -> None:
         """Takes over fits to the same points and settings, with their outputs divided by `unit`."""
-        self.log_settings, self.points = processes[0].settings, processes[0].u
+        self.log_settings, self.points, self._built = processes[0].settings, processes[0].u, None
         tables, groups, factors = [], [], []
         plain: dict[tuple[int, ...], int] = {}
         for process in processes:
@@ -109,4 +127,6 @@ class GPEmulator(Emulator):
         for index, (rows, root) in enumerate(factors):
             identity, count = torch.ones_like(rows).to(root).diag(), len(rows)
             inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-            self.rows[index, :count], self.inverse_root[index, :count, :count] = rows, inverse
+            rows, order = rows.sort()
+            self.rows[index, :count] = rows
+            self.inverse_root[index, :count, :count] = inverse[:, order]

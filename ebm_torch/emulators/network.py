@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ebm_torch.checks import whole_number
-from ebm_torch.emulators.base import Emulator
+from ebm_torch.emulators.base import Emulator, effort
 from ebm_torch.emulators.polynomial import Polynomial, fit_polynomial
 from ebm_torch.emulators.soap import Soap
 
@@ -25,7 +25,7 @@ class MLPEmulator(Emulator):
 
     Args:
         hidden: The widths of the hidden layers.
-        steps: Optimiser steps in each fit.
+        steps: Optimiser steps in the first fit. Later ones take fewer if few calls are new.
 
     Example:
         >>> u = torch.linspace(-3, 3, 200, dtype=torch.float64)[:, None]
@@ -39,6 +39,7 @@ class MLPEmulator(Emulator):
     name = "mlp"
     sees_states = True
     gain: Tensor
+    seen: Tensor
 
     def __init__(self, hidden: tuple[int, ...] = (64, 64), steps: int = 300) -> None:
         super().__init__()
@@ -56,6 +57,7 @@ class MLPEmulator(Emulator):
         self.layers = nn.ParameterList(nn.Parameter(layer, requires_grad=False) for layer in layers)
         for name in (*Polynomial._fields, "gain"):
             self.register_buffer(name, torch.empty(0, dtype=torch.float64))
+        self.register_buffer("seen", torch.tensor(0))
 
     def forward(self, u: Tensor) -> Tensor:
         values = Polynomial(*(getattr(self, name) for name in Polynomial._fields))(u)
@@ -76,12 +78,14 @@ class MLPEmulator(Emulator):
         # Light points are drawn more often than their weight says, and count for less each time.
         x, target, chance = u.float(), (rest / self.gain).float(), weight.sqrt().float()
         column = (size / size.norm()).square().float()
-        rows = torch.multinomial(chance, self.steps * _BATCH, replacement=True, generator=generator)
+        steps = math.ceil(self.steps * effort(len(u), int(self.seen)))
+        self.seen.fill_(len(u))
+        rows = torch.multinomial(chance, steps * _BATCH, replacement=True, generator=generator)
         layers = [layer.to(torch.float32, copy=True).requires_grad_() for layer in self.layers]
         optimizer = Soap(layers, _DECAY)
-        for step, batch in enumerate(rows.view(self.steps, _BATCH)):
+        for step, batch in enumerate(rows.view(steps, _BATCH)):
             loss = chance[batch] @ (_network(layers, x[batch]) - target[batch]).square() @ column
-            rate = _RATE * min((step + 1) / _WARM_UP, 1 - step / self.steps)
+            rate = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
             optimizer.step(torch.autograd.grad(loss, layers), rate)
         for parameter, layer in zip(self.layers, layers, strict=True):
             parameter.copy_(layer.detach())

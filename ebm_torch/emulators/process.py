@@ -47,7 +47,8 @@ class Process:
     def __init__(
         self, u: Tensor, readings: Readings, weight: Tensor, settings: Tensor, basis: Basis
     ) -> None:
-        self.u, self.weight, self.settings, self.basis = u, weight, settings, basis
+        self.u, self.weight, self.basis = u, weight, basis
+        self._take(settings)
         self.readings, self._exact = readings, (readings.side == 0).T[:, :, None].to(u)
         table, self._slopes = basis(readings.x)
         self._mean = (table * self._exact).sum(1) / self._exact.sum(1).clamp(min=1)
@@ -56,6 +57,10 @@ class Process:
         self.c[:, 0] = 1.0
         self.side, self.groups = readings.side, self._exact_groups(readings.side)
         self.solved: list[Solved] = []
+
+    @property
+    def settings(self) -> Tensor:
+        return self.kernel.settings
 
     @property
     def centre(self) -> Tensor:
@@ -78,21 +83,21 @@ class Process:
     def fit(self, evaluations: int) -> "Process":
         """Improves the settings with so many evaluations of the marginal likelihood."""
         bounded = bool((self.side.abs() == 1).any())
+        if evaluations:
+            self._restart_if_better()
+        else:
+            self._solve()
         if bounded:
-            if not self.solved:
-                self._solve(self._covariance())
             self.bind(self.side)
         if evaluations:
             self.tune(evaluations)
-        if bounded:
+        if bounded and evaluations:
             self.bind(self.side)
-        elif not evaluations:
-            self._solve(self._covariance())
         return self
 
     def bind(self, side: Tensor) -> None:
         """Takes these values and bounds, with the settings as they are."""
-        covariance, latent = self._covariance(), self.latent.expand_as(side)
+        covariance, latent = self.covariance, self.latent.expand_as(side)
         groups, free = [], torch.ones_like(side[0], dtype=torch.bool)
         for output in (side.abs() == 1).any(0).nonzero():
             column = int(output)
@@ -100,11 +105,11 @@ class Process:
                 groups.append(Group(output, *bound))
                 free[output] = False
         self.side, self.groups = side, groups + self._exact_groups(side, free)
-        self._solve(covariance)
+        self._solve()
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """Each output's mean (n, outputs) and standard error at each point, from the others."""
-        covariance = self._covariance()
+        covariance = self.covariance
         mean, variance = torch.empty_like(self.side), torch.empty_like(self.side)
         for group, (root, values, coefficients) in zip(self.groups, self.solved, strict=True):
             cross, precision = covariance[group.rows], torch.cholesky_inverse(root).diagonal()
@@ -115,8 +120,9 @@ class Process:
             mean[:, group.outputs], variance[:, group.outputs] = own, doubt[:, None]
         return mean, variance.maximum(kernel.JITTER * covariance.diagonal()[:, None]).sqrt()
 
-    def _covariance(self) -> Tensor:
-        return kernel.covariance(self.u, self.weight, self.settings)
+    def _take(self, settings: Tensor) -> None:
+        self.kernel = kernel.Kernel(self.u, settings)
+        self.covariance = self.kernel.among(self.weight).covariance
 
     def _exact_groups(self, side: Tensor, wanted: Tensor | None = None) -> list[Group]:
         outputs = torch.arange(side.shape[1], device=side.device)
@@ -128,9 +134,9 @@ class Process:
             outputs = outputs[~alike]
         return groups
 
-    def _solve(self, covariance: Tensor) -> float:
+    def _solve(self) -> float:
         """Finds the best scale for this covariance. Gives the negative log marginal likelihood."""
-        count, size = self.c.shape
+        (count, size), covariance = self.c.shape, self.covariance
         moments, parts = self.u.new_zeros(count, size + 1, size + 1), []
         for outputs, rows, shift, noise in self.groups:
             columns = outputs.clamp(max=count - 1)
@@ -153,45 +159,46 @@ class Process:
 
     def tune(self, evaluations: int) -> None:
         """Maximises the marginal likelihood (Rasmussen and Williams, 2006, chapter 5)."""
-        best = math.inf, self.settings, self.c, self.solved
+        best = math.inf, self.kernel, self.covariance, self.c, self.solved
 
         def objective(point: object) -> tuple[float, object]:
             nonlocal best
-            with torch.enable_grad():
-                settings = self.u.new_tensor(point).requires_grad_()
-                covariance = kernel.covariance(self.u, self.weight, settings)
-                penalty = kernel.penalty(settings)
-            loss = self._solve(covariance.detach()) + float(penalty.detach())
-            if loss < best[0]:
-                best = loss, settings.detach(), self.c, self.solved
-            pull = torch.zeros_like(covariance)  # the gradient is ½ tr((K⁻¹ − ααᵀ) ∂K)
-            for group, (root, _, alpha) in zip(self.groups, self.solved, strict=True):
+            trial = kernel.Kernel(self.u, self.u.new_tensor(point))
+            block, (penalty, gradient) = trial.among(self.weight), kernel.penalty(trial.settings)
+            self.covariance = block.covariance
+            if (loss := self._solve() + penalty) < best[0]:
+                best = loss, trial, self.covariance, self.c, self.solved
+            pull = torch.zeros_like(self.covariance)  # the gradient is ½ tr((K⁻¹ − ααᵀ) ∂K)
+            for (outputs, rows, _, _), (root, _, alpha) in zip(
+                self.groups, self.solved, strict=True
+            ):
                 part = torch.cholesky_inverse(root).addmm_(
-                    alpha, alpha.T, beta=alpha.shape[1], alpha=-1
+                    alpha, alpha.T, beta=len(outputs), alpha=-1
                 )
-                pull[group.rows[:, None], group.rows] += part
-            pulls = pull / (2 * len(self.c)), torch.ones_like(penalty)
-            return loss, torch.autograd.grad((covariance, penalty), settings, pulls)[0].numpy(
-                force=True
-            )
+                pull.index_add_(
+                    0, rows, pull.new_zeros(len(rows), len(pull)).index_copy_(1, rows, part)
+                )
+            gradient += trial.toward_settings(block, pull, self.weight) / (2 * len(self.c))
+            return loss, gradient.numpy(force=True)
 
-        # One surprising call can make the last fit a worse start than none.
-        first = kernel.first_settings(self.u.shape[1], self.u.device)
-        start = min(
-            (self.settings, first),
-            key=lambda s: (
-                self._solve(kernel.covariance(self.u, self.weight, s)) + kernel.penalty(s)
-            ),
-        )
         minimize(
             objective,
-            start.numpy(force=True),
+            self.settings.numpy(force=True),
             jac=True,
             method="L-BFGS-B",
             bounds=kernel.ranges(self.u.shape[1]),
-            options={"maxfun": evaluations, "maxls": 5, "ftol": 1e-4},
+            options={"maxfun": evaluations, "maxls": 4, "ftol": 1e-4},
         )
-        _, self.settings, self.c, self.solved = best
+        _, self.kernel, self.covariance, self.c, self.solved = best
+
+    def _restart_if_better(self) -> None:
+        """One surprising call can make the last settings a worse start than none."""
+        held = self.kernel, self.covariance
+        loss = self._solve() + kernel.penalty(self.settings)[0]
+        solution = self.c, self.solved
+        self._take(kernel.first_settings(self.u.shape[1], self.u.device))
+        if not self._solve() < loss:
+            (self.kernel, self.covariance), (self.c, self.solved) = held, solution
 
 
 def _stand_ins(covariance: Tensor, latent: Tensor, side: Tensor) -> tuple[Tensor, ...]:

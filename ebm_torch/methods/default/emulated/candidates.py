@@ -139,7 +139,7 @@ def _fit_to_chains(
     points: list[Tensor] = []
     gradients: list[Tensor] = []
     most = min(tuning.MOST_REPAIRS, 1 + tuning.REPAIRED_INPUTS // context.problem.dim)
-    most = min(most, 1 + context.evaluator.remaining // tuning.CALLS_PER_REPAIR)
+    most = min(most, round(context.evaluator.remaining / tuning.CALLS_PER_REPAIR))
     most *= ascent.surrogate.data is not None
     for repairs in range(most + 1):
         for _ in range(tuning.SNAPSHOTS):

@@ -101,7 +101,7 @@ def move(context: Context, state: State) -> Moves[State]:
         level=level,
     )
 
-    ascent = Ascent.start(context, surrogate, _chain_count(context))
+    ascent = Ascent.start(context, surrogate, _chain_count(context, state))
     ascent = ascent.under(context, before) if before else ascent
     # Levels that only a wrong emulator reaches are not worth the climb.
     highest = level + tuning.TRUSTED_CLIMB * (state.luck < tuning.HOPELESS_LUCK)
@@ -150,7 +150,8 @@ def finish(
     if context.problem.has_data and state.surrogate.data is None:
         possible = int(context.known_calls().possible.sum())
         raise diagnostics.zero_likelihood(context.evaluator.calls, possible)
-    ascent = Ascent.start(context, state.surrogate, tuning.FINAL_CHAINS * _chain_count(context))
+    chains = max(2 * _chain_count(context, state), tuning.LEAST_FINAL_CHAINS)
+    ascent = Ascent.start(context, state.surrogate, chains)
     ascent = ascent.under(context, state.bias)
     trace = state.bias.trace(
         history, stopped_by, state.surrogate.score(ascent.stages[-1].chains.score)
@@ -171,8 +172,10 @@ def _template(context: Context) -> Emulator | None:
     return None if choice == "auto" else make_emulator(choice)
 
 
-def _chain_count(context: Context) -> int:
-    return max(context.options.chains or 0, tuning.EMULATED_CHAINS)
+def _chain_count(context: Context, state: State) -> int:
+    least, most = tuning.EMULATED_CHAINS
+    wanted = round(tuning.CHAINS_PER_CALL * state.planned)
+    return max(context.options.chains or 0, min(max(wanted, least), most))
 
 
 def _spent(context: Context, state: State) -> float:
