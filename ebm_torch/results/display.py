@@ -77,7 +77,9 @@ def _rows(result: Findings) -> list[tuple[str, str]]:
         rows.append(("emulator", one_line(check.kind) + f", {error}" * math.isfinite(check.error)))
     if result.failed_calls:
         failed = f"{result.failed_calls:,}, counted as {result.on_failure}"
-        if result.failed_probability is not None:
+        if result.failed_probability is None:
+            failed += "; their probability is unknown"
+        else:
             failed += f"; they carry probability {_probability(result.failed_probability)}"
             if result.on_failure == "event" and result.probability > 0:
                 failed += (

@@ -30,7 +30,8 @@ class Findings:
         emulator_check: The emulator against calls that it was not fitted to, if one was used.
         log_evidence: With data, the log of the likelihood's prior mean, if the method gives it.
         failed_calls: The number of model calls that failed.
-        failed_probability: The probability of the inputs on which the model fails, if known.
+        failed_probability: The probability of the inputs on which the model fails. It is 0 only
+            if no call failed, and None if no failed call has a weight to estimate it from.
         first_failure: Why the first of those calls failed.
         importance: For each random input, its share in driving the event. Empty without draws in
             the event.

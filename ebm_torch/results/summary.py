@@ -119,11 +119,13 @@ def _from_draws(
         ancestry = cov**2 * effective(normalised(log_weight[in_event])) / 2
     factor = max(variance_factor, ancestry)
     found: dict[str, Any] = {
-        "failed_probability": float(np.exp(log_weight[weighted & failed]).sum()),
         "failure_samples": _samples(problem, draws, np.flatnonzero(in_event & ~failed)),
         "_design_points": design_points(problem, draws.u, score, log_weight, variance_factor),
         "_sample": Sample.of(problem, draws.u, score, log_weight, factor),
     }
+    # Calls that failed without weight, as in training, show that it is not 0, but not what it is.
+    if failed_probability := float(np.exp(log_weight[weighted & failed]).sum()):
+        found["failed_probability"] = failed_probability
     if in_event.any():
 
         def scale(rows: np.ndarray) -> np.ndarray:

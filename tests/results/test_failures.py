@@ -11,6 +11,8 @@ from scipy import stats
 
 from ebm_torch import Problem, Result, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.report import read_result_json, write_result_json
+from ebm_torch.results.draws import Draws
 from ebm_torch.results.summary import summarise
 
 NORMAL = stats.norm()
@@ -113,6 +115,26 @@ def test_failed_calls_are_counted_and_weighed(importance_run, on_failure, truth)
     assert run.failure_samples.x.max() <= 3  # a crash would not fail again in the same sense
     assert f"{run.failed_calls:,}, counted as {on_failure}" in str(run)
     assert run.reliable
+
+
+@pytest.mark.parametrize("on_failure", ["event", "safe"])
+@pytest.mark.parametrize("kept", [slice(None), slice(1, None)])
+def test_failed_calls_without_weight_have_an_unknown_probability(on_failure, kept, tmp_path):
+    problem = Problem([NORMAL], lambda x: torch.where(x[:, 0] < -2, torch.nan, x[:, 0]), 1)
+    with Evaluator(problem, 100, on_failure=on_failure) as evaluator:
+        calls = evaluator(torch.tensor([[-3.0], [0.0], [2.0]], dtype=torch.float64))
+    draws = Draws.of(calls[kept], torch.tensor([0, 0.8, 0.2], dtype=torch.float64).log()[kept])
+    found = {"probability": 0.2, "cov": None, "interval": None, "warnings": []}
+    run = summarise(evaluator, method="by hand", seed=0, draws=draws, **found)
+    assert (run.failed_calls, run.failed_probability) == (1, None)
+    assert "their probability is unknown" in str(run)
+    run.save(tmp_path / "run.npz")
+    write_result_json(Result.load(tmp_path / "run.npz"), tmp_path / "run.json")
+    assert read_result_json(tmp_path / "run.json")["failed_probability"] is None
+
+
+def test_without_failed_calls_their_probability_is_zero(importance_run):
+    assert importance_run(Problem([NORMAL], first, 1), [0], n=100).failed_probability == 0
 
 
 def test_an_estimate_that_rests_on_failed_calls_is_flagged(importance_run):
