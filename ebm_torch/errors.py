@@ -5,6 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 
+class Doubt(str):
+    """A warning of a result: a string, with a `code` for its cause that no release changes.
+
+    Example:
+        >>> warning = Doubt("The event was never reached.", "never_reached")
+        >>> warning.code, warning == "The event was never reached."
+        ('never_reached', True)
+    """
+
+    code: str
+
+    def __new__(cls, text: str, code: str | None = None) -> Doubt:
+        doubt = super().__new__(cls, text)
+        doubt.code = code or (text.code if isinstance(text, Doubt) else "unknown")
+        return doubt
+
+
 class ModelFailure(RuntimeError):
     """A model call failed and the run cannot, or was told not to, go on.
 

@@ -10,6 +10,7 @@ from scipy import linalg, special
 
 from ebm_torch.checks import real_number
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.results import diagnostics
 from ebm_torch.results.answers.design_points import DesignPoint
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
@@ -21,6 +22,10 @@ _MOST_MOVES, _MOST_HALVINGS, _MOST_RESTARTS = 100, 8, 5
 _CURVATURE_STEP = 0.1  # second differences need a long step, as they divide by its square
 _MOST_CURVED_INPUTS = 200  # the curvatures take about d² calls
 _LARGEST_CORRECTION = 2.0  # a factor between first and second order
+_CAVEAT = (
+    "It takes the limit state for a plane through one design point, and cannot see other ways of "
+    'failing: check it with method="default".'
+)
 
 
 @dataclass(frozen=True)
@@ -63,12 +68,9 @@ class Form:
         beta, alpha = search.beta, search.alpha
         probability = float(special.ndtr(-beta))
         details: dict[str, float | int | str] = {"first_order_calls": evaluator.calls}
-        warnings = [
-            "FORM has no interval. It takes the limit state for a plane through one design point, "
-            'and cannot see other ways of failing: check it with method="default".'
-        ]
+        warnings = [diagnostics.with_advice(diagnostics.no_error_bar(self.name), _CAVEAT)]
         if trouble:
-            warnings.append(f"FORM did not find the design point: {trouble}")
+            warnings.append(diagnostics.no_design_point(trouble))
         else:
             corrections, doubt = _second_order(beta, search.curvatures())
             details |= corrections
@@ -130,7 +132,7 @@ class _Search:
             with np.errstate(invalid="ignore"):
                 rises = self._margins(self.u + self.step * np.eye(dim)) - self.value
             if not np.isfinite(rises).all():
-                return "the model failed, or gave an infinite value, on the way."
+                return "the model failed, or gave an infinite value, on the way. Mend it there."
             if rises.any():
                 self.slope = math.hypot(*rises) / self.step
                 self.alpha = rises / self.step / self.slope
@@ -196,23 +198,17 @@ def _second_order(
 ) -> tuple[dict[str, float | int | str], str | None]:
     """The corrected probabilities, and any warning that they give cause for."""
     if curvatures is None:
-        return {}, (
-            "The second-order correction is missing: for d inputs it takes d·(d − 1) more calls, "
-            f"none of which may fail, and d may be at most {_MOST_CURVED_INPUTS}."
-        )
+        return {}, diagnostics.no_second_order(_MOST_CURVED_INPUTS)
     # With the origin in the event, the formulas hold for the safe side.
     distance, curvatures = abs(beta), curvatures if beta >= 0 else -curvatures
     log_tail = special.log_ndtr(-distance)
     hazard = math.exp(-(distance**2) / 2 - log_tail) / math.sqrt(2 * math.pi)
     if (1 + hazard * curvatures <= 0).any():
-        return {}, (
-            "The limit state bends around the origin so much that there is no second-order "
-            "correction, and nearer design points may exist. FORM may be far off."
-        )
+        return {}, diagnostics.curved_limit_state(None)
     logs = [-np.log1p(size * curvatures).sum() / 2 for size in (hazard, distance)]
     tails = np.exp(np.minimum(log_tail + np.array(logs), 0))
     sorm, breitung = (tails if beta >= 0 else 1 - tails).tolist()
     doubt = None
     if abs(logs[0]) > math.log(_LARGEST_CORRECTION):
-        doubt = f"The limit state is far from flat: to second order the probability is {sorm:.3g}."
+        doubt = diagnostics.curved_limit_state(sorm)
     return {"sorm_probability": sorm, "sorm_breitung": breitung}, doubt

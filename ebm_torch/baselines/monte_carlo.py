@@ -9,7 +9,7 @@ import torch
 from ebm_torch.baselines import verdict
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.values import Calls
-from ebm_torch.results.diagnostics import zero_likelihood
+from ebm_torch.results import diagnostics
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
@@ -56,18 +56,15 @@ class MonteCarlo:
                 u = standard_normal(generator, (count, problem.dim), generator.device)
                 tally.add(evaluator(u))
                 if tally.log_total == -math.inf and tally.count >= limit / 4:
-                    raise zero_likelihood(tally.count)
+                    raise diagnostics.zero_likelihood(tally.count)
 
         probability, cov = tally.probability, tally.cov
         trials = tally.effective_trials if problem.has_data else tally.count
         warnings = verdict.precision_warnings(
-            problem, probability, cov, tally.best_score, target_cov
+            evaluator, probability, cov, tally.best_score, target_cov
         )
-        if problem.has_data and tally.is_degenerate:
-            warnings.append(
-                "A few draws carry most of the likelihood, so the posterior is poorly sampled and "
-                'the interval may not hold. Use method="default", "subset" or "bus".'
-            )
+        if problem.has_data and (warning := tally.degeneracy):
+            warnings.append(verdict.or_default(warning))
         return summarise(
             evaluator,
             method=self.name,
@@ -142,13 +139,16 @@ class _Tally:
         return (1 - self.probability) / self.probability / self.cov**2
 
     @property
-    def is_degenerate(self) -> bool:
-        return self.effective_draws < _FEWEST_EFFECTIVE_DRAWS or (
-            self.probability > 0 and self._effective(self._EVENT) < _FEWEST_EFFECTIVE_HITS
-        )
+    def degeneracy(self) -> str | None:
+        """A warning if a few draws carry the posterior or the event."""
+        if self.effective_draws < _FEWEST_EFFECTIVE_DRAWS:
+            return diagnostics.few_posterior_draws(self.effective_draws)
+        if self.probability > 0 and (hits := self._effective(self._EVENT)) < _FEWEST_EFFECTIVE_HITS:
+            return diagnostics.degenerate_weights(hits)
+        return None
 
     def is_precise(self, target_cov: float | None) -> bool:
-        return target_cov is not None and self.cov <= target_cov and not self.is_degenerate
+        return target_cov is not None and self.cov <= target_cov and not self.degeneracy
 
     def draws(self) -> Draws:
         parts, log_weights = [], []

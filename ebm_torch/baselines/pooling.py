@@ -8,7 +8,7 @@ from scipy.special import logit, logsumexp
 from ebm_torch.baselines import verdict
 from ebm_torch.baselines.ascent import Ascent, Outcome
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.results.diagnostics import LARGEST_RELIABLE_COV
+from ebm_torch.results.diagnostics import LARGEST_RELIABLE_COV, few_families, posterior_not_reached
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.importance import logit_interval
 from ebm_torch.results.result import Result
@@ -116,21 +116,13 @@ class Pool:
 
     def _warnings(self, evaluator: Evaluator, target_cov: float | None) -> list[str]:
         if not self._best.reached_posterior:
-            return [
-                "The budget ran out before the posterior was reached, so the estimate does not "
-                'account for the data in full. Raise the budget or use method="default".'
-            ]
+            return [verdict.or_default(posterior_not_reached())]
         best_score = max(outcome.best_score for outcome in self._counted)
         warnings = verdict.precision_warnings(
-            evaluator.problem, self.probability, self.cov, best_score, target_cov
+            evaluator, self.probability, self.cov, best_score, target_cov
         )
         if self.probability > 0 and self._spread.founders < _FEWEST_FOUNDERS:
-            region = "the posterior or of the event" if evaluator.problem.has_data else "the event"
-            warnings.append(
-                "Nearly all samples in the event descend from one or two first draws, so part of "
-                f"{region} may have been missed and the interval may not hold. Raise the budget "
-                'or use method="default".'
-            )
+            warnings.append(verdict.or_default(few_families(self._spread.founders)))
         return warnings
 
     def _pinned_draws(self, level: float) -> Draws | None:

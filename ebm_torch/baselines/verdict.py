@@ -4,8 +4,8 @@ import math
 
 from scipy import special
 
-from ebm_torch.model.problem import Problem
-from ebm_torch.results.diagnostics import LARGEST_RELIABLE_COV, target_missed
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.results import diagnostics
 
 
 def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
@@ -16,23 +16,27 @@ def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def or_default(warning: str) -> str:
+    """For a warning whose remedy is more calls."""
+    return diagnostics.with_advice(warning, 'Or use method="default", which needs fewer calls.')
+
+
 def precision_warnings(
-    problem: Problem, probability: float, cov: float, best_score: float, target_cov: float | None
+    evaluator: Evaluator,
+    probability: float,
+    cov: float,
+    best_score: float,
+    target_cov: float | None,
 ) -> list[str]:
     """Warn of an event that was not reached, or of an estimate too rough to trust."""
     if probability == 0:
-        return [
-            f"No sample reached the event {problem.event} {problem.sign * problem.level:g}; the "
-            f"nearest value was {problem.sign * best_score:.6g}. Check that the threshold can be "
-            'reached, then raise the budget or use method="default".'
-        ]
-    if cov > LARGEST_RELIABLE_COV:
-        return [
-            f"The estimate's COV is {cov:.2g}, too large for its interval to be trusted. Raise the "
-            'budget or use method="default".'
-        ]
+        problem = evaluator.problem
+        nearest, threshold = problem.sign * best_score, problem.sign * problem.level
+        return [or_default(diagnostics.never_reached(nearest, threshold, evaluator.calls))]
+    if cov > diagnostics.LARGEST_RELIABLE_COV:
+        return [or_default(diagnostics.large_cov(cov))]
     if target_cov is not None and cov > target_cov:
-        return [target_missed(cov, target_cov)]
+        return [diagnostics.target_missed(cov, target_cov)]
     return []
 
 

@@ -8,11 +8,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from ebm_torch.errors import Doubt
+from ebm_torch.results.diagnostics import stored_code
 from ebm_torch.results.result import Result
 from ebm_torch.results.storage import write_atomically
 from ebm_torch.results.trace import Trace
 
-FORMAT_VERSION = 2  # it adds keys to version 1
+FORMAT_VERSION = 3  # each adds keys to the one before
 PACKAGES = (
     "ebm_torch",
     "torch",
@@ -54,6 +56,7 @@ def write_result_json(
         "calls": result.calls,
         "reliable": result.reliable,
         "warnings": result.warnings,
+        "warning_codes": [Doubt(text).code for text in result.warnings],
         "seed": result.seed,
         "method": result.method,
         "route": result.route,
@@ -94,6 +97,7 @@ def read_result_json(path: str | PathLike[str]) -> dict[str, Any]:
     for key, kind in _MAIN_KEYS.items():
         if key not in record or not isinstance(record[key], kind):
             raise ValueError(f"{path} is damaged: {key!r} is missing or of the wrong type.")
+    record.setdefault("warning_codes", [stored_code(str(text)) for text in record["warnings"]])
     return record
 
 

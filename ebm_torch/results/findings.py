@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 from torch import nn
 
+from ebm_torch.errors import Doubt
 from ebm_torch.results.answers.design_points import DesignPoint
 from ebm_torch.results.answers.predictions import Predictions
 from ebm_torch.results.answers.sample import Sample
@@ -23,7 +24,8 @@ class Findings:
         interval: Its 95 % interval; None if the method has no error bar.
         cov: Its standard error over its value; None if the method has no error bar.
         calls: The number of model calls made.
-        warnings: Reasons to doubt the estimate, each with what to do about it.
+        warnings: Reasons to doubt the estimate, each with what to do about it. They are strings
+            with a `code`, which is "unknown" for one that was given as a plain string.
         method, seed, threshold, event, has_data, on_failure: How the run was set up.
         problem_name: The name of the problem, or else of its function.
         route: How the default method ran: "direct", "emulated" or "local". None for the others.
@@ -50,7 +52,7 @@ class Findings:
     interval: tuple[float, float] | None
     cov: float | None
     calls: int
-    warnings: list[str]
+    warnings: list[Doubt]
     method: str
     seed: int
     threshold: float
@@ -75,6 +77,9 @@ class Findings:
     _curve: Curve | None = field(default=None, compare=False)
     _sample: Sample | None = field(default=None, compare=False)
     _design_points: list[DesignPoint] | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", [Doubt(text) for text in self.warnings])
 
     @property
     def reliable(self) -> bool:

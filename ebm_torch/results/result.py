@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ebm_torch.results import display, storage
+from ebm_torch.errors import Doubt
+from ebm_torch.results import diagnostics, display, storage
 from ebm_torch.results.answers.design_points import DesignPoint
 from ebm_torch.results.answers.fragility import Fragility, fragility
 from ebm_torch.results.answers.predictions import Predictions
@@ -135,7 +136,7 @@ class Result(Findings):
             probability=new.probability,
             interval=new.interval,
             cov=new.cov,
-            warnings=[*self.warnings, *new.warnings],
+            warnings=[*self.warnings, *map(Doubt, new.warnings)],
             log_evidence=evidence,
             failed_calls=self.failed_calls,
             failed_probability=None if self.failed_calls else 0.0,
@@ -149,6 +150,7 @@ class Result(Findings):
         """Write everything but the `potential` module to one .npz file, without pickle."""
         stored = {item.name: getattr(self, item.name) for item in fields(self)}
         del stored["potential"]
+        stored["warning_codes"] = [Doubt(text).code for text in self.warnings]
         storage.write_fields(path, {name.lstrip("_"): value for name, value in stored.items()})
 
     @classmethod
@@ -162,8 +164,11 @@ class Result(Findings):
             points = stored.pop("design_points", None)
             stored["_design_points"] = points and [DesignPoint(**point) for point in points]
             stored["interval"] = stored["interval"] and tuple(stored["interval"])
+            texts = stored["warnings"]
+            codes = stored.pop("warning_codes", None) or map(diagnostics.stored_code, texts)
+            stored["warnings"] = [Doubt(*pair) for pair in zip(texts, codes, strict=True)]
             return cls(**stored)
-        except (KeyError, TypeError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is damaged: {error!r}") from error
 
     def __repr__(self) -> str:

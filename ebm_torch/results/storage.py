@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 FORMAT = "ebm_torch.Result"
-FORMAT_VERSION = 2  # it adds fields to version 1, whose files open with those at their defaults
+FORMAT_VERSION = 3  # each adds fields; `Result.load` fills them in for older files
 
 
 def write_atomically(path: str | os.PathLike[str], write: Callable[[IO[bytes]], object]) -> None:

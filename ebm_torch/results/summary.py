@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ebm_torch.errors import Doubt
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.problem import Problem
+from ebm_torch.results import diagnostics
 from ebm_torch.results.answers.design_points import design_points
 from ebm_torch.results.answers.predictions import compare, misfit_warning
 from ebm_torch.results.answers.sample import Sample
@@ -78,12 +80,13 @@ def summarise(
         grid, log_density = map(_array, density)
         curve = curve_from_density(grid, log_density, problem.level, probability)
 
+    warnings = [*warnings, *_doubts(evaluator, probability, found)]
     return Result(
         probability=probability,
         interval=interval,
         cov=cov,
         calls=int(evaluator.calls),
-        warnings=list(dict.fromkeys([*warnings, *_doubts(evaluator, probability, found)])),
+        warnings=[Doubt(text) for text in dict.fromkeys(warnings)],
         method=method,
         seed=int(seed),
         problem_name=problem.name or _function_name(problem.simulator or problem.quantity),
@@ -161,22 +164,11 @@ def _doubts(evaluator: Evaluator, probability: float, found: dict[str, Any]) -> 
     yield from evaluator.warnings
     counted = (found["failed_probability"] or 0) if evaluator.on_failure == "event" else 0
     if 0 < evaluator.calls == evaluator.failed_calls:
-        yield (
-            f"Every model call failed, so the estimate only repeats on_failure="
-            f"{evaluator.on_failure!r}. Mend the model. The first cause: {evaluator.first_failure}"
-        )
+        yield diagnostics.all_calls_failed(evaluator.on_failure, evaluator.first_failure)
     elif counted > LARGEST_FAILED_SHARE * probability > 0:
-        yield (
-            f"Failed calls carry {min(counted / probability, 1):.0%} of the estimate, which is "
-            "right only if a failed call truly means the event. Without them it is "
-            f"{max(probability - counted, 0):.3g}. The first cause: {evaluator.first_failure}"
-        )
+        yield diagnostics.failed_calls_dominate(counted, probability, evaluator.first_failure)
     if evaluator.unweighted_calls:
-        yield (
-            f"The likelihood could not be computed in {evaluator.unweighted_calls:,} failed model "
-            "calls, so those inputs were left out of the posterior. If they could fit the data, "
-            "the estimate is biased: make the model work there."
-        )
+        yield diagnostics.likelihood_failed(evaluator.unweighted_calls)
     misfit = min(
         evaluator.least_misfit, found["predictions"].misfit if "predictions" in found else np.inf
     )

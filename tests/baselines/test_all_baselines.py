@@ -63,7 +63,7 @@ def test_ends_when_the_event_is_impossible_given_data(method, quantity, normal_p
     problem = normal_problem(lambda x: quantity(x[:, 0]), 2.0, log_likelihood=lambda x: -first(x))
     result = estimate(problem, 1500, method=method)
     assert result.probability == 0
-    assert "No sample reached the event" in result.warnings[0]
+    assert result.warnings[0].code == "never_reached"
 
 
 @baselines

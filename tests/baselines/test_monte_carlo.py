@@ -39,13 +39,13 @@ def test_with_data_the_answer_the_evidence_and_the_error_are_right(linear_gaussi
 def test_an_event_that_was_not_seen_has_an_upper_bound(normal_problem):
     result = estimate(normal_problem(first, 6.0), 1000, method="monte_carlo")
     assert result.interval == pytest.approx((0, 1 - 0.025 ** (1 / 1000)))
-    assert not result.reliable and "No sample reached the event" in result.warnings[0]
+    assert not result.reliable and result.warnings[0].code == "never_reached"
 
 
 def test_warns_when_a_few_draws_carry_the_likelihood(linear_gaussian):
     problem, _, _ = linear_gaussian(3.0, observed=3.0, noise=0.01)
     result = estimate(problem, 5000, method="monte_carlo")
-    assert any("A few draws carry most of the likelihood" in text for text in result.warnings)
+    assert "few_posterior_draws" in [warning.code for warning in result.warnings]
 
 
 def test_keeping_only_some_draws_does_not_change_the_estimate(normal_problem, monkeypatch):

@@ -118,7 +118,7 @@ def test_warns_when_the_posterior_is_out_of_reach(linear_gaussian):
 def test_warns_when_the_budget_is_too_small_for_the_depth(normal_problem):
     result = estimate(normal_problem(first, 8.0), 1500, method="subset")
     assert not result.reliable
-    assert any(words in result.warnings[0] for words in ("No sample reached", "COV is"))
+    assert result.warnings[0].code in ("never_reached", "large_cov")
 
 
 def test_a_frame_follows_the_narrowed_direction_and_no_other():

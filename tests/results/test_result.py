@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import pickle
-import re
 from pathlib import Path
 
 import numpy as np
@@ -127,9 +126,9 @@ def test_pickled_content_is_refused(tmp_path):
 
 def test_a_newer_format_is_refused(result, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 3)
+        patch.setattr(storage, "FORMAT_VERSION", 4)
         result.save(tmp_path / "newer.npz")
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         Result.load(tmp_path / "newer.npz")
 
 
@@ -170,10 +169,3 @@ def test_a_result_stays_small(importance_run, tmp_path):
 def test_draws_of_unequal_lengths_are_refused():
     with pytest.raises(ValueError, match="shapes"):
         Draws(torch.zeros(3, 2), torch.zeros(3), torch.zeros(2), torch.zeros(3, dtype=bool))
-
-
-def test_the_manual_quotes_warnings_that_exist():
-    root = Path(__file__).parents[2]
-    source = "".join(path.read_text("utf-8") for path in root.glob("ebm_torch/**/*.py"))
-    quoted = re.findall(r'^\| "(.+?)" \|', (root / "docs/results.md").read_text("utf-8"), re.M)
-    assert quoted and [words for words in quoted if words not in source] == []

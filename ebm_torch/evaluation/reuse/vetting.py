@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ebm_torch.errors import Doubt
 from ebm_torch.evaluation.reuse.source import Source
 from ebm_torch.evaluation.values import Calls, first_margin, is_noise, read_table
 from ebm_torch.model.data.likelihood import GaussianLikelihood
@@ -138,9 +139,10 @@ def _without_likelihood(problem: Problem, source: Source) -> tuple[Source, str |
     outcome = "so only their quantity was reused"
     doubt = None
     if isinstance(problem.log_likelihood, GaussianLikelihood):
-        doubt = (
+        doubt = Doubt(
             f"The calls in {source.label} are from another forward model, {outcome}. If the "
-            "forward model was not meant to change, find out why it has."
+            "forward model was not meant to change, find out why it has.",
+            "other_forward_model",
         )
     else:  # such a function holds its observations, which may well be new
         warnings.warn(

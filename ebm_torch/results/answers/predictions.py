@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.results import diagnostics
 from ebm_torch.results.failures import resample
 
 FALSE_ALARMS = 1e-4  # the most that a right model with the right noise is said not to fit
@@ -34,12 +35,7 @@ def misfit_warning(misfit: float, count: int) -> str | None:
     """At the true inputs χ² has `count` degrees of freedom, and the best fit can only be closer."""
     if misfit == np.inf or special.chdtrc(count, misfit) >= FALSE_ALARMS:
         return None
-    return (
-        f"The model cannot fit the data: at best χ² = {misfit:.4g} for {count:,} observations, "
-        f"where the noise explains about {count:,}. Check the observations, their units and the "
-        "noise. If they are right, the model lacks something, or the run has not found the inputs "
-        "that fit."
-    )
+    return diagnostics.data_misfit(misfit, count)
 
 
 def compare(

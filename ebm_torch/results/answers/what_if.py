@@ -15,6 +15,7 @@ from scipy import special, stats
 from ebm_torch.model.inputs.entries import read_entry
 from ebm_torch.model.inputs.marginals import MAX_Z
 from ebm_torch.model.inputs.quantiles import quiet
+from ebm_torch.results import diagnostics
 from ebm_torch.results.answers.marginals import StoredMarginal, log_masses
 from ebm_torch.results.answers.sample import Group, Sample
 from ebm_torch.results.curve import Curve
@@ -28,7 +29,6 @@ CONFINED = 0.7  # with a posterior this much narrower than the prior, the prior'
 ENOUGH_DRAWS, FEWEST_DRAWS = 50, 10  # effective ones; between these, a third of the run's will do
 HEAVIEST_TAIL = 0.5  # Pareto's k of the weights, beyond which they have no variance
 LARGEST_COV = 0.3
-_ADVICE = "Run again with these inputs; reuse= saves calls."
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def what_if(
     warnings = [text for side in sides if (text := side.complaint())]
     new = float(np.exp(min(log_event - log_total, 0))) if log_event > -np.inf else 0.0
     if new > 0.5 and not as_odds:
-        warnings.append(f"The new inputs make the event likely, far from the draws. {_ADVICE}")
+        warnings.append(diagnostics.what_if_not_rare())
 
     if 0 < new < 1 and np.isfinite(cov) and 0 < interval[0] <= interval[1] < 1:
         link, back = (special.logit, special.expit) if as_odds else (np.log, np.exp)
@@ -93,14 +93,11 @@ def what_if(
     else:
         low, high, new_cov = 0.0, 1.0, np.inf
     if not warnings and not new_cov < max(LARGEST_COV, 1.5 * cov):
-        warnings.append(f"The draws give no usable error bar for the new inputs. {_ADVICE}")
+        warnings.append(diagnostics.what_if_large_cov())
     for name, mass in unseen.items():
         high = min(high + mass, 1.0)
         if mass > new * min(new_cov, LARGEST_COV):
-            warnings.append(
-                f"The new distribution of {name!r} gives probability {mass:.2g} to values that the "
-                f"run has not explored, and the estimate leaves them out. {_ADVICE}"
-            )
+            warnings.append(diagnostics.what_if_unexplored(name, mass))
 
     log_weight = sample.log_weight + log_ratio
     for rows, total in ((event, new), (rest, 1 - new)):
@@ -136,11 +133,7 @@ class _Side:
         heavier = _pareto_k(self.weight) > max(HEAVIEST_TAIL, _pareto_k(self.group.weight) + 0.1)
         if self.size >= np.clip(before / 3, FEWEST_DRAWS, ENOUGH_DRAWS) and not heavier:
             return None
-        return (
-            f"The draws cannot support the new inputs: a few of those {self.place} carry much of "
-            f"the weight (they count as {self.size:.0f} equal ones, and did as {before:.0f}), so "
-            f"the interval may not hold. {_ADVICE}"
-        )
+        return diagnostics.what_if_few_draws(self.place, self.size, before)
 
 
 def _pareto_k(weight: np.ndarray) -> float:

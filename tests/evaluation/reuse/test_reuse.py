@@ -193,6 +193,7 @@ def test_another_likelihood_is_left_out_with_a_warning(tmp_path):
     other = GaussianLikelihood(lambda x: x[:, :2] ** 2.1, DATA.observations, DATA.noise)
     evaluator = reusing(but(log_likelihood=other), stored(but(log_likelihood=DATA), tmp_path / "a"))
     assert "another forward model" in evaluator.warnings[0]
+    assert evaluator.warnings[0].code == "other_forward_model"
     assert not evaluator.reused.has_likelihood.any()
     folder = stored(but(log_likelihood=lambda x: -((x[:, 0] - 10) ** 2)), tmp_path / "b")
     with pytest.warns(UserWarning, match="only their quantity"):

@@ -157,7 +157,7 @@ def test_a_tiny_budget_gives_a_true_interval_or_a_warning(
     result = estimate(getattr(problems, name)(), budget, method=ON_THE_MODEL)
     assert result.calls == budget
     if result.warnings:
-        assert_warned(result, "never reached", "too late", "posterior was not", "are degenerate")
+        assert_warned(result, "never reached", "too late", "posterior was", "are degenerate")
         assert "budget" in result.warnings[0]
     else:
         assert_right(result, problems.exact_probability(name), largest_cov=0.2)

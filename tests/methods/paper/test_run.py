@@ -113,7 +113,7 @@ def test_a_continued_run_equals_one_with_the_larger_budget(tmp_path):
 
 def test_an_event_out_of_reach_is_named():
     result = estimate(normal_tail(30.0), 500, method=QUICK)
-    assert "never reached the event" in causes(result)
+    assert "event was never reached" in causes(result)
     assert "without passing the Stein test" in causes(result)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.proposals.proposal import Law
+from ebm_torch.results import diagnostics
 from ebm_torch.results.importance import Estimate, weighted_estimate
 from ebm_torch.sampling.sums import sum_by
 from ebm_torch.sampling.weights import thin
@@ -117,32 +118,15 @@ def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | N
     """Warnings about a finished estimate. `tail_estimate` is the potential's, if it has one."""
     warnings = []
     if estimate.bulk_size < LEAST_EFFECTIVE_SIZE:
-        warnings.append(
-            f"The posterior was not reached well enough: its draws count as only "
-            f"{estimate.bulk_size:.0f} equal ones. Raise the budget, and check that the model can "
-            "fit the data within the stated noise."
-        )
+        warnings.append(diagnostics.few_posterior_draws(estimate.bulk_size))
     # Few effective draws among many mean a heavy tail, whose largest weights are yet to be seen.
     enough = min(max(LEAST_EFFECTIVE_SIZE, sum(map(len, batches)) ** 0.5), CONVINCING_SIZE)
     if estimate.event_size < enough or estimate.cov > _LARGEST_COV:
-        warnings.append(
-            f"The weights are degenerate: the draws in the event count as only "
-            f"{estimate.event_size:.0f} equal ones, so the interval may be too narrow. Raise the "
-            "budget, fix inputs that do not matter, or use a quantity that changes smoothly."
-        )
+        warnings.append(diagnostics.degenerate_weights(estimate.event_size))
     if batches[-1].found_mode:
-        warnings.append(
-            "Failure modes were still turning up at the end: places that the sampler did not know "
-            f"hold about {batches[-1].new_share:.0%} of the probability, and perhaps far more. "
-            "Raise the budget, or estimate each way of failing by itself."
-        )
+        warnings.append(diagnostics.new_modes(batches[-1].new_share))
     if tail_estimate is not None and _disagree(tail_estimate, estimate):
-        warnings.append(
-            f"The potential's tail estimate ({tail_estimate:.3g}) and the sampled one "
-            f"({estimate.probability:.3g}) disagree by far more than is usual, so one of them "
-            "missed part of the event. Raise the budget; if you chose the potential or p_ref, "
-            "check that they cover the threshold."
-        )
+        warnings.append(diagnostics.estimates_disagree(tail_estimate, estimate.probability))
     return warnings
 
 

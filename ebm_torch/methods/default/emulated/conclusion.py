@@ -105,26 +105,15 @@ def _without_estimate(context: Context, ascent: Ascent, trace: Trace) -> Finding
 def _doubts(
     context: Context, ascent: Ascent, estimate: Estimate, confidence: Tensor, outside: Tensor
 ) -> list[str]:
-    warnings, advice = [], "Raise the budget, or use a quantity that changes smoothly."
+    warnings = []
     if estimate.bulk_size < tuning.ENOUGH_HITS:
-        warnings.append(
-            "The posterior was not reached well: the emulated likelihood is far off at some calls, "
-            f"and those that correct it count as {estimate.bulk_size:.0f} equal ones. Raise the "
-            "budget, and check that the model can fit the data within the stated noise."
-        )
+        warnings.append(diagnostics.few_posterior_draws(estimate.bulk_size))
     if estimate.event_size < tuning.LEAST_HITS or estimate.cov > tuning.LARGEST_EMULATED_COV:
-        warnings.append(
-            f"The emulator is too rough: the calls that correct it count as "
-            f"{estimate.event_size:.0f} equal ones in the event, and leave a COV of "
-            f"{estimate.cov:.2g}, so the interval may be too narrow. {advice}"
-        )
+        warnings.append(diagnostics.emulator_too_rough(estimate.event_size, estimate.cov))
     share = estimate.log_weight[~outside].softmax(0)
     surprise = float(share[confidence[~outside] < -tuning.SURPRISING].sum())
     if surprise > tuning.LARGEST_SURPRISE:
-        warnings.append(
-            f"The emulator missed part of the event: {surprise:.0%} of the estimate comes from "
-            f"calls that it held to be safe, and there may be more. {advice}"
-        )
+        warnings.append(diagnostics.emulator_missed_event(surprise))
     if context.target_cov is not None and estimate.cov > context.target_cov:
         warnings.append(diagnostics.target_missed(estimate.cov, context.target_cov))
     return warnings
@@ -141,11 +130,7 @@ def _unexplained(context: Context, ascent: Ascent, calls: Examples) -> list[str]
     missed = (true - margin > tolerance - tuning.MISS_PER_MARGIN * true) & ~calls.impossible
     if missed.sum() <= tuning.STRAY_SHARE * (true == 0).sum():
         return []
-    return [
-        f"The emulator cannot explain {int(missed.sum())} of the calls that it was fitted to: they "
-        "lie in or near the event, where it sees none. That way of failing may be left out. Raise "
-        "the budget, or pass method=Default(emulator=None)."
-    ]
+    return [diagnostics.unexplained_calls(int(missed.sum()))]
 
 
 def _check(context: Context, ascent: Ascent, u: Tensor, values: Calls) -> EmulatorCheck:

@@ -69,8 +69,10 @@ def conclude(
         rest, freedom = max(1 - probability, 1 / len(calls)), spread.freedom
         logit = math.log(probability / rest)
         interval = logit_interval(logit, cov / rest, max(freedom, tuning.FEWEST_FREEDOM))
-        if cov > diagnostics.LARGEST_RELIABLE_COV or spread.founders < tuning.FEWEST_FOUNDERS:
-            warnings.append(diagnostics.few_families(spread.founders, cov))
+        if spread.founders < tuning.FEWEST_FOUNDERS:
+            warnings.append(diagnostics.few_families(spread.founders))
+        elif cov > diagnostics.LARGEST_RELIABLE_COV:
+            warnings.append(diagnostics.large_cov(cov))
         elif context.target_cov is not None and cov > context.target_cov:
             warnings.append(diagnostics.target_missed(cov, context.target_cov))
         seen_here = Witnesses(calls[in_event], torch.cat(found.own)[in_event])

@@ -152,7 +152,7 @@ def test_a_step_in_one_of_many_inputs_is_never_missed_silently(normals, assert_w
     if result.reliable:
         assert result.cov < 0.45 and abs(np.log(result.probability / truth)) < 3 * result.cov
     else:
-        assert_warned(result, "input x150", "chains did not keep", "few first draws")
+        assert_warned(result, "input x150", "chains did not keep", "few first draws", "COV is")
     if result.probability < truth / 2:
         assert any("input x150" in warning for warning in result.warnings)
 
