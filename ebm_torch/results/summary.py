@@ -121,9 +121,13 @@ def _from_draws(
     if variance_factor > 1 and cov is not None and np.isfinite(cov):
         ancestry = cov**2 * effective(normalised(log_weight[in_event])) / 2
     factor = max(variance_factor, ancestry)
+    # Chains refuse a move to a failed call that counts as safe, so no draw shows where it was.
+    hidden = variance_factor > 1 and evaluator.on_failure == "safe" and evaluator.failed_calls > 0
     found: dict[str, Any] = {
         "failure_samples": _samples(problem, draws, np.flatnonzero(in_event & ~failed)),
-        "_design_points": design_points(problem, draws.u, score, log_weight, variance_factor),
+        "_design_points": design_points(
+            problem, draws.u, score, log_weight, variance_factor, hidden
+        ),
         "_sample": Sample.of(problem, draws.u, score, log_weight, factor),
     }
     # Calls that failed without weight, as in training, show that it is not 0, but not what it is.

@@ -4,9 +4,11 @@ The draws in the event are clustered. Around each cluster a quadratic is fitted 
 the Hasofer-Lind-Rackwitz-Fiessler iteration finds the point of its limit state that is nearest to
 the origin. With data, the space is first whitened by the posterior's mean and covariance, and the
 point is the one nearest to the cluster's own mean, which needs no Gaussian posterior.
+
+The search gives its best guess. Whether that counts as located is decided afterwards, in one place:
+`_Search.confirmed`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,8 +28,10 @@ MOST_FITS = 4
 MOST_TERMS = 250  # in a fit with squares; the cost grows with the cube of this
 MOST_FITTED_INPUTS = 600
 DRAWS_PER_TERM = 4
-
-Surface = Callable[[np.ndarray], tuple[float, np.ndarray]]  # score − level, and its gradient
+ON_SURFACE = 0.05  # how far from the limit state a located point may be, in standard normal space
+LARGEST_UNEXPLAINED = 0.2  # of the values' spread; a quadratic leaves about half of a step's
+WITNESSES = 20  # the calls nearest to a point, which must bear the fit out
+STRAY_SHARE = 0.1  # of the calls may deny a point, as some solvers fail at random
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,8 @@ class DesignPoint:
         reliability_index: Its distance from the origin in standard normal space. With data, it is
             −Φ⁻¹ of the probability of this way of failing.
         share: The share of the event's probability that this way of failing has.
-        located: False if the draws showed no single peak. `x` is then the likeliest of them, and
-            without data the index is only an upper bound.
+        located: Whether the calls around `x` show that the model works there and passes through
+            the threshold. If not, `x` and its distance are only a rough place for these failures.
     """
 
     x: dict[str, float]
@@ -51,17 +55,44 @@ class DesignPoint:
 
 @dataclass
 class _Mode:
-    """Some of the clustered draws, and their design point."""
+    """Some of the clustered draws, and their peak. Without one, `point` is the likeliest draw."""
 
     members: np.ndarray
     point: np.ndarray
-    located: bool
+    peaked: bool
+
+
+@dataclass
+class _Surface:
+    """A quadratic for score − level, fitted to the draws in `rows` and on a scale of its own."""
+
+    centre: np.ndarray
+    value: float
+    slope: np.ndarray
+    curvature: np.ndarray
+    rows: np.ndarray
+    error: float  # the standard error of `value`
+    unexplained: float  # the residuals' spread over that of the values
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient."""
+        offset = point - self.centre
+        bend = offset @ self.curvature
+        return self.value + (self.slope + bend / 2) @ offset, self.slope + bend
 
 
 def design_points(
-    problem: Problem, u: Tensor, score: np.ndarray, log_weight: np.ndarray, variance_factor: float
+    problem: Problem,
+    u: Tensor,
+    score: np.ndarray,
+    log_weight: np.ndarray,
+    variance_factor: float,
+    hidden_failures: bool = False,
 ) -> list[DesignPoint]:
-    """The ways of failing, likeliest first. Draws of zero weight still show the limit state."""
+    """The ways of failing, likeliest first. Draws of zero weight still show the limit state.
+
+    `hidden_failures` says that calls failed in places which the draws do not show.
+    """
     event = np.flatnonzero((score >= problem.level) & np.isfinite(log_weight))
     if len(event) == 0:
         return []
@@ -74,28 +105,53 @@ def design_points(
     if problem.has_data:
         centre, root = _posterior_shape(v, log_weight)
         v = v - centre if root is None else (v - centre) @ np.linalg.inv(root).T
-    search = _Search(
-        v, score - problem.level, event[kept], weights, problem.has_data, variance_factor
-    )
+    searches = [
+        _Search(v, margin, event[kept], weights, problem.has_data, variance_factor)
+        for margin in _margins(score, problem.level)
+    ]
+    search, reach = searches[0], 2 * ON_SURFACE if hidden_failures else np.inf
     likely = probability >= 0.5 and score[search.squares.argmin()] >= problem.level
-    modes = [_Mode(weights > 0, 0 * v[0], True)] if likely else search.modes()
+    modes = [_Mode(weights > 0, 0 * v[0], False)] if likely else search.modes()
 
+    def restored(point: np.ndarray) -> np.ndarray:
+        point = centre + (point if root is None else root @ point)
+        return point.round(6) + 0.0  # or an input that plays no part would show as 2e-10
+
+    def states(points: Tensor) -> np.ndarray:
+        return problem.to_physical(points).numpy(force=True)[:, columns]
+
+    columns = [problem.names.index(name) for name in np.array(problem.random_names)[discrete]]
+    called = states(u) if columns else np.empty((len(v), 0))
     found = []
     for mode in modes:
         share, index = float(weights[mode.members].sum()), float(np.linalg.norm(mode.point))
+        point = restored(mode.point)
+        # A step's exact place is in doubt, so discrete inputs take values that did fail.
+        choices = failing[mode.members][:, discrete]
+        point[discrete] = choices[np.argmin(squares(choices - point[discrete]))]
+        # Only among calls with the same discrete values is the model smooth.
+        state = states(u.new_tensor(point[None]))
+        start = point - centre if root is None else np.linalg.solve(root, point - centre)
+        alike = (called == state).all(1)
+        ends = (one.confirmed(start, alike, ~discrete, reach) for one in searches if mode.peaked)
+        end, located = next((end for end in ends if end is not None), None), False
+        if end is not None and (states(u.new_tensor(restored(end)[None])) == state).all():
+            point, located = restored(end), True
+            index += float(np.linalg.norm(end) - np.linalg.norm(start))
         if problem.has_data or likely:
             index = float(-special.ndtri(min(probability * share, 1.0)))
         index = round(index, 6)  # so that symmetric points tie, and go by their shares
-        point = centre + (mode.point if root is None else root @ mode.point)
-        point = point.round(6) + 0.0  # or an input that plays no part would show as 2e-10
-        # A step's exact place is in doubt, so discrete inputs take values that did fail.
-        states = failing[mode.members][:, discrete]
-        point[discrete] = states[np.argmin(squares(states - point[discrete]))]
         x = problem.to_physical(u.new_tensor(point[None]))[0].tolist()
-        found.append(
-            DesignPoint(dict(zip(problem.names, x, strict=True)), index, share, mode.located)
-        )
+        found.append(DesignPoint(dict(zip(problem.names, x, strict=True)), index, share, located))
     return sorted(found, key=lambda point: (point.reliability_index, -point.share))
+
+
+def _margins(score: np.ndarray, level: float) -> list[np.ndarray]:
+    """score − level and, as a quantity of one sign is often skewed, the same in logarithms."""
+    if not (np.sign(level) * score[np.isfinite(score)] > 0).all():
+        return [score - level]
+    logs = np.sign(level) * (np.log(abs(score)) - np.log(abs(level) or 1))
+    return [score - level, np.where(np.isfinite(score), logs, score)]
 
 
 class _Search:
@@ -140,17 +196,70 @@ class _Search:
                 joined.append(mode)
         return [mode for mode in joined if self.weights[mode.members].sum() >= SMALLEST_SHARE]
 
+    def confirmed(
+        self, point: np.ndarray, alike: np.ndarray, smooth: np.ndarray, reach: float
+    ) -> np.ndarray | None:
+        """The place on the limit state next to `point`, if the calls there show the model on it.
+
+        A fit alone does not: it also has zeros across a jump, past a kink and where calls fail.
+
+        Args:
+            alike: Which calls may be asked.
+            smooth: Which inputs are continuous.
+            reach: How far away the nearest call may be.
+        """
+        for _ in range(MOST_FITS):
+            # Where calls are few, the wider fit may reach into another way of failing.
+            if (surface := self._fit(point, alike) or self._fit(point, alike, 0)) is None:
+                return None
+            steepness = float(np.linalg.norm(surface.slope))
+            normal, gap = surface.slope / steepness, surface.value / steepness
+            if abs(gap) > SAME_POINT / 2:
+                return None
+            point = point - gap * normal
+            if abs(gap) < ON_SURFACE:
+                break
+        else:
+            return None
+        if surface.unexplained > LARGEST_UNEXPLAINED or surface.error > ON_SURFACE * steepness / 2:
+            return None
+
+        # There are values on both sides. Those at the threshold itself may be capped there.
+        margin, offset = self.margin[surface.rows], self.v[surface.rows] - point
+        if not margin.min() < 0 < margin.max() or squares(offset * smooth).min() > reach**2:
+            return None
+        # The calls in the event lie around the point, and not to one side of it.
+        sideways = ((offset - np.outer(offset @ normal, normal)) * smooth)[margin > 0].round(6)
+        sideways = np.unique(sideways, axis=0)  # chains repeat states
+        along = sideways @ sideways.mean(0) - squares(sideways) / len(sideways)  # less its own part
+        if along.mean() > along.std():
+            return None
+
+        # Calls near the limit state worked, and the nearest lie on the side that the fit gives
+        # them, which does not depend on the quantity's scale.
+        rows = self._nearest(point, np.flatnonzero(alike))[: len(surface.rows)]
+        rows = rows[np.sort(np.unique(self.squares[rows], return_index=True)[1])]
+        failed = ~np.isfinite(self.margin[rows])
+        level = abs((self.v[rows] - point) @ normal) < PLANE_TOLERANCE
+        if level.sum() < WITNESSES and failed[:WITNESSES].any():
+            return None  # too few to tell a failing region from chance
+        rows = rows[:WITNESSES]
+        beyond = np.array([surface(call)[0] for call in self.v[rows]]) / steepness
+        wrong = np.where(self.margin[rows] >= 0, -beyond, beyond) > ON_SURFACE
+        denials = failed[level], wrong & ~failed[:WITNESSES], failed[:1]
+        return None if any(d.sum() > STRAY_SHARE * len(d) for d in denials) else point
+
     def _lies_beyond(self, members: np.ndarray, mode: _Mode) -> bool:
         """Whether most of these draws lie beyond the plane through the mode's point."""
         index, weights = np.linalg.norm(mode.point), self.weights[members]
         beyond = self.points[members] @ mode.point >= index * (index - PLANE_TOLERANCE)
-        return mode.located and weights @ beyond > 0.75 * weights.sum()
+        return mode.peaked and weights @ beyond > 0.75 * weights.sum()
 
     def _same(self, first: _Mode, second: _Mode) -> bool:
-        if first.located and second.located:
+        if first.peaked and second.peaked:
             near = np.linalg.norm(first.point - second.point) < SAME_POINT
             return bool(near or self._lies_beyond(first.members, second))
-        return first.located == second.located  # all that has no peak is reported once
+        return first.peaked == second.peaked  # all that has no peak is reported once
 
     def _locate(self, members: np.ndarray) -> _Mode:
         points, weights = self.points[members], self.weights[members] / self.weights[members].sum()
@@ -184,47 +293,53 @@ class _Search:
             point = found
         return mode
 
-    def _fit(self, centre: np.ndarray) -> Surface | None:
+    def _nearest(self, centre: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """These rows, nearest to `centre` first."""
+        index = max(float(np.linalg.norm(centre)), 1e-12)
+        height = self.v @ centre / index
+        # Among many inputs all draws are about equally far, so the one way that counts weighs more.
+        distance = self.squares - 2 * index * height + len(centre) / 4 * (height - index) ** 2
+        return rows[np.argsort(distance[rows])]
+
+    def _fit(
+        self, centre: np.ndarray, among: np.ndarray | bool = True, ample: int = 100
+    ) -> _Surface | None:
         """A quadratic through the draws nearest to `centre`, or None if it does not fit them.
 
         It has all products of two inputs if the draws allow that, or else their squares, or else
-        only the square of the way outward.
+        only the squares of the way outward and of the distance. It takes `ample` draws if there
+        are plenty, and otherwise as few as its terms need.
         """
-        dim, usable = len(centre), np.flatnonzero(np.isfinite(self.margin))
+        dim, usable = len(centre), np.flatnonzero(np.isfinite(self.margin) & among)
         if dim > MOST_FITTED_INPUTS or len(usable) < 1.5 * dim + 5:
             return None
         room = min(MOST_TERMS, len(usable) / DRAWS_PER_TERM) - dim - 2
         full = dim * (dim + 1) / 2 <= room
         first, second = np.triu_indices(dim) if full else np.diag_indices(dim if dim <= room else 0)
-        count = max(DRAWS_PER_TERM * (dim + 2 + len(first)), min(100, len(usable) // 4))
-        index = max(float(np.linalg.norm(centre)), 1e-12)
-        outward, height = centre / index, self.v @ centre / index
-        # Among many inputs all draws are about equally far, so the one way that counts weighs more.
-        distance = self.squares - 2 * index * height + dim / 4 * (height - index) ** 2
-        rows = usable[np.argsort(distance[usable])[: min(count, max(2 * dim, 1000))]]
+        count = max(DRAWS_PER_TERM * (dim + 2 + len(first)), min(ample, len(usable) // 4))
+        outward = centre / max(float(np.linalg.norm(centre)), 1e-12)
+        rows = self._nearest(centre, usable)[: min(count, max(2 * dim, 1000))]
         offset, values = self.v[rows] - centre, self.margin[rows]
         if not 0 < (scale := abs(values).max()) < 1e150 or np.ptp(values) == 0:
             return None
         products = offset[:, first] * offset[:, second]
+        if not len(first):  # all draws lie far to the side, where slight bends add up
+            products = squares(offset)[:, None]
         terms = np.column_stack([np.ones(len(rows)), (offset @ outward) ** 2, offset, products])
         gram = terms.T @ terms
-        ridge = np.diag(
-            1e-10 * gram.diagonal() + 1e-100
-        )  # the squares' terms may repeat each other
-        fitted = np.linalg.solve(gram + ridge, terms.T @ values / scale)
+        gram += np.diag(1e-10 * gram.diagonal() + 1e-100)  # the squares may repeat each other
+        sides = np.column_stack([terms.T @ values / scale, np.arange(len(gram)) == 0])
+        fitted, (leverage, *_) = np.linalg.solve(gram, sides).T
         slope, curvature = fitted[2 : dim + 2], fitted[1] * np.outer(outward, outward)
-        curvature[first, second] += fitted[dim + 2 :]
+        curvature[(first, second) if len(first) else np.diag_indices(dim)] += fitted[dim + 2 :]
         curvature += curvature.T
         freedom = len(np.unique(values)) - len(fitted)  # chains repeat states, and steps values
         misfit = squares(terms @ fitted - values / scale)
         if not misfit < freedom * LARGEST_MISFIT**2 * squares(slope):
             return None
-
-        def surface(point: np.ndarray) -> tuple[float, np.ndarray]:
-            bend = (point - centre) @ curvature
-            return fitted[0] + (slope + bend / 2) @ (point - centre), slope + bend
-
-        return surface
+        spread = np.sqrt(misfit / freedom)
+        error, unexplained = spread * np.sqrt(abs(leverage)), spread / np.std(values / scale)
+        return _Surface(centre, fitted[0], slope, curvature, rows, error, unexplained)
 
 
 def _posterior_shape(u: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -240,7 +355,7 @@ def _posterior_shape(u: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray,
     return centre, (axes * np.sqrt(variances.clip(max=1))) @ axes.T
 
 
-def _nearest_on(surface: Surface, point: np.ndarray, anchor: np.ndarray) -> np.ndarray | None:
+def _nearest_on(surface: _Surface, point: np.ndarray, anchor: np.ndarray) -> np.ndarray | None:
     """The surface's zero nearest to `anchor`, by damped steps that follow strong curvature too."""
     for step in range(60):
         value, gradient = surface(point)

@@ -63,13 +63,15 @@ def test_a_curved_limit_state_has_one_point_for_chains_too(bend):
 def test_a_flag_has_no_slope_but_still_a_point(importance_run):
     problem = Problem([NORMAL] * 3, lambda x: (x[:, 0] + x[:, 1] > 4).double(), 1)
     (point,) = importance_run(problem, [[0, 0], [2, 2]]).design_points
-    assert coordinates(point) == pytest.approx([2, 2, 0], abs=0.15)
+    assert coordinates(point) == pytest.approx([2, 2, 0], abs=0.15) and not point.located
 
 
 def test_a_switch_is_on_in_its_own_way_of_failing(importance_run):
     problem = Problem([stats.bernoulli(0.001), NORMAL], lambda x: 3 * x[:, 0] + x[:, 1], 4)
     run = importance_run(problem, [[0, 0], [3.2, 1.3], [0, 4]])
     assert [point.x["x0"] for point in run.design_points] == [1, 0]
+    assert [point.located for point in run.design_points] == [True, True]
+    assert [point.x["x1"] for point in run.design_points] == pytest.approx([1, 4], abs=1e-3)
 
 
 def test_with_data_the_point_is_the_posteriors(importance_run):
@@ -120,4 +122,73 @@ def test_an_event_without_a_peak_says_so(importance_run):
 def test_unreached_and_certain_events(importance_run):
     unreached, certain = (Problem([NORMAL], lambda x: x[:, 0], t) for t in (50, -50))
     assert importance_run(unreached, [0], n=100).design_points == []
-    assert importance_run(certain, [0], n=100).design_points[0].x == {"x0": 0}
+    (point,) = importance_run(certain, [0], n=100).design_points
+    assert point.x == {"x0": 0} and not point.located  # the threshold is far from there
+
+
+def load(x):
+    return (x[:, 0] + x[:, 1]) / 2**0.5
+
+
+def replaced(where, value):
+    return lambda x: torch.where(where(x), value, load(x))
+
+
+def located_values(run, model):
+    """What the model itself gives at the located points."""
+    points = [torch.tensor(coordinates(point)) for point in run.design_points if point.located]
+    return [float(model(point[None])) for point in points]
+
+
+AWKWARD = {
+    "fails before the threshold": replaced(lambda x: load(x) > 2.8, torch.nan),
+    "fails to one side": replaced(lambda x: x[:, 0] > 1.9, torch.nan),
+    "fails in a band": replaced(
+        lambda x: ((x[:, 0] - x[:, 1]).abs() < 0.5) & (load(x) > 2), torch.nan
+    ),
+    "high flag": replaced(lambda x: load(x) > 2.9, 1e30),
+    "low flag": replaced(lambda x: load(x) > 3.3, -999.0),
+    "flag to one side": replaced(lambda x: x[:, 0] > 2, -999.0),
+    "jump": lambda x: load(x) - 0.3 + (load(x) > 2.8),
+    "kink": lambda x: x[:, :2].amin(1) + 0.9,
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("dim, calls", [(2, 60), (2, 3000), (5, 300), (20, 2000), (3, "chains")])
+def test_a_located_point_is_at_the_models_own_threshold(importance_run, name, dim, calls):
+    problem = Problem([NORMAL] * dim, AWKWARD[name], 3)
+    for on_failure in ("event", "safe") if name.startswith("fails") else ("raise",):
+        if calls == "chains":
+            run = estimate(problem, 3000, method="subset", on_failure=on_failure)
+        else:
+            run = importance_run(problem, [[0, 0], [2.1, 2.1]], n=calls, on_failure=on_failure)
+        values = located_values(run, AWKWARD[name])
+        assert values == pytest.approx([3] * len(values), abs=0.1)
+
+
+def test_a_cap_at_the_threshold_does_not_show_where_it_begins(importance_run):
+    problem = Problem([NORMAL] * 2, lambda x: load(x).clamp(max=3), 3)
+    (point,) = importance_run(problem, [[0, 0], [2.1, 2.1]], n=3000).design_points
+    assert not point.located
+
+
+@pytest.mark.parametrize(
+    "dim, model",
+    [
+        (2, replaced(lambda x: load(x) > 3.5, torch.nan)),
+        (20, replaced(lambda x: x[:, 2] < -3, torch.nan)),
+        (300, lambda x: load(x) - 0.002 * x[:, 2:].square().sum(1) + 0.6),  # no draw is near
+    ],
+)
+def test_trouble_elsewhere_leaves_a_point_located(importance_run, dim, model):
+    problem = Problem([NORMAL] * dim, model, 3)
+    run = importance_run(problem, [[0, 0], [2.1, 2.1]], n=3000, on_failure="safe")
+    assert located_values(run, model) == pytest.approx([3], abs=0.01)
+
+
+@pytest.mark.parametrize("sign, event", [(1, ">="), (-1, "<=")])
+def test_a_skewed_quantity_is_located_by_its_logarithm(importance_run, sign, event):
+    problem = Problem([NORMAL] * 20, lambda x: (4 * sign * load(x)).exp(), np.exp(12 * sign), event)
+    run = importance_run(problem, [[0, 0], [2.1, 2.1]], n=2000)
+    assert located_values(run, load) == pytest.approx([3], abs=0.01)
