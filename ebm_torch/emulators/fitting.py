@@ -91,6 +91,7 @@ class Lesson(NamedTuple):
     fresh: Tensor
     template: Emulator | None
     generator: torch.Generator
+    may_kink: bool = True
 
 
 def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
@@ -129,7 +130,7 @@ def _processes(
     lesson: Lesson, earlier: dict[str, Fit], lead: Fit | None
 ) -> tuple[list[Fit], float]:
     """The smooth process and, if it may serve, one in pieces; the better first, and its error."""
-    points, readings, weight, _, _, generator = lesson
+    points, readings, weight, _, _, generator, _ = lesson
     u, count = points.features, len(weight)
     if count > GPEmulator.capacity:
         told = (readings.side == 0).double().mean(1) + 0.1
@@ -155,7 +156,7 @@ def _processes(
         found = parts[0].settings if parts else settings("process")
         parts = [process(slice(i, i + _CHUNK), found).fit(0) for i in range(0, width, _CHUNK)]
     smooth, error = _adopted(lesson, parts, 0, lead)
-    if width > 1 or error < _PRECISE or not len(varied):
+    if width > 1 or not lesson.may_kink or error < _PRECISE or not len(varied):
         return [smooth], error
 
     starts, known = [], earlier.get("pieces")
@@ -200,8 +201,8 @@ def _adopted(
     emulator.prepare(parts[0].u.shape[1], len(unit))
     emulator.adopt(parts, unit)
     mean, latent = (mean + centre) / unit, (latent + centre) / unit
-    error = _typical(_kept(mean, latent, side) - mean, weight, side)
-    miss = _typical(scale.invert(_kept(mean, latent, side)) - scale.invert(mean), weight, side)
+    error = typical(_kept(mean, latent, side) - mean, weight, side)
+    miss = typical(scale.invert(_kept(mean, latent, side)) - scale.invert(mean), weight, side)
     factor = lead.error if lead else torch.ones_like(unit)
     role = "pieces" if sign else "process"
     fit = Fit(
@@ -219,7 +220,7 @@ def _adopted(
 
 def _other(lesson: Lesson, template: Emulator, old: Fit | None, guide: Fit) -> Fit:
     """Any emulator, trained on the guide's scale. A bound that the guide keeps takes its value."""
-    points, readings, weight, _, _, generator = lesson
+    points, readings, weight, _, _, generator, _ = lesson
     u, y = points.seen_by(template), guide.scale(readings.x)
     if (readings.side != 0).any():
         y = _kept(guide.latent(points), y, readings.side)
@@ -253,12 +254,12 @@ def _measured(fit: Fit, lesson: Lesson) -> tuple[Fit, float]:
     pieces, spread = fit.emulator.predict(points.seen_by(fit.emulator))
     mean = fit.joined(pieces + fit.centre)
     missed = _kept(mean, fit.scale(readings.x), readings.side) - mean
-    error = size = _typical(missed, weight, readings.side).clamp(min=LEAST_ERROR)
+    error = size = typical(missed, weight, readings.side).clamp(min=LEAST_ERROR)
     if spread is not None:
         spread = (fit.joined(pieces + fit.centre + spread) - mean).clamp(min=LEAST_ERROR**2)
-        error = _typical(missed / spread, weight, readings.side).clamp(min=1)
+        error = typical(missed / spread, weight, readings.side).clamp(min=1)
     values = fit.scale.invert(mean)
-    miss = _typical(_kept(values, readings.x, readings.side) - values, weight, readings.side)
+    miss = typical(_kept(values, readings.x, readings.side) - values, weight, readings.side)
     return replace(fit, error=error, miss=miss), float(size.square().mean().sqrt())
 
 
@@ -274,7 +275,7 @@ def spread_of(x: Tensor, weight: Tensor) -> Tensor:
     return torch.where(size > 1e-9, size, 1.0)
 
 
-def _typical(missed: Tensor, weight: Tensor, side: Tensor) -> Tensor:
+def typical(missed: Tensor, weight: Tensor, side: Tensor) -> Tensor:
     """Each column's standard error, from a weighted quantile that a wild point cannot move.
 
     A bound that is kept says nothing of the error's size.

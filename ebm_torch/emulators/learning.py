@@ -1,6 +1,7 @@
 """From a table of calls to a surrogate: what each emulator is to learn, and how well where."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,19 +9,31 @@ from torch import Tensor
 
 from ebm_torch.emulators import Emulator
 from ebm_torch.emulators.bounds import LARGEST, edge, read
-from ebm_torch.emulators.fitting import Fit, Lesson, Points, best_fit
+from ebm_torch.emulators.data import Data
+from ebm_torch.emulators.fitting import (
+    LEAST_ERROR,
+    Fit,
+    Lesson,
+    Points,
+    best_fit,
+    spread_of,
+    typical,
+)
 from ebm_torch.emulators.states import States
-from ebm_torch.emulators.surrogate import Surrogate, worst
+from ebm_torch.emulators.surrogate import CONTRADICTED, Surrogate, worst
 from ebm_torch.evaluation.values import Calls
 from ebm_torch.model.problem import Problem
+from ebm_torch.sampling.moves import standard_normal
 
 NEAR_MARGIN = 0.5  # of the margins' spread: a call that far from the threshold counts half
+FARTHEST_MARGIN = 10.0  # spreads; a wild value must not make all the others seem near
 BEST_FITTING = 10  # the best tenth of the calls shows what misfit the data allow
 RELEVANCE_POWER = 0.25  # of the data's weight, for the quantity: the event lies in their tail
 UNKNOWN_RELEVANCE = 0.1  # of a call with no known likelihood, like one well outside the posterior
 LEAST_RELEVANCE = 1e-4  # so that even the farthest call keeps the emulator from running wild
 TAIL_MISFIT = 20.0  # a rare event may lie this far above the posterior's sum of squared residuals
-CONTRADICTED = 3.0  # standard errors by which the other calls put a flagged one on the other side
+MOST_PREDICTIONS = 512  # as for residuals; with more, the log-likelihood itself is emulated
+MOST_DIRECTIONS = 24  # among the predictions, along which the user's density is differenced
 
 
 class Examples(NamedTuple):
@@ -28,29 +41,33 @@ class Examples(NamedTuple):
 
     Attributes:
         excess: (n, k) how far each margin lies beyond its threshold.
-        data: (n, m) the whitened residuals or, if there are none, (n, 1) the log-likelihood.
+        misfit: (n,) −2 log-likelihood, less the least that it could be or else that was seen.
         possible, impossible: Whether the likelihood is known to be above zero, or to be zero.
-        fresh: Whether no fit has seen the point.
     """
 
     u: Tensor
     excess: Tensor
-    data: Tensor
+    misfit: Tensor
     possible: Tensor
     impossible: Tensor
-    fresh: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, calls: Calls, fresh: int = 0) -> "Examples":
-        """The calls, of which the last `fresh` are new."""
-        data = calls.log_likelihood[:, None] if calls.residuals is None else calls.residuals
+    def of(cls, problem: Problem, calls: Calls) -> "Examples":
         possible = calls.log_likelihood > -LARGEST
-        is_fresh = torch.arange(len(calls), device=calls.u.device) >= len(calls) - fresh
         measured = calls.has_likelihood & possible
-        return cls(calls.u, excess(problem, calls), data, measured, ~possible, is_fresh)
+        if calls.residuals is not None:
+            misfit = calls.residuals.square().sum(1)
+        else:
+            misfit = -2 * calls.log_likelihood.masked_fill(~measured, -math.inf)
+            misfit = misfit - (misfit.min() if measured.any() else 0)
+        return cls(calls.u, excess(problem, calls), misfit.clamp(max=LARGEST), measured, ~possible)
 
-    def take(self, rows: Tensor) -> "Examples":
-        return Examples(*(column[rows] for column in self))
+    def flat_margins(self, problem: Problem) -> list[int]:
+        """The margins of a system that have had one value, short of the threshold, in every call."""
+        x = self.excess[self.excess.isfinite().any(1)]
+        if problem.system is None or not len(x):
+            return []
+        return ((x == x[0]) & (x < 0)).all(0).nonzero()[:, 0].tolist()
 
     def hits(self, problem: Problem) -> Tensor:
         """The points in the event that may fit the data."""
@@ -79,33 +96,29 @@ def learn(
         fresh: How many of the last calls `previous` has not seen. They measure its error.
         level: The reliability index near which the event lies.
     """
-    examples = Examples.of(problem, calls, fresh)
+    examples = Examples.of(problem, calls)
     states = previous.states if previous else States.of(problem, calls.u.device)
     points = Points(calls.u, states.features(calls.u))
-    weight = relevance(problem, examples, level)
-
+    is_fresh = torch.arange(len(calls), device=calls.u.device) >= len(calls) - fresh
     readings = read(examples.excess, has_threshold=True)
     origin = edge(readings)
     readings = readings._replace(x=readings.x - origin)
-    lesson = Lesson(points, readings, weight, examples.fresh, template, generator)
-    quantity = _fit_quantity(problem, lesson, previous.quantity if previous else None)
+    old = previous.quantity if previous else None
+    weight = _near_threshold(problem, readings.x, relevance(problem, examples, level), old)
+    lesson = Lesson(points, readings, weight, is_fresh, template, generator)
 
-    data, peak, ceiling = None, 0.0, None
+    # A failed call may be an accident, and a flag may stand for anything. The rest judge them.
+    suspect = (calls.failed[:, None] & (readings.side != 0)) | (
+        readings.flagged & (readings.side < 0)
+    )
+    quantity = best_fit(lesson._replace(readings=readings.without(suspect)), old)
+    surrogate = Surrogate(problem, states, quantity, origin, None, calls.u[:0], False)
+    if suspect.any():
+        surrogate = _with_suspects(surrogate, lesson, calls.failed, suspect)
     if problem.has_data and examples.possible.sum() > 1:
-        # A likelihood of zero has no residuals, but it is the lowest of bare values.
-        bare = problem.residual_size is None
-        rows = examples.possible | (examples.impossible & bare)
-        x = examples.data[rows]
-        if bare:  # the ceiling is as far above the best call as the typical one is below it
-            peak = previous.peak if previous and previous.data else float(x.max())
-            ceiling = 1 + float(2 * x.max() - examples.data[examples.possible].median()) - peak
-        weight = _data_weight(problem, x).sqrt().clamp(min=LEAST_RELEVANCE)
-        readings = read(x - peak, has_threshold=False)
-        lesson = Lesson(
-            points.take(rows), readings, weight, examples.fresh[rows], template, generator
-        )
-        data = best_fit(lesson, previous.data if previous else None)
-    return Surrogate(problem, states, quantity, origin, data, peak, ceiling)
+        data = _fit_data(problem, lesson, calls, examples, previous.data if previous else None)
+        return replace(surrogate, data=data)
+    return surrogate
 
 
 def relevance(problem: Problem, calls: Examples, level: float) -> Tensor:
@@ -114,24 +127,92 @@ def relevance(problem: Problem, calls: Examples, level: float) -> Tensor:
         # Scouts far beyond the event's mass need only show which way it lies.
         beyond = calls.u.norm(dim=1) - math.sqrt(calls.u.shape[1] + level**2) - 1
         return 1 / (1 + beyond.clamp(min=0).square())
-    weight = _data_weight(problem, calls.data[calls.possible]) ** RELEVANCE_POWER
-    unknown = torch.full_like(calls.u[:, 0], UNKNOWN_RELEVANCE)
-    return unknown.masked_scatter(calls.possible, weight.clamp(min=LEAST_RELEVANCE))
+    weight = (_data_weight(problem, calls) ** RELEVANCE_POWER).clamp(min=LEAST_RELEVANCE)
+    return weight.masked_fill(~calls.possible, UNKNOWN_RELEVANCE)
 
 
-def _fit_quantity(problem: Problem, lesson: Lesson, old: Fit | None) -> Fit:
-    x, weight = lesson.readings.x, lesson.weight
-    y = old.scale(x).clamp(-10, 10) if old else x / x.abs().median(0)[0].clamp(min=1e-300)
-    margin = worst(problem, y).clamp(-10, 10)
+def _near_threshold(problem: Problem, x: Tensor, weight: Tensor, old: Fit | None) -> Tensor:
+    y = old.scale(x) if old else x / x.abs().median(0)[0].clamp(min=1e-300)
+    margin = worst(problem, y).clamp(-FARTHEST_MARGIN, FARTHEST_MARGIN)
     near = NEAR_MARGIN * (weight @ margin.square() / weight.sum()).sqrt().clamp(min=1e-9)
     weight = weight / (1 + (margin / near).square())
-    return best_fit(lesson._replace(weight=weight / weight.max()), old)
+    return weight / weight.max()
 
 
-def _data_weight(problem: Problem, x: Tensor) -> Tensor:
+def _with_suspects(judge: Surrogate, lesson: Lesson, failed: Tensor, suspect: Tensor) -> Surrogate:
+    """Fits again, with those of the suspect bounds that the other calls do not contradict.
+
+    Failed calls that count as the event are kept even so if most have a failed neighbour, since
+    the cause is then the place. Leaving out any other bound can only enlarge the event.
+    """
+    problem, fit, points, side = judge.problem, judge.quantity, lesson.points, lesson.readings.side
+    mean, error = fit.pieces(points)
+    margins = fit.joined(mean)
+    contradicted = fit.joined(mean + side * CONTRADICTED * error) * side < 0
+    # Only the margins that would decide the event need have been met, or missed.
+    idle = failed[:, None] & (side * (margins - worst(problem, margins)[:, None]) < 0)
+    far_off = failed & (side[:, 0] > 0) & judge.predict(points.u).is_far_off
+    distance = torch.cdist(points.features[far_off], points.features)
+    neighbour = distance.topk(2, largest=False).indices[:, 1]
+    cluster = bool(far_off.any()) and 2 * int(failed[neighbour].sum()) >= len(neighbour)
+    dropped = suspect & (idle | (contradicted & ((side < 0) | bool(far_off.any() and not cluster))))
+    if (suspect & ~dropped).any():
+        again = lesson._replace(readings=lesson.readings.without(dropped), fresh=0 * failed > 0)
+        fit = best_fit(again, fit)
+    strays = points.u[far_off & (not cluster)]
+    return replace(judge, quantity=fit, strays=strays, failures_cluster=cluster)
+
+
+def _fit_data(
+    problem: Problem, lesson: Lesson, calls: Calls, examples: Examples, old: Data | None
+) -> Data:
+    """Emulates residuals, or else predictions, or else the log-likelihood."""
+    predictions, known = calls.predictions, calls.log_likelihood[examples.possible]
+    if predictions is not None and predictions.shape[1] > MOST_PREDICTIONS:
+        predictions = None
+    if calls.residuals is not None:
+        x, rows = calls.residuals, examples.possible
+    elif predictions is not None:
+        x, rows = predictions, ~predictions.isnan().any(1)
+    else:  # a likelihood of zero is the lowest of its values
+        x, rows = calls.log_likelihood[:, None], examples.possible | examples.impossible
+    best = x[examples.misfit.masked_fill(~examples.possible, math.inf).argmin()]
+    origin = old.origin if old else best.nan_to_num(0.0, 0.0, 0.0) * (calls.residuals is None)
+    weight = _data_weight(problem, examples).sqrt().clamp(min=LEAST_RELEVANCE)
+    if predictions is not None:  # they still show where the possible ones end
+        weight = weight.masked_fill(examples.impossible, UNKNOWN_RELEVANCE)
+    x, weight = x[rows], weight[rows]
+    lesson = lesson._replace(
+        points=lesson.points.take(rows),
+        readings=read(x - origin, has_threshold=False),
+        weight=weight,
+        fresh=lesson.fresh[rows],
+        may_kink=calls.residuals is None and predictions is None,
+    )
+    fit = best_fit(lesson, old.fit if old else None)
+    if calls.residuals is not None:
+        return Data(fit, origin, float(fit.miss.square().sum()))
+
+    # The highest is as far above the best call as the typical one is below it.
+    limits = float(known.min()) - TAIL_MISFIT, 1 + float(2 * known.max() - known.median())
+    if predictions is None:
+        return Data(fit, origin, float(fit.miss.square()), limits)
+    x = lesson.readings.x + origin
+    error = fit.miss.maximum(LEAST_ERROR * spread_of(x, weight))
+    directions = torch.ones_like(error).diag()
+    if len(error) > MOST_DIRECTIONS:
+        directions = torch.linalg.svd((x - origin) / error * weight[:, None], False).Vh
+    nudged = x + error * standard_normal(lesson.generator, x.shape, x.device)
+    change = (problem.log_density(nudged) - problem.log_density(x)).nan_to_num(0.0, 1.0, 1.0)[
+        :, None
+    ]
+    variance = float(typical(change, weight.square(), torch.zeros_like(change))) ** 2
+    return Data(fit, origin, variance, limits, directions[:MOST_DIRECTIONS] * error)
+
+
+def _data_weight(problem: Problem, calls: Examples) -> Tensor:
     """The error that can be borne grows with the misfit: far points need only stay far."""
-    bare = problem.residual_size is None
-    misfit = (2 * (x.max() - x[:, 0]) if bare else x.square().sum(1)).clamp(max=LARGEST)
-    near = misfit.sort().values[len(x) // BEST_FITTING]
-    tolerance = misfit + near + TAIL_MISFIT + (problem.dim if bare else x.shape[1])
+    misfit = calls.misfit.masked_fill(~calls.possible, LARGEST)
+    near = misfit.sort().values[int(calls.possible.sum()) // BEST_FITTING]
+    tolerance = misfit + near + TAIL_MISFIT + (problem.residual_size or problem.dim)
     return (tolerance.min() / tolerance).square().clamp(min=1e-30)

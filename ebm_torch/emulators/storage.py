@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from ebm_torch.emulators import Emulator, GPEmulator, MLPEmulator
+from ebm_torch.emulators.data import Data
 from ebm_torch.emulators.fitting import Fit, built
 from ebm_torch.emulators.scales import Scale
 from ebm_torch.emulators.states import States
@@ -18,10 +19,8 @@ def saved(surrogate: Surrogate) -> dict[str, Any]:
         return vars(one) | {"emulator": weights, "scale": [*one.scale], "rivals": rivals}
 
     plain = {name: x for name, x in vars(surrogate).items() if name not in ("problem", "states")}
-    return plain | {
-        "quantity": fit(surrogate.quantity),
-        "data": surrogate.data and fit(surrogate.data),
-    }
+    data = surrogate.data and vars(surrogate.data) | {"fit": fit(surrogate.data.fit)}
+    return plain | {"quantity": fit(surrogate.quantity), "data": data}
 
 
 def restored(
@@ -38,5 +37,5 @@ def restored(
         rivals = tuple(map(fit, one["rivals"]))
         return Fit(**one | {"emulator": emulator, "scale": Scale(*one["scale"]), "rivals": rivals})
 
-    fits = {"quantity": fit(state["quantity"]), "data": state["data"] and fit(state["data"])}
-    return Surrogate(problem, states, **state | fits)
+    data = state["data"] and Data(**state["data"] | {"fit": fit(state["data"]["fit"])})
+    return Surrogate(problem, states, **state | {"quantity": fit(state["quantity"]), "data": data})

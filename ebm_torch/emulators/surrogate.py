@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from ebm_torch.emulators.bounds import read
+from ebm_torch.emulators.data import Data
 from ebm_torch.emulators.fitting import LEAST_ERROR, Fit, Points
 from ebm_torch.emulators.states import States
 from ebm_torch.model.problem import Problem
 
-BLOCK = 4096  # points in one pass through the emulators, which bounds the memory
+CONTRADICTED = 3.0  # standard errors by which an emulator rules out a side of the threshold
+_FAR_OFF = 0.5  # of the spread of the calls' margins: about one standard deviation of the inputs
+BLOCK = 2048  # points in one pass through the emulators, which bounds the memory
 
 
 class Prediction(NamedTuple):
@@ -32,6 +35,11 @@ class Prediction(NamedTuple):
         """Φ of this is the chance of the event."""
         return self.margin / self.error
 
+    @property
+    def is_far_off(self) -> Tensor:
+        """Where the event is out of the question, even if the error was misjudged."""
+        return self.margin < -(CONTRADICTED * self.error).clamp(min=_FAR_OFF)
+
 
 class Values(NamedTuple):
     """What a move needs of n points."""
@@ -46,17 +54,18 @@ class Surrogate:
 
     Attributes:
         quantity: Emulates how far each margin lies beyond `edge` (k,), where the event begins.
-        data: Emulates the whitened residuals, or else the log-likelihood less `peak`.
-        ceiling: For a bare log-likelihood, how far above `peak` it may go. Else None.
+        data: None without data, or while no call has fitted them.
+        strays: (s, d) failed calls that count as the event, but lie far from it and apart.
+        failures_cluster: Whether such calls lie together, and so were learned as part of it.
     """
 
     problem: Problem
     states: States
     quantity: Fit
     edge: Tensor
-    data: Fit | None
-    peak: float
-    ceiling: float | None
+    data: Data | None
+    strays: Tensor
+    failures_cluster: bool
 
     def points(self, u: Tensor) -> Points:
         return Points(u, self.states.features(u))
@@ -105,31 +114,17 @@ class Surrogate:
         return guess.clamp(low, worst(self.problem, y.masked_fill(side > 0, math.inf)))
 
     def log_likelihood(self, u: Tensor) -> Tensor:
-        """Up to a constant. The emulator's error is added to the noise, so it tempers itself."""
         if self.data is None:
             return torch.zeros_like(u[:, 0])
-        x = self.data.values(self.points(u))
-        if self.ceiling is None:
-            return -0.5 * x.square() @ (1 + self.data.miss.square()).reciprocal()
-        return x[:, 0].clamp(max=self.ceiling) * self.power
+        return self.data.log_likelihood(self.problem, self.points(u))
 
     @property
     def power(self) -> float:
-        """About the power of the true likelihood that the emulated one amounts to.
-
-        A bare log-likelihood counts as one residual for each input, with equal errors.
-        """
-        if self.data is None:
-            return 1.0
-        square = self.data.miss.square()
-        if self.ceiling is None:
-            return float((1 + square).reciprocal().mean())
-        return float((1 + 2 * square / self.problem.dim).rsqrt())
+        return 1.0 if self.data is None else self.data.power(self.problem)
 
     @property
     def likelihood_variance(self) -> float:
-        """Of the true log-likelihood about the emulated one, in the posterior."""
-        return 0.0 if self.data is None else float(self.data.miss.square().sum())
+        return 0.0 if self.data is None else self.data.variance
 
 
 def worst(problem: Problem, margins: Tensor) -> Tensor:

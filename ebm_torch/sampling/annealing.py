@@ -1,7 +1,7 @@
 """Carries a population of chains from one tilt of the prior to another."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,8 @@ from ebm_torch.sampling.weights import resample
 _KEPT_SHARE = 0.45  # of the effective sample size; stages are free, so more than the least
 _MOST_STAGES = 40  # an emulator that needs more is wrong, and the calls will show it
 
+Jump = Callable[[torch.Generator, Chains, Evaluate, LogTilt], Chains]
+
 
 class Stage(NamedTuple):
     """Equally weighted chains of prior × exp(log_tilt), whose integral is exp(log_mass)."""
@@ -27,11 +29,16 @@ class Stage(NamedTuple):
 
 
 def anneal(
-    generator: torch.Generator, stage: Stage, evaluate: Evaluate, goal: LogTilt, moves: int
+    generator: torch.Generator,
+    stage: Stage,
+    evaluate: Evaluate,
+    goal: LogTilt,
+    moves: int,
+    jump: Jump | None = None,
 ) -> Iterator[Stage]:
     """Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) along (1 − t) start + t goal.
 
-    Yields each stage, of which the last has the tilt `goal`.
+    Yields each stage, of which the last has the tilt `goal`. `jump` is a further move in each.
     """
     start, t = stage.log_tilt, 0.0
     for stages_left in range(_MOST_STAGES, 0, -1):
@@ -43,6 +50,8 @@ def anneal(
         log_mass = stage.log_mass + float((rise * gain).logsumexp(0)) - math.log(len(gain))
         u = stage.chains.u[resample(rise * gain, len(gain), generator)]
         chains, step, accepted = hamiltonian(generator, u, evaluate, log_tilt, stage.step, moves)
+        if jump is not None:
+            chains = jump(generator, chains, evaluate, log_tilt)
         stage = Stage(chains, log_tilt, log_mass, step, accepted)
         yield stage
         if t == 1:

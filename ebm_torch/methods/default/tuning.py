@@ -217,6 +217,9 @@ WIDEST_WITH_DATA = 1.3  # with data the posterior comes first, and that seldom l
 SCOUT_BEYOND = 0.7  # in s; with few inputs, a scout that far past the level meets a wide arc of it
 WHOLE_LEAP_INPUTS = 5  # with more inputs, a whole difference of two states leaves the posterior
 FARTHEST_LEAP = 1.1  # times the farthest state's distance; beyond, the prior has little mass
+UNCALLED_SHARE = 0.02  # of the estimate; states with less chance cannot move it beyond its error
+MOST_CHECKED_STRAYS = 4  # failed calls; more show by themselves whether they lie together
+BESIDE = 0.1  # in u: a call this near a failed one fails too if the cause is the place
 # States to choose calls among: so many for each call, and at least so many. Doubt is rare, and so
 # is judged on more. The doubtful are fewer, so that spreading them out does not dilute it.
 POOL, JUDGED_POOL, DOUBTFUL_POOL = (4, 1000), (4, 2000), (2, 200)

@@ -1,9 +1,9 @@
 """Moves the chains on the surrogate: from the prior to the posterior, and up under exp(−V)."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ebm_torch.methods.base import Descent
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.descent import train
+from ebm_torch.methods.default.emulated.discrete import switched
 from ebm_torch.methods.default.emulated.informed import tangent_planes
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Frame
@@ -22,7 +23,7 @@ from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.annealing import Stage, anneal
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.hamiltonian import slope_at
-from ebm_torch.sampling.moves import LogTilt, evaluated, standard_normal
+from ebm_torch.sampling.moves import Evaluate, LogTilt, evaluated, standard_normal
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.weights import resample
 
@@ -52,15 +53,15 @@ class Ascent:
         )
         stage = Stage(evaluated(data_alone, states), lambda zero, _: zero)
         if surrogate.data is not None:
-            *_, stage = anneal(context.generator, stage, data_alone, _unbiased, moves(context))
+            *_, stage = _annealed(context, surrogate, stage, data_alone, _unbiased)
         chains = evaluated(surrogate.evaluate, stage.chains.u)
         return cls(surrogate, [stage._replace(chains=chains, log_tilt=_unbiased)])
 
     def under(self, context: Context, bias: Bias) -> "Ascent":
         """Goes on to p_V, for V as it is now."""
         last, evaluate = self.stages[-1], self.surrogate.evaluate
-        more = anneal(
-            context.generator, last, evaluate, _smooth_tilt(bias, self.surrogate), moves(context)
+        more = _annealed(
+            context, self.surrogate, last, evaluate, _smooth_tilt(bias, self.surrogate)
         )
         return Ascent(self.surrogate, [*self.stages, *more])
 
@@ -160,6 +161,13 @@ def climb(
             break
         reached = level
     return ascent, bias, kl
+
+
+def _annealed(
+    context: Context, surrogate: Surrogate, stage: Stage, evaluate: Evaluate, goal: LogTilt
+) -> Iterator[Stage]:
+    jump = partial(switched, surrogate.states)
+    return anneal(context.generator, stage, evaluate, goal, moves(context), jump)
 
 
 def _unbiased(score: Tensor, log_likelihood: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch.special import log_ndtr
 from ebm_torch.emulators.surrogate import BLOCK, Prediction, Surrogate, Values
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent, moves
+from ebm_torch.methods.default.emulated.discrete import switched, with_states
 from ebm_torch.methods.default.emulated.informed import best_shares, fit_informed, informed_frame
 from ebm_torch.methods.default.emulated.leads import followed_leads
 from ebm_torch.methods.default.route import Context
@@ -73,7 +74,7 @@ def draw_candidates(
 
 def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
     """Covers the emulated event, the way up to it, and the posterior."""
-    surrogate, generator = ascent.surrogate, context.generator
+    surrogate, states, generator = ascent.surrogate, ascent.surrogate.states, context.generator
     u, (s, even), count = ascent.pooled[0].u[:, :-1], ascent.evenly, len(ascent.stages[0].chains)
 
     def posterior(u: Tensor) -> Values:
@@ -95,11 +96,13 @@ def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
         families += [ascent.planes(leads, frame), Proposal.of(Mixture.around(leads, frame))]
     if not surrogate.has_units:
         families.append(_margin_parts(surrogate, main.pooled_frame()))
+    families = [with_states(family, states, points) for family in families]
     way_up = even.masked_fill((s < 0) | (s > ascent.level + 1), tuning.NO_CHANCE)
+    on_the_way = u[resample(way_up, tuning.FEW_PLANES, generator)]
     return Proposal.blend(
         (event_share, _best_blend(families, ascent.soft_event, generator)),
-        (way_share, ascent.planes(u[resample(way_up, tuning.FEW_PLANES, generator)], frame)),
-        (share, bulk),
+        (way_share, with_states(ascent.planes(on_the_way, frame), states, on_the_way)),
+        (share, with_states(bulk, states, u[:count])),
     )
 
 
@@ -144,6 +147,7 @@ def _fit_to_chains(
     for repairs in range(most + 1):
         for _ in range(tuning.SNAPSHOTS):
             moved, step, _ = hamiltonian(generator, states, target, torch.add, step, moves(context))
+            moved = switched(ascent.surrogate.states, generator, moved, target, torch.add)
             points.append(states := moved.u)
             gradients.append(slope_at(states, target, torch.add).gradient)
         if not repairs:

@@ -14,6 +14,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal
 from ebm_torch.methods.default.emulated.correction import Correction, combine, correct
+from ebm_torch.methods.default.emulated.strays import with_strays, without_strays
 from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.curve import Curve
@@ -25,9 +26,23 @@ from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR
 
 
 def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:
-    problem, trained_on = context.problem, context.known_calls()
+    problem, trained_on = context.problem, context.ledger.known
     as_ratio = problem.has_data or ascent.level < 1  # a common event's complement counts as well
     batches = _correct(context, ascent, as_ratio) if arrived else []
+    finding = _estimated(
+        context, ascent, [without_strays(ascent, b) for b in batches], as_ratio, trace
+    )
+    finding = with_strays(context, ascent, finding)
+    warnings = finding.warnings + _unseen(context, ascent, finding.probability)
+    if finding.draws is not None:
+        warnings += _unexplained(context, ascent, trained_on)
+    return replace(finding, warnings=warnings)
+
+
+def _estimated(
+    context: Context, ascent: Ascent, batches: list[Correction], as_ratio: bool, trace: Trace
+) -> Finding:
+    problem = context.problem
     estimate = combine(batches, problem.level, as_ratio) if batches else None
     if estimate is None or estimate.probability == 0:
         return _without_estimate(context, ascent, trace)
@@ -45,7 +60,6 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
     if not problem.has_data and ascent.surrogate.has_units and outside.sum() < tuning.FEW_OUTSIDE:
         extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
     warnings = _doubts(context, ascent, estimate, prediction.confidence, outside)
-    warnings += _unexplained(context, ascent, trained_on)
     details = {"tail_estimate": _emulated(context, ascent), "effective_size": estimate.event_size}
     figures = estimate.probability, estimate.cov, estimate.interval
     return Finding(*figures, warnings, draws, estimate.log_evidence, trace, details, extras)
@@ -119,15 +133,33 @@ def _doubts(
     return warnings
 
 
-def _unexplained(context: Context, ascent: Ascent, calls: Examples) -> list[str]:
+def _unseen(context: Context, ascent: Ascent, probability: float) -> list[str]:
+    """Warns of margins that never moved, and of states that were never called."""
+    problem, calls, states = context.problem, context.known_calls(), ascent.surrogate.states
+    flat = calls.flat_margins(problem)
+    warnings = [diagnostics.flat_margin(flat)] if flat and probability else []
+    missing = states.missing(calls.u, tuning.UNCALLED_SHARE * probability)
+    for row in missing.any(1).nonzero()[:, 0].tolist():
+        values = [states.values[row][state] for state in missing[row].nonzero()[:, 0].tolist()]
+        name, chance = (
+            problem.random_names[states.inputs[row]],
+            states.mass[row, missing[row]].sum(),
+        )
+        warnings.append(diagnostics.states_not_called(name, values, float(chance)))
+    return warnings
+
+
+def _unexplained(context: Context, ascent: Ascent, taught: Calls) -> list[str]:
     """Warns of calls in or near the event that the emulator was taught, and still holds safe."""
     surrogate, unit = ascent.surrogate, ascent.unit
+    calls = Examples.of(context.problem, taught)
     margin, error, _ = surrogate.predict(calls.u)
     true = surrogate.true_margin(calls.excess, margin).clamp(max=0)
     tolerance = (tuning.SURPRISING * error).clamp(min=tuning.LEAST_MISS * unit)
     tolerance = tolerance / relevance(context.problem, calls, ascent.level).sqrt()
     # Outside the event a miss must be the larger, the farther the call is from it.
     missed = (true - margin > tolerance - tuning.MISS_PER_MARGIN * true) & ~calls.impossible
+    missed &= ~taught.failed | surrogate.failures_cluster
     if missed.sum() <= tuning.STRAY_SHARE * (true == 0).sum():
         return []
     return [diagnostics.unexplained_calls(int(missed.sum()))]

@@ -3,13 +3,17 @@
 import math
 
 import torch
+from scipy.special import ndtr
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from ebm_torch.emulators.states import States
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.sampling.moves import standard_normal
 from ebm_torch.sampling.weights import resample
 
 
@@ -18,7 +22,8 @@ def first_points(context: Context, count: int) -> Tensor:
     widest = math.sqrt(1 + tuning.DESIGN_REACH_SQUARED / (context.problem.dim + 2))
     widest = tuning.WIDEST_WITH_DATA if context.problem.has_data else widest
     u = _from_prior(context, max(count, 1))[:count]
-    return u * torch.linspace(1, widest, count, dtype=u.dtype, device=u.device)[:, None]
+    u = u * torch.linspace(1, widest, count, dtype=u.dtype, device=u.device)[:, None]
+    return States.of(context.problem, u.device).shuffled(u, context.generator) if count else u
 
 
 def next_points(
@@ -57,18 +62,43 @@ def next_points(
             (tuning.BEYOND_SHARE, torch.cat([_extrapolated(u, generator) for u in ends])),
         ]
     left = sum(share for share, _ in pools)
-    left += tuning.SCOUT_SHARES_OF_ROUND[stalls > 0] * (ascent.surrogate.data is None)
+    surrogate, flat = ascent.surrogate, bool(context.known_calls().flat_margins(context.problem))
+    left += tuning.SCOUT_SHARES_OF_ROUND[stalls > 0 or flat] * (surrogate.data is None)
     first, last = len(called), len(called) + count
+    checks = _checks(context, ascent, u)[: count // 2]
+    last -= len(checks)
     for share, points in pools:
         size = round((last - len(called)) * share / left)
-        called, left = _spread_out(context, points, size, called), left - share
+        called, left = _spread_out(context, surrogate.states, points, size, called), left - share
     if stalls and not context.problem.has_data:
         reach = tuning.FIRST_REACH + tuning.EMULATED_STALL_REACH * (stalls - 1)
         level = max(level, min(reach, tuning.FARTHEST_REACH))
     if missing := last - len(called):
         scouts = _scouts(context, level, tuning.SCOUT_POOL * missing)
-        called = _spread_out(context, scouts, missing, called)
-    return called[first:]
+        scouts = surrogate.states.shuffled(scouts, generator)
+        called = _spread_out(context, surrogate.states, scouts, missing, called)
+    return torch.cat([called[first:], checks])
+
+
+def _checks(context: Context, ascent: Ascent, near: Tensor) -> Tensor:
+    """Points in states that were never called, and beside failed calls that stand alone."""
+    states, strays, generator = ascent.surrogate.states, ascent.surrogate.strays, context.generator
+    called = context.known_calls().u
+    if len(strays) > tuning.MOST_CHECKED_STRAYS:
+        strays = strays[:0]
+    step = tuning.BESIDE * normalize(standard_normal(generator, strays.shape, near.device), dim=1)
+    lonely = (torch.cdist(strays, called) < 2 * tuning.BESIDE).sum(1) < 2
+    missing = states.missing(called, tuning.UNCALLED_SHARE * ndtr(-ascent.level))
+    if not missing.any():
+        return (strays + step)[lonely]
+    wanted, state = (missing * states.mass).sort(1, descending=True)
+    u = near[
+        torch.randint(
+            len(near), (int(missing.sum(1).max()),), generator=generator, device=near.device
+        )
+    ]
+    state = state.T[: len(u)].where(wanted.T[: len(u)] > 0, states.at(u))
+    return torch.cat([(strays + step)[lonely], states.placed(u, state, 0.5 + 0 * state.to(u))])
 
 
 def _from_prior(context: Context, count: int) -> Tensor:
@@ -82,7 +112,7 @@ def _scouts(context: Context, level: float, count: int) -> Tensor:
     dim, u = context.problem.dim, _from_prior(context, count)
     spread = max(level / 2 + tuning.SURVEY_BEYOND, 1)
     radius = max(level + tuning.SCOUT_BEYOND, spread * math.sqrt(dim))
-    return radius * torch.nn.functional.normalize(u, dim=1) if dim > 1 else u * radius / 2
+    return radius * normalize(u, dim=1) if dim > 1 else u * radius / 2
 
 
 def _extrapolated(u: Tensor, generator: torch.Generator) -> Tensor:
@@ -96,15 +126,19 @@ def _extrapolated(u: Tensor, generator: torch.Generator) -> Tensor:
     return beyond[beyond.norm(dim=1) <= tuning.FARTHEST_LEAP * u.norm(dim=1).max()]
 
 
-def _spread_out(context: Context, pool: Tensor, count: int, called: Tensor) -> Tensor:
+def _spread_out(
+    context: Context, states: States, pool: Tensor, count: int, called: Tensor
+) -> Tensor:
     """`called` and points of the pool, each the likelier the farther it is from those before."""
     generator, count = context.generator, min(count, len(pool))
     if count > tuning.MOST_SPREAD_OUT or len(called) > tuning.MOST_AVOIDED:
         order = torch.randperm(len(pool), generator=generator, device=pool.device)
         return torch.cat([called, pool[order[:count]]])
-    distance, chosen = torch.cdist(pool, called).amin(1), [called]
+    seen, chosen = states.features(pool), [called]
+    distance = torch.cdist(seen, states.features(called)).amin(1)
     for _ in range(count):
         chance = distance**tuning.REPULSION + 1e-300
-        chosen.append(pool[torch.multinomial(chance, 1, generator=generator)])
-        distance = distance.minimum((pool - chosen[-1]).norm(dim=1))
+        row = torch.multinomial(chance, 1, generator=generator)
+        chosen.append(pool[row])
+        distance = distance.minimum((seen - seen[row]).norm(dim=1))
     return torch.cat(chosen)
