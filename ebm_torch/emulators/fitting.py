@@ -18,6 +18,7 @@ from ebm_torch.emulators.scales import Basis, Scale
 LEAST_ERROR = 1e-6  # of values of order one; below that lies rounding
 _ERROR_QUANTILE, _ERROR_SCORE = 0.85, 1.44  # of absolute errors, and its value for a normal one
 _ABSURD = 1e12  # a miss that stands for infinity
+_LARGEST_FACTOR = 4.0  # on a process's own error; a refit has learned from any worse surprise
 _CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
 _TUNED_COLUMNS, _CHUNK = 8, 64  # columns that choose the kernel, and that are fitted at once
 _PRECISE = 0.005  # of the values' spread: an error that no rival could usefully beat
@@ -257,7 +258,7 @@ def _measured(fit: Fit, lesson: Lesson) -> tuple[Fit, float]:
     error = size = typical(missed, weight, readings.side).clamp(min=LEAST_ERROR)
     if spread is not None:
         spread = (fit.joined(pieces + fit.centre + spread) - mean).clamp(min=LEAST_ERROR**2)
-        error = typical(missed / spread, weight, readings.side).clamp(min=1)
+        error = typical(missed / spread, weight, readings.side).clamp(1, _LARGEST_FACTOR)
     values = fit.scale.invert(mean)
     miss = typical(_kept(values, readings.x, readings.side) - values, weight, readings.side)
     return replace(fit, error=error, miss=miss), float(size.square().mean().sqrt())

@@ -37,9 +37,13 @@ class Candidates:
         """The weights times each draw's chance of being in the event."""
         return self.log_weight + log_ndtr(self.prediction.confidence)
 
+    def log_side(self, side: int) -> Tensor:
+        """The same for the event (1) or its complement (−1), without the tails of the error."""
+        return self.log_weight + log_ndtr(side * tuning.SHARPENING * self.prediction.confidence)
+
     def variance(self, as_ratio: bool) -> float:
         """Of the log of the emulated probability, from the spread between the blocks."""
-        influence = self.log_event.softmax(0) - as_ratio * self.log_weight.softmax(0)
+        influence = self.log_side(1).softmax(0) - as_ratio * self.log_weight.softmax(0)
         by_block = influence.view(-1, BLOCK).sum(1)
         return float(by_block.var()) * len(by_block)
 

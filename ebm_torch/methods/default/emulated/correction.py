@@ -2,7 +2,9 @@
 
 A candidate of weight ŵ is called with a known chance c, and then counts as
 ŵ · (true likelihood / emulated likelihood) / c (Horvitz and Thompson, 1952). That is the
-meta-model importance sampling of Dubourg, Sudret and Deheeger (2013), with strata.
+meta-model importance sampling of Dubourg, Sudret and Deheeger (2013), with strata. The calls are
+then scaled so that they reproduce the emulated sums, which all the candidates give (the ratio
+estimator; Cochran, 1977, chapter 6). So only what the emulator gets wrong adds to the variance.
 """
 
 import math
@@ -30,6 +32,8 @@ class Correction:
 
     Attributes:
         log_weight: Their sum estimates the evidence, and in the event its product with P.
+        emulated: (2, n) each call's share of the emulated event, and of its complement.
+        log_factor: (2,) that make the calls' emulated sums those of all candidates.
         free_variance: What the finite number of candidates adds to the variance of log P.
     """
 
@@ -38,6 +42,8 @@ class Correction:
     prediction: Prediction
     stratum: Tensor
     log_weight: Tensor
+    emulated: Tensor
+    log_factor: Tensor
     free_variance: float
 
 
@@ -57,9 +63,18 @@ def correct(
     stratum = torch.cat([torch.full_like(part, index) for index, part in enumerate(rows)])
     prediction = Prediction(*(column[called] for column in candidates.prediction))
     values = context.ledger(u := candidates.u[called])
-    log_ratio = values.log_likelihood - prediction.log_likelihood - torch.cat(log_chances)
+    log_chance = torch.cat(log_chances)
+    log_ratio = values.log_likelihood - prediction.log_likelihood - log_chance
     log_weight = candidates.log_weight[called] + log_ratio
-    return Correction(u, values, prediction, stratum, log_weight, candidates.variance(as_ratio))
+    everywhere = torch.stack([candidates.log_side(1), candidates.log_side(-1)])
+    emulated = everywhere[:, called] - log_chance
+    log_factor = everywhere.logsumexp(1) - emulated.logsumexp(1)
+    usable = (log_factor.abs() < tuning.LARGEST_CALIBRATION) & torch.tensor(
+        [True, as_ratio], device=u.device
+    )
+    emulated = emulated.softmax(1).where(usable[:, None], 0.0)
+    figures = log_weight, emulated, log_factor.where(usable, 0.0), candidates.variance(as_ratio)
+    return Correction(u, values, prediction, stratum, *figures)
 
 
 def _strata(
@@ -145,12 +160,15 @@ def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Esti
     total = sum(len(batch.u) for batch in batches)
     log_weight = torch.cat([b.log_weight + math.log(len(b.u) / total) for b in batches])
     in_event = torch.cat([batch.values.score for batch in batches]) >= level
+    log_weight += torch.cat([b.log_factor[(b.values.score < level).long()] for b in batches])
+    foreseen = torch.cat([(b.emulated[0] - b.emulated[1]) * len(b.u) / total for b in batches])
     confidence = torch.cat([batch.prediction.confidence for batch in batches])
     stratum = torch.cat([b.stratum * len(batches) + index for index, b in enumerate(batches)])
     log_doubt = log_ndtr(confidence) + log_ndtr(-confidence)
     free = sum((len(batch.u) / total) ** 2 * batch.free_variance for batch in batches)
 
     def standard_error(influence: Tensor, log_share: Tensor, rest: float) -> tuple[float, float]:
+        influence = influence - foreseen / (1 if as_ratio else rest)
         steps = (influence.diff() * (stratum.diff() == 0)).square() / 2
         seen = float(steps.sum())
         expected = float((2 * log_share + log_doubt).logsumexp(0).exp()) / rest**2
