@@ -61,7 +61,11 @@ class Leads:
             if not left or self._fruitless >= tuning.PATIENCE or not self._can_afford():
                 break
             best, first_call = int(gap.argmax()), len(ledger)
-            probe = Probe(self.context, search, leads[best : best + 1], tuning.DIFFERENCE)
+            # Each input's share of a slope falls with their number, and rounding does not.
+            step = tuning.DIFFERENCE * (1 if self.context.problem.has_data else search.dim**0.5)
+            probe = Probe(
+                self.context, search, leads[best : best + 1], min(step, tuning.WIDEST_DIFFERENCE)
+            )
             modes, explained = probe.modes(log_total)
             share = sum(self._record(search, mode, event, log_total) for mode in modes)
             added, self.added = added + share, self.added + share

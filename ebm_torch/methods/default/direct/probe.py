@@ -55,7 +55,7 @@ class Probe:
         if context.problem.has_data:
             change, self.lead = self._changes_with_data(lead, step)
         else:
-            change, self.lead = self._changes(u, step), u
+            change, self.lead = self._changes(self._off_the_top(lead), step), u
         self.slope = change / step
         self.peak = u - self.lead @ self.axes
 
@@ -199,19 +199,31 @@ class Probe:
         huge = tuning.LARGEST_CHANGE
         return (score - start).nan_to_num(nan=0.0).clamp(-huge, huge)
 
-    def _changes(self, u: Tensor, step: float) -> Tensor:
+    def _off_the_top(self, lead: Chains) -> Chains:
+        """The lead or, if its value is a cap or a flag, the nearest point on its ray that is not."""
+        ledger, score = self.context.ledger, lead.score[0]
+        scores = ledger.calls.score
+        if score < scores.max() or (scores == score).sum() < 2:
+            return lead
+        ray = lead.u * lead.u.new_tensor(tuning.RETREAT)[:, None]
+        found = ledger(ray[: max(self.context.evaluator.remaining - most_calls(ray.shape[1]), 0)])
+        below = found[found.score < self.context.problem.level]
+        return below[:1] if len(below) else lead
+
+    def _changes(self, start: Chains, step: float) -> Tensor:
         """The score's change along each axis. Inputs are tried in groups first: few may matter."""
-        dim, ledger = len(u), self.context.ledger
+        u, score, ledger = start.u[0], start.score[0], self.context.ledger
+        dim = len(u)
         index = torch.arange(dim, device=u.device)
         change, matters = torch.zeros_like(u), index >= 0
         if dim >= tuning.GROUPED_FROM:
             group = index * math.isqrt(dim) // dim
             uneven = step * (1 + (index / dim).to(u))  # so that slopes do not cancel
             steps = torch.nn.functional.one_hot(group).T * uneven
-            matters = (self._change(ledger(u + steps).score, self.score) != 0)[group]
+            matters = (self._change(ledger(u + steps).score, score) != 0)[group]
         if matters.any():
             nearby = ledger(u + step * self.axes[matters])
-            change[matters] = self._change(nearby.score, self.score)
+            change[matters] = self._change(nearby.score, score)
         return change
 
     def _changes_with_data(self, lead: Chains, step: float) -> tuple[Tensor, Tensor]:
