@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ebm_torch.emulators import kernel, kinks
+from ebm_torch.emulators import kinks
 from ebm_torch.emulators.base import Emulator, effort
 from ebm_torch.emulators.bounds import Readings
 from ebm_torch.emulators.gaussian_process import EVALUATIONS, GPEmulator
+from ebm_torch.emulators.kernel import Shape
 from ebm_torch.emulators.network import MLPEmulator
 from ebm_torch.emulators.process import Process
 from ebm_torch.emulators.scales import Basis, Scale
@@ -22,8 +23,9 @@ _LARGEST_FACTOR = 4.0  # on a process's own error; a refit has learned from any 
 _CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
 _TUNED_COLUMNS, _CHUNK = 8, 64  # columns that choose the kernel, and that are fitted at once
 _PRECISE = 0.005  # of the values' spread: an error that no rival could usefully beat
-_PIECES_GAIN = 0.1  # nats for each call; pieces choose their calls, which flatters them a little
-_NETWORK_FROM = 150  # calls; with fewer, a network's thousands of weights are a guess
+_GROWTH = 1.4  # of the calls, after which smooth and kinked fits compete again
+_CHEAP = 80  # calls; with fewer they compete every time
+_NETWORK_FROM = 450  # calls; with fewer, a network's thousands of weights are a guess
 _FAR_BEHIND = 1.5  # times the best error, at which a rival rests until the calls have doubled
 
 
@@ -101,8 +103,8 @@ def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
     measured = {role: _measured(fit, lesson) for role, fit in earlier.items()}
     earlier = {role: fit for role, (fit, _) in measured.items()}
     template, count = lesson.template, len(lesson.weight)
-    lead = earlier[old.role] if old else None
-    fits, error = _processes(lesson, earlier, lead if lead and lead.role != "other" else None)
+    lead = next((fit for role, fit in earlier.items() if role != "other"), None)
+    fits, error = _processes(lesson, earlier, lead)
 
     if template is None:
         rival = earlier.get("other")
@@ -130,56 +132,64 @@ def built(template: Emulator, inputs: int, outputs: int, generator: torch.Genera
 def _processes(
     lesson: Lesson, earlier: dict[str, Fit], lead: Fit | None
 ) -> tuple[list[Fit], float]:
-    """The smooth process and, if it may serve, one in pieces; the better first, and its error."""
-    points, readings, weight, _, _, generator, _ = lesson
+    """The smooth process and any in pieces, with the better first. Also gives that one's error."""
+    points, readings, weight, _, _, generator, may_kink = lesson
     u, count = points.features, len(weight)
+    rows = torch.arange(count, device=u.device)
     if count > GPEmulator.capacity:
         told = (readings.side == 0).double().mean(1) + 0.1
         rows = torch.multinomial(weight * told, GPEmulator.capacity, generator=generator)
-    else:
-        rows = torch.arange(count, device=u.device)
-    evaluations = round(EVALUATIONS * effort(count, earlier["process"].seen if earlier else 0))
 
-    def process(columns: Tensor | slice, settings: Tensor) -> Process:
+    def process(columns: Tensor | slice, shape: Shape) -> Process:
         own = readings.take((slice(None), columns))
-        return Process(u[rows], own.take(rows), weight[rows], settings, Basis(own, u.shape[1]))
+        return Process(u[rows], own.take(rows), weight[rows], shape, Basis(own, u.shape[1]))
 
-    def settings(role: str) -> Tensor:
-        if role in earlier:
-            return earlier[role].emulator.get_buffer("log_settings")
-        return kernel.first_settings(u.shape[1], u.device)
+    def start(role: str) -> tuple[Shape, int]:
+        """What a fit starts from, and its evaluations."""
+        if (fit := earlier.get(role)) and isinstance(fit.emulator, GPEmulator):
+            return fit.emulator.shape, round(EVALUATIONS * effort(count, fit.seen))
+        return Shape.first(u.shape[1], u.device), EVALUATIONS
 
     width = readings.x.shape[1]
     varied = (readings.x.amax(0) > readings.x.amin(0)).nonzero()[:, 0]
     tuned = varied[:: max(-(-len(varied) // _TUNED_COLUMNS), 1)]
-    parts = [process(tuned, settings("process")).fit(evaluations)] if len(tuned) else []
-    if len(tuned) < width:
-        found = parts[0].settings if parts else settings("process")
-        parts = [process(slice(i, i + _CHUNK), found).fit(0) for i in range(0, width, _CHUNK)]
-    smooth, error = _adopted(lesson, parts, 0, lead)
-    if width > 1 or not lesson.may_kink or error < _PRECISE or not len(varied):
-        return [smooth], error
+    smooth, pieces = earlier.get("process"), earlier.get("pieces")
+    surprised = lead is None or float(lead.error.max()) == _LARGEST_FACTOR
+    contest = (
+        surprised
+        or count < _CHEAP
+        or count > _GROWTH * min(fit.seen for fit in (smooth, pieces) if fit)
+        or pieces is None
+    )
+    tried: list[tuple[float, int, list[Process]]] = []
+    if contest or lead is smooth:
+        shape, evaluations = start("process")
+        parts = [process(tuned, shape).fit(evaluations)] if len(tuned) else []
+        if len(tuned) < width:
+            shape = shape._replace(settings=parts[0].settings) if parts else shape
+            parts = [process(slice(i, i + _CHUNK), shape).fit(0) for i in range(0, width, _CHUNK)]
+        smooth, error = _adopted(lesson, parts, 0, lead)
+        if width > 1 or not may_kink or not len(varied) or error < _PRECISE or not contest:
+            return [smooth, pieces] if pieces else [smooth], error
+        tried.append((kinks.smooth_score(parts[0]), 0, parts))
 
-    starts, known = [], earlier.get("pieces")
-    if known:
-        latent = known.scale(readings.x[rows])
-        piece = kinks.assigned(parts[0], known.sign, latent, *known.pieces(points.take(rows)))
-        starts.append((known.sign, piece))
-    tried = [
-        (s, kinks.fit_pieces(process(tuned, settings("pieces")), s, p, evaluations))
-        for s, p in starts
-    ]
-    with torch.enable_grad():
-        at = u[rows].requires_grad_()
-        (gradient,) = torch.autograd.grad(
-            (smooth.emulator(at) / smooth.emulator.amplitude).sum(), at
-        )
-    for s, p in kinks.planes(parts[0], gradient, generator)[:1]:
-        tried.append((s, kinks.fit_pieces(process(tuned, settings("pieces")), s, p, evaluations)))
-    scores = [kinks.log_score(fitted, sign) for sign, fitted in tried]
-    sign, fitted = tried[scores.index(max(scores))]
-    pieces, pieces_error = _adopted(lesson, [fitted], sign, lead)
-    if max(scores) > kinks.log_score(parts[0], 1) + _PIECES_GAIN:
+    def attempt(sign: int, piece: Tensor, shape: Shape, evaluations: int) -> None:
+        fitted, score = kinks.fit_pieces(process(tuned, shape), sign, piece, evaluations)
+        tried.append((score, sign, [fitted]))
+
+    if pieces and pieces is lead:
+        latent, predicted = pieces.scale(readings.x[rows]), pieces.pieces(points.take(rows))
+        piece = kinks.assigned(readings.side[rows, 0], pieces.sign, latent, *predicted)
+        attempt(pieces.sign, piece, *start("pieces"))
+    if contest:
+        best = max(tried, key=lambda one: one[0])[2][0]
+        shape, evaluations = start("pieces")
+        for sign, piece in kinks.planes(best, generator)[: 1 + (count < _CHEAP)]:
+            attempt(sign, piece, shape, min(evaluations, EVALUATIONS // 2))
+    score, sign, parts = max((one for one in tried if one[1]), key=lambda one: one[0])
+    pieces, pieces_error = _adopted(lesson, parts, sign, lead)
+    assert smooth is not None
+    if tried[0][1] or (score > tried[0][0] and parts[0].side.shape[1] > 1):
         return [pieces, smooth], pieces_error
     return [smooth, pieces], error
 
@@ -199,7 +209,7 @@ def _adopted(
     unit = spread_of(_kept(mean, latent, side), weight)
     x, y = map(torch.cat, zip(*(part.scale() for part in parts), strict=True))
     scale, emulator = Scale(x, y / unit[:, None]), GPEmulator()
-    emulator.prepare(parts[0].u.shape[1], len(unit))
+    emulator.prepare(len(parts[0].directions), len(unit))
     emulator.adopt(parts, unit)
     mean, latent = (mean + centre) / unit, (latent + centre) / unit
     error = typical(_kept(mean, latent, side) - mean, weight, side)

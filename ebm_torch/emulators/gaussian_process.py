@@ -19,7 +19,16 @@ from ebm_torch.emulators.scales import Basis
 EVALUATIONS = 20  # of the marginal likelihood in a fit, which starts from the last one
 _MOST_NUMBERS = 1_000_000  # in the factors that give the variances: four full processes' worth
 _IN_CACHE = 2**16  # numbers in one block of the covariance; larger blocks take twice as long
-_BUFFERS = ("points", "coefficients", "centre", "amplitude", "group", "rows", "inverse_root")
+_BUFFERS = (
+    "directions",
+    "points",
+    "coefficients",
+    "centre",
+    "amplitude",
+    "group",
+    "rows",
+    "inverse_root",
+)
 
 
 class GPEmulator(Emulator):
@@ -44,6 +53,8 @@ class GPEmulator(Emulator):
     capacity = 500  # a fit takes the cube of this, and each move of a chain its square
 
     log_settings: Tensor
+    directions: Tensor
+    next_directions: Tensor
     points: Tensor
     coefficients: Tensor
     centre: Tensor
@@ -54,7 +65,9 @@ class GPEmulator(Emulator):
     _built: kernel.Kernel | None = None
 
     def prepare(self, inputs: int, outputs: int) -> None:
-        self.register_buffer("log_settings", kernel.first_settings(inputs, torch.device("cpu")))
+        first = kernel.Shape.first(inputs, torch.device("cpu"))
+        self.register_buffer("log_settings", first.settings)
+        self.register_buffer("next_directions", first.directions)
         for name in _BUFFERS:
             self.register_buffer(name, torch.empty(0, dtype=torch.float64, device="cpu"))
 
@@ -79,8 +92,17 @@ class GPEmulator(Emulator):
         variance = variance.maximum(kernel.JITTER * own) + self._kernel.variance[-1]
         return mean, variance.sqrt()[self.group].T
 
+    @property
+    def shape(self) -> kernel.Shape:
+        """What the next fit starts from."""
+        return kernel.Shape(self.log_settings, self.next_directions)
+
     def _split(self, u: Tensor) -> tuple[Tensor, ...]:
-        return u.split(_IN_CACHE // len(self.points))
+        return (
+            kernel.Shape(self.log_settings, self.directions)
+            .widened(u)
+            .split(_IN_CACHE // len(self.points))
+        )
 
     @property
     def _kernel(self) -> kernel.Kernel:
@@ -94,27 +116,32 @@ class GPEmulator(Emulator):
             u, values, weight = u[rows], values[rows], weight[rows]
         readings = Readings.exact(values)
         with torch.no_grad():
-            process = Process(u, readings, weight, self.log_settings, Basis(readings, None))
+            process = Process(u, readings, weight, self.shape, Basis(readings, None))
             process.fit(EVALUATIONS)
             self.adopt([process], process.log_slope[0].exp())
 
     def adopt(self, processes: Sequence[Process], unit: Tensor) -> None:
         """Takes over fits to the same points and settings, with their outputs divided by `unit`."""
         self.log_settings, self.points, self._built = processes[0].settings, processes[0].u, None
-        tables, groups, factors = [], [], []
+        self.directions, self.next_directions = (
+            processes[0].directions,
+            processes[0].next_shape()[1],
+        )
+        groups, factors = [], []
         plain: dict[tuple[int, ...], int] = {}
         for process in processes:
-            tables.append(torch.zeros_like(process.side))
             groups.append(torch.zeros_like(process.side[0], dtype=torch.long))
             for (outputs, rows, _, noise), solved in zip(
                 process.groups, process.solved, strict=True
             ):
-                tables[-1][rows[:, None], outputs] = solved.coefficients
                 index = len(factors)
                 index = index if noise.any() else plain.setdefault(tuple(rows.tolist()), index)
                 groups[-1][outputs] = index
                 factors += [(rows, solved.root)] * (index == len(factors))
-        self.coefficients, self.group = torch.cat(tables, 1) / unit, torch.cat(groups)
+        self.coefficients, self.group = (
+            torch.cat([one.coefficients() for one in processes], 1) / unit,
+            torch.cat(groups),
+        )
         self.centre = torch.cat([process.centre for process in processes]) / unit
         self.amplitude = (1 / unit).expand(len(self.group)).clone()
 

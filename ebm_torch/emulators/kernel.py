@@ -14,12 +14,40 @@ JITTER = 1e-12  # of the largest variance; keeps Cholesky's factor alive for exa
 _FIRST_LOG_VARIANCES = (-1.0, 0.0, -4.0, -4.0, -4.0, -7.0)  # mostly smooth, and close to noiseless
 _LOG_VARIANCE_RANGE = (-24.0, 8.0)
 _LOG_LENGTH_RANGE = (-2.0, 7.0)
+_DIRECTIONS, _EMPHASIS = 6, 1.5  # their number, and the first's length; the lengths adapt to both
 _LEVEL_VARIANCE = 30.0  # of the constant term, for slopes of order one
 
 
-def first_settings(dim: int, device: torch.device) -> Tensor:
-    settings = [*_FIRST_LOG_VARIANCES, *[_typical_log_length(dim)] * dim]
-    return torch.tensor(settings, dtype=torch.float64, device=device)
+class Shape(NamedTuple):
+    """All that a kernel has learned.
+
+    Attributes:
+        directions: (d, r) in which the function bends. The kernel sees u along each as one more
+            input, which lets it turn toward the few that matter.
+    """
+
+    settings: Tensor
+    directions: Tensor
+
+    @classmethod
+    def first(cls, inputs: int, device: torch.device) -> "Shape":
+        directions = torch.zeros(
+            inputs, min(inputs, _DIRECTIONS), dtype=torch.float64, device=device
+        )
+        dim = sum(directions.shape)
+        settings = [*_FIRST_LOG_VARIANCES, *[_typical_log_length(dim)] * dim]
+        return cls(directions.new_tensor(settings), directions)
+
+    def turned(self, spread: Tensor) -> "Shape":
+        """Toward the leading axes of the gradients' covariance (Radhakrishnan and others, 2024)."""
+        strength, axes = (
+            x.flip(-1)[..., : self.directions.shape[1]] for x in torch.linalg.eigh(spread)
+        )
+        share = (strength / strength[0]).nan_to_num(0.0).clamp(0, 1)
+        return self._replace(directions=_EMPHASIS * axes * share**0.25)
+
+    def widened(self, u: Tensor) -> Tensor:
+        return torch.cat([u, u @ self.directions], 1)
 
 
 def ranges(dim: int) -> list[tuple[float, float]]:

@@ -1,5 +1,6 @@
 """Finds out whether a quantity is the largest, or the least, of several smooth mechanisms."""
 
+import copy
 import math
 
 import torch
@@ -9,17 +10,24 @@ from torch.nn.functional import logsigmoid, one_hot
 from ebm_torch.emulators.process import Process
 
 _MOST_PIECES = 6
-_STARTS, _PLANE_STEPS = 3, 15
+_STARTS = 1000  # over the calls, for each sign and number of planes: few calls mislead more often
+_PLANE_STEPS = 12
 _DIRECTIONS = 8
 _LOGISTIC = 1.7  # a logistic law with this slope is close to the normal, but forgives an outlier
 _UNEXPLAINED = 4.0  # standard errors beyond every piece, at which a call starts a new one
 _REASSIGNMENTS = 3
+_WORTH_OF_A_PIECE = 0.08  # nats for each call, that it must add to the score
+_GAIN_OF_A_PLANE = 1.3  # by which it must cut the error; on a curved surface each gains a little
 
 
-def log_score(process: Process, sign: int) -> float:
+def smooth_score(process: Process) -> float:
+    """What pieces must beat. They choose their calls, which flatters them a little."""
+    return _score(process, 1, *process.left_out()) + 2 * _WORTH_OF_A_PIECE
+
+
+def _score(process: Process, sign: int, mean: Tensor, error: Tensor) -> float:
     """The weighted mean log density of each call, as the other calls predict it."""
     side = process.readings.side[:, 0]
-    mean, error = process.left_out()
     room = sign * (process.latent - mean) / error
     log_inside = logsigmoid(_LOGISTIC * room).sum(1)
     log_density = _claims(room, error, side).logsumexp(1) + log_inside + process.log_slope[:, 0]
@@ -29,27 +37,53 @@ def log_score(process: Process, sign: int) -> float:
     return float(weight @ score.clamp(min=score.median() - 20) / weight.sum())
 
 
-def assigned(process: Process, sign: int, latent: Tensor, mean: Tensor, error: Tensor) -> Tensor:
+def assigned(side: Tensor, sign: int, latent: Tensor, mean: Tensor, error: Tensor) -> Tensor:
     """The piece that each call most likely shows, or a new one if it lies beyond them all."""
-    side, room = process.readings.side[:, 0], sign * (latent - mean) / error
+    room = sign * (latent - mean) / error
     piece = _claims(room, error, side).argmax(1)
     if mean.shape[1] < _MOST_PIECES:
         piece = piece.masked_fill(room.amin(1) > _UNEXPLAINED, mean.shape[1])
     return piece
 
 
-def fit_pieces(process: Process, sign: int, piece: Tensor, evaluations: int) -> Process:
-    """Assigns calls to pieces and fits those, in turn. Every call bounds the other pieces."""
-    process.bind(_sides(process, sign, piece))
-    for step in range(_REASSIGNMENTS):
-        if step == 1:
-            process.tune(evaluations)
-        before, piece = piece, assigned(process, sign, process.latent, *process.left_out())
-        if step or not piece.equal(before):
-            process.bind(_sides(process, sign, piece))
-        if step and piece.equal(before):
+def fit_pieces(
+    process: Process, sign: int, piece: Tensor, evaluations: int
+) -> tuple[Process, float]:
+    """Fits pieces from a first assignment, and drops those that add nothing. Gives their score."""
+    mean, error = _settle(process, sign, piece, evaluations)
+    score = _score(process, sign, mean, error)
+    while (count := mean.shape[1]) > 2:
+        choices = [[k for k in range(count) if k != dropped] for dropped in range(count)]
+        kept = max(choices, key=lambda kept: _score(process, sign, mean[:, kept], error[:, kept]))
+        room = sign * (process.latent - mean[:, kept]) / error[:, kept]
+        piece = _claims(room, error[:, kept], process.readings.side[:, 0]).argmax(1)
+        fewer = copy.copy(process)
+        left_out = _settle(fewer, sign, piece, evaluations // 2)
+        trial = _score(fewer, sign, *left_out)
+        if fewer.side.shape[1] >= count or not trial > score - _WORTH_OF_A_PIECE:
             break
-    return process
+        process, score, (mean, error) = fewer, trial, left_out
+    return process, score
+
+
+def _settle(process: Process, sign: int, piece: Tensor, evaluations: int) -> tuple[Tensor, Tensor]:
+    """Fits the pieces and assigns the calls, in turn. Every call bounds the other pieces."""
+    process.bind(_sides(process, sign, piece))
+    left_out = process.left_out()
+    for step in range(_REASSIGNMENTS):
+        side = _sides(
+            process, sign, assigned(process.readings.side[:, 0], sign, process.latent, *left_out)
+        )
+        same = side.shape == process.side.shape and (side == 0).equal(process.side == 0)
+        if same and step:
+            break
+        if not same:
+            process.bind(side)
+        if not step:
+            process.tune(evaluations)
+            process.bind(side)
+        left_out = process.left_out()
+    return left_out
 
 
 def _claims(room: Tensor, error: Tensor, side: Tensor) -> Tensor:
@@ -67,22 +101,22 @@ def _sides(process: Process, sign: int, piece: Tensor) -> Tensor:
     return side.where(shown, others)
 
 
-def planes(
-    process: Process, gradient: Tensor, generator: torch.Generator
-) -> list[tuple[int, Tensor]]:
+def planes(process: Process, generator: torch.Generator) -> list[tuple[int, Tensor]]:
     """Signs and assignments under which a few planes fit the calls well, the best first.
 
-    Planes start as the tangents (n, d) of a smooth fit, and work in the span of those.
+    Planes start as the tangents of a fit, and work in the span of those.
     """
     side, y, weight = process.readings.side[:, 0], process.latent[:, 0], process.weight
     weight = weight * ~side.isnan()
+    own = (process.side == 0).byte().argmax(1)
+    gradient = process.gradients()[own, torch.arange(len(y), device=y.device)]
     steep = gradient * weight.sqrt()[:, None]
     axes = torch.linalg.eigh(steep.T @ steep).eigenvectors[:, -_DIRECTIONS:]
-    z, slope = process.u @ axes, gradient @ axes
+    z, slope = process.u[:, : len(axes)] @ axes, gradient @ axes
     table = torch.cat([z, torch.ones_like(z[:, :1])], 1)
     tangent = torch.cat([slope, (y - (slope * z).sum(1))[:, None]], 1)
     most = min(_MOST_PIECES, max(int((side == 0).sum()) // (table.shape[1] + 3), 2))
-    count = torch.arange(2, most + 1, device=y.device).repeat(2 * _STARTS)
+    count = torch.arange(2, most + 1, device=y.device).repeat(2 * max(_STARTS // len(y), 3))
     sign = y.new_tensor([1, -1]).repeat_interleave(len(count) // 2)[:, None, None]
 
     # Each further seed is a tangent unlike those before it.
@@ -106,7 +140,7 @@ def planes(
             plane = plane + torch.linalg.solve(gram, (share * missed[:, None]) @ table)
     size = weight.sum() ** 2 / weight.square().sum()
     spare = (1 - 1.5 * count * table.shape[1] / size).clamp(min=0.05)
-    error = missed.abs() @ weight / weight.sum() / spare
+    error = missed.abs() @ weight / spare * _GAIN_OF_A_PLANE**count
     found: dict[tuple[int, int], Tensor] = {}
     for best in error.argsort().tolist():
         found.setdefault((int(sign[best]), int(count[best])), piece[best])

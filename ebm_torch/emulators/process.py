@@ -12,6 +12,7 @@ from ebm_torch.emulators.bounds import Readings
 from ebm_torch.emulators.scales import Basis, Scale, likeliest
 
 _KEPT = 3.0  # standard errors by which the exact values must keep a bound for it to be left out
+_TURNING_OUTPUTS = 8  # whose slopes choose the directions
 _MOST_BOUNDS = 80  # of an output; once the worst so many hold, the others do too
 _SWEEPS, _DAMPING = 5, 0.6  # of expectation propagation, with all bounds updated at once
 
@@ -45,10 +46,11 @@ class Process:
     """
 
     def __init__(
-        self, u: Tensor, readings: Readings, weight: Tensor, settings: Tensor, basis: Basis
+        self, u: Tensor, readings: Readings, weight: Tensor, shape: kernel.Shape, basis: Basis
     ) -> None:
-        self.u, self.weight, self.basis = u, weight, basis
-        self._take(settings)
+        self.u, self.weight, self.basis = shape.widened(u), weight, basis
+        self.directions = shape.directions
+        self._take(shape.settings)
         self.readings, self._exact = readings, (readings.side == 0).T[:, :, None].to(u)
         table, self._slopes = basis(readings.x)
         self._mean = (table * self._exact).sum(1) / self._exact.sum(1).clamp(min=1)
@@ -119,6 +121,29 @@ class Process:
             doubt[group.rows] = 1 / precision - group.noise
             mean[:, group.outputs], variance[:, group.outputs] = own, doubt[:, None]
         return mean, variance.maximum(kernel.JITTER * covariance.diagonal()[:, None]).sqrt()
+
+    def gradients(self) -> Tensor:
+        """(outputs, n, d) of the first few outputs, at the points."""
+        block, dim, found = self.kernel.at(self.u), len(self.directions), []
+        for alpha in self.coefficients().T[:_TURNING_OUTPUTS]:
+            both = self.kernel.toward_points(block, alpha.expand(len(alpha), -1), self.u)
+            found.append(both[:, :dim].addmm(both[:, dim:], self.directions.T))
+        return torch.stack(found)
+
+    def next_shape(self) -> kernel.Shape:
+        """The settings, and the directions along which this fit's slopes change the most."""
+        gradients = self.gradients()
+        weight = (self.weight * (self.side.T[: len(gradients)] == 0))[:, None] + 1e-300
+        change = (gradients - weight @ gradients / weight.sum(2, keepdim=True)) * weight.mT.sqrt()
+        change = change.flatten(0, 1)
+        return kernel.Shape(self.settings, self.directions).turned(change.T @ change)
+
+    def coefficients(self) -> Tensor:
+        """(n, outputs): an output's mean is its covariance with the points, times these."""
+        table = torch.zeros_like(self.side)
+        for group, solved in zip(self.groups, self.solved, strict=True):
+            table[group.rows[:, None], group.outputs] = solved.coefficients
+        return table
 
     def _take(self, settings: Tensor) -> None:
         self.kernel = kernel.Kernel(self.u, settings)
@@ -196,7 +221,7 @@ class Process:
         held = self.kernel, self.covariance
         loss = self._solve() + kernel.penalty(self.settings)[0]
         solution = self.c, self.solved
-        self._take(kernel.first_settings(self.u.shape[1], self.u.device))
+        self._take(kernel.Shape.first(len(self.directions), self.u.device).settings)
         if not self._solve() < loss:
             (self.kernel, self.covariance), (self.c, self.solved) = held, solution
 
