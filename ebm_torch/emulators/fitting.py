@@ -23,7 +23,9 @@ _LARGEST_FACTOR = 4.0  # on a process's own error; a refit has learned from any 
 _CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
 _TUNED_COLUMNS, _CHUNK = 8, 64  # columns that choose the kernel, and that are fitted at once
 _PRECISE = 0.005  # of the values' spread: an error that no rival could usefully beat
+_SURPRISE = 0.03  # a precise fit that misses no new call by more is kept as it is
 _GROWTH = 1.4  # of the calls, after which smooth and kinked fits compete again
+_FRESH_WEIGHT = 4.0  # of a new call in that contest, since the others have shaped the kernels
 _CHEAP = 80  # calls; with fewer they compete every time
 _NETWORK_FROM = 450  # calls; with fewer, a network's thousands of weights are a guess
 _FAR_BEHIND = 1.5  # times the best error, at which a rival rests until the calls have doubled
@@ -99,27 +101,24 @@ class Lesson(NamedTuple):
 
 def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
     """A Gaussian process always finds the scale, and stands in for the bounds, for any rival."""
-    earlier = {fit.role: fit for fit in (old, *old.rivals)} if old else {}
-    measured = {role: _measured(fit, lesson) for role, fit in earlier.items()}
-    earlier = {role: fit for role, (fit, _) in measured.items()}
-    template, count = lesson.template, len(lesson.weight)
+    tests = {fit.role: _tested(fit, lesson) for fit in (old, *old.rivals)} if old else {}
+    earlier = {role: test.fit for role, test in tests.items()}
+    if old and tests[old.role].error < _PRECISE and tests[old.role].worst < _SURPRISE:
+        return replace(earlier[old.role], rivals=old.rivals)
     lead = next((fit for role, fit in earlier.items() if role != "other"), None)
     fits, error = _processes(lesson, earlier, lead)
 
-    if template is None:
-        rival = earlier.get("other")
-        ratio = (
-            measured["other"][1] / min(e for r, (_, e) in measured.items() if r != "other")
-            if rival
-            else 0
-        )
-        if rival and ratio > _FAR_BEHIND and count < 2 * rival.seen:
-            fits.append(rival)
-        elif rival or (error > _PRECISE and count >= _NETWORK_FROM):
-            other = _other(lesson, MLPEmulator(), rival, fits[0])
-            fits.insert(0 if rival and ratio < 1 else len(fits), other)
-    elif type(template) is not GPEmulator:
-        fits.insert(0, _other(lesson, template, earlier.get("other"), fits[0]))
+    template, rival, count = lesson.template, earlier.get("other"), len(lesson.weight)
+    if template is not None:
+        if type(template) is not GPEmulator:
+            fits.insert(0, _other(lesson, template, rival, fits[0]))
+    elif rival and lead:
+        ratio = tests["other"].error / tests[lead.role].error
+        if ratio < _FAR_BEHIND or count > 2 * rival.seen:
+            rival = _other(lesson, MLPEmulator(), rival, fits[0])
+        fits.insert(0 if ratio < 1 else len(fits), rival)
+    elif error > _PRECISE and count >= _NETWORK_FROM:
+        fits.append(_other(lesson, MLPEmulator(), None, fits[0]))
     return replace(fits[0], rivals=tuple(fits[1:]))
 
 
@@ -133,7 +132,7 @@ def _processes(
     lesson: Lesson, earlier: dict[str, Fit], lead: Fit | None
 ) -> tuple[list[Fit], float]:
     """The smooth process and any in pieces, with the better first. Also gives that one's error."""
-    points, readings, weight, _, _, generator, may_kink = lesson
+    points, readings, weight, fresh, _, generator, may_kink = lesson
     u, count = points.features, len(weight)
     rows = torch.arange(count, device=u.device)
     if count > GPEmulator.capacity:
@@ -161,6 +160,7 @@ def _processes(
         or count > _GROWTH * min(fit.seen for fit in (smooth, pieces) if fit)
         or pieces is None
     )
+    emphasis = 1 + (_FRESH_WEIGHT - 1) * fresh[rows].double()
     tried: list[tuple[float, int, list[Process]]] = []
     if contest or lead is smooth:
         shape, evaluations = start("process")
@@ -171,13 +171,13 @@ def _processes(
         smooth, error = _adopted(lesson, parts, 0, lead)
         if width > 1 or not may_kink or not len(varied) or error < _PRECISE or not contest:
             return [smooth, pieces] if pieces else [smooth], error
-        tried.append((kinks.smooth_score(parts[0]), 0, parts))
+        tried.append((kinks.smooth_score(parts[0], emphasis), 0, parts))
 
     def attempt(sign: int, piece: Tensor, shape: Shape, evaluations: int) -> None:
-        fitted, score = kinks.fit_pieces(process(tuned, shape), sign, piece, evaluations)
+        fitted, score = kinks.fit_pieces(process(tuned, shape), sign, piece, evaluations, emphasis)
         tried.append((score, sign, [fitted]))
 
-    if pieces and pieces is lead:
+    if pieces:
         latent, predicted = pieces.scale(readings.x[rows]), pieces.pieces(points.take(rows))
         piece = kinks.assigned(readings.side[rows, 0], pieces.sign, latent, *predicted)
         attempt(pieces.sign, piece, *start("pieces"))
@@ -246,17 +246,24 @@ def _other(lesson: Lesson, template: Emulator, old: Fit | None, guide: Fit) -> F
     if old:
         return replace(fit, error=old.error, miss=old.miss)
     # Until calls have tested it, it is taken to be no better than the guide.
-    fit, _ = _measured(fit, lesson._replace(fresh=torch.ones_like(lesson.fresh)))
+    fit = _tested(fit, lesson._replace(fresh=torch.ones_like(lesson.fresh))).fit
     if emulator.predict(u[:1])[1] is None:
         doubt = (guide.scale(guide.miss[None])[0]).abs().clamp(max=1)
         fit = replace(fit, error=fit.error.maximum(doubt))
     return replace(fit, miss=fit.miss.maximum(guide.miss))
 
 
-def _measured(fit: Fit, lesson: Lesson) -> tuple[Fit, float]:
-    """The fit with its errors at the fresh calls, and their size beside the values' spread."""
+class _Test(NamedTuple):
+    """A fit with its errors at the fresh calls, and their typical and worst size in y."""
+
+    fit: Fit
+    error: float
+    worst: float
+
+
+def _tested(fit: Fit, lesson: Lesson) -> _Test:
     if not (fresh := lesson.fresh).any():
-        return fit, math.inf if fit.role == "other" else 1.0
+        return _Test(fit, float(fit.error.max()) if fit.role == "other" else _PRECISE, math.inf)
     points, readings, weight = (
         lesson.points.take(fresh),
         lesson.readings.take(fresh),
@@ -271,7 +278,8 @@ def _measured(fit: Fit, lesson: Lesson) -> tuple[Fit, float]:
         error = typical(missed / spread, weight, readings.side).clamp(1, _LARGEST_FACTOR)
     values = fit.scale.invert(mean)
     miss = typical(_kept(values, readings.x, readings.side) - values, weight, readings.side)
-    return replace(fit, error=error, miss=miss), float(size.square().mean().sqrt())
+    worst = float((missed.abs() * weight[:, None].sqrt()).max())
+    return _Test(replace(fit, error=error, miss=miss), float(size.square().mean().sqrt()), worst)
 
 
 def _kept(guess: Tensor, value: Tensor, side: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ TERMS = 6  # Matérn, linear, squares, products, skews and noise
 JITTER = 1e-12  # of the largest variance; keeps Cholesky's factor alive for exact polynomials
 _FIRST_LOG_VARIANCES = (-1.0, 0.0, -4.0, -4.0, -4.0, -7.0)  # mostly smooth, and close to noiseless
 _LOG_VARIANCE_RANGE = (-24.0, 8.0)
+_LOG_VARIANCE_SPREADS = (1.5, 4.0)  # of the prior, above and below those
 _LOG_LENGTH_RANGE = (-2.0, 7.0)
 _DIRECTIONS, _EMPHASIS = 6, 1.5  # their number, and the first's length; the lengths adapt to both
 _LEVEL_VARIANCE = 30.0  # of the constant term, for slopes of order one
@@ -57,11 +58,16 @@ def ranges(dim: int) -> list[tuple[float, float]]:
 
 
 def penalty(settings: Tensor) -> tuple[float, Tensor]:
-    """Keeps the lengths near one another, and near the typical one. Also gives its gradient."""
-    length = settings[TERMS:]
+    """The settings' negative log prior, and its gradient.
+
+    Lengths stay near one another and near the typical one. A variance may fall more freely than
+    it may rise, but not so far that the calls could never bring it back.
+    """
+    change, length = settings[:TERMS] - settings.new_tensor(_FIRST_LOG_VARIANCES), settings[TERMS:]
+    pull = change / torch.where(change > 0, *_LOG_VARIANCE_SPREADS).to(change) ** 2
     apart, off = length - length.mean(), float(length.mean()) - _typical_log_length(len(length))
-    gradient = torch.cat([0 * settings[:TERMS], apart / 2 + off / len(length)])
-    return float(apart @ apart) / 4 + off**2 / 2, gradient
+    value = float(change @ pull) / 2 + float(apart @ apart) / 4 + off**2 / 2
+    return value, torch.cat([pull, apart / 2 + off / len(length)])
 
 
 def _typical_log_length(dim: int) -> float:

@@ -15,17 +15,20 @@ _PLANE_STEPS = 12
 _DIRECTIONS = 8
 _LOGISTIC = 1.7  # a logistic law with this slope is close to the normal, but forgives an outlier
 _UNEXPLAINED = 4.0  # standard errors beyond every piece, at which a call starts a new one
+_LEAST_SURPRISE = 0.5  # of the values' spread, as well
 _REASSIGNMENTS = 3
 _WORTH_OF_A_PIECE = 0.08  # nats for each call, that it must add to the score
 _GAIN_OF_A_PLANE = 1.3  # by which it must cut the error; on a curved surface each gains a little
 
 
-def smooth_score(process: Process) -> float:
+def smooth_score(process: Process, emphasis: Tensor) -> float:
     """What pieces must beat. They choose their calls, which flatters them a little."""
-    return _score(process, 1, *process.left_out()) + 2 * _WORTH_OF_A_PIECE
+    return _score(process, 1, *process.left_out(), emphasis) + _WORTH_OF_A_PIECE
 
 
-def _score(process: Process, sign: int, mean: Tensor, error: Tensor) -> float:
+def _score(
+    process: Process, sign: int, mean: Tensor, error: Tensor, emphasis: Tensor | float = 1.0
+) -> float:
     """The weighted mean log density of each call, as the other calls predict it."""
     side = process.readings.side[:, 0]
     room = sign * (process.latent - mean) / error
@@ -33,7 +36,7 @@ def _score(process: Process, sign: int, mean: Tensor, error: Tensor) -> float:
     log_density = _claims(room, error, side).logsumexp(1) + log_inside + process.log_slope[:, 0]
     log_beyond = (-log_inside.clamp(max=-1e-30).expm1()).log()
     score = log_density.where(side == 0, log_inside.where(sign * side < 0, log_beyond))
-    weight = process.weight * ~side.isnan()
+    weight = process.weight * emphasis * ~side.isnan()
     return float(weight @ score.clamp(min=score.median() - 20) / weight.sum())
 
 
@@ -42,12 +45,13 @@ def assigned(side: Tensor, sign: int, latent: Tensor, mean: Tensor, error: Tenso
     room = sign * (latent - mean) / error
     piece = _claims(room, error, side).argmax(1)
     if mean.shape[1] < _MOST_PIECES:
-        piece = piece.masked_fill(room.amin(1) > _UNEXPLAINED, mean.shape[1])
+        far = (room * error).amin(1) > _LEAST_SURPRISE * latent.std()
+        piece = piece.masked_fill((room.amin(1) > _UNEXPLAINED) & far, mean.shape[1])
     return piece
 
 
 def fit_pieces(
-    process: Process, sign: int, piece: Tensor, evaluations: int
+    process: Process, sign: int, piece: Tensor, evaluations: int, emphasis: Tensor
 ) -> tuple[Process, float]:
     """Fits pieces from a first assignment, and drops those that add nothing. Gives their score."""
     mean, error = _settle(process, sign, piece, evaluations)
@@ -55,25 +59,22 @@ def fit_pieces(
     while (count := mean.shape[1]) > 2:
         choices = [[k for k in range(count) if k != dropped] for dropped in range(count)]
         kept = max(choices, key=lambda kept: _score(process, sign, mean[:, kept], error[:, kept]))
-        room = sign * (process.latent - mean[:, kept]) / error[:, kept]
-        piece = _claims(room, error[:, kept], process.readings.side[:, 0]).argmax(1)
+        piece = _likeliest(process, sign, mean[:, kept], error[:, kept])
         fewer = copy.copy(process)
         left_out = _settle(fewer, sign, piece, evaluations // 2)
         trial = _score(fewer, sign, *left_out)
-        if fewer.side.shape[1] >= count or not trial > score - _WORTH_OF_A_PIECE:
+        if not trial > score - _WORTH_OF_A_PIECE:
             break
         process, score, (mean, error) = fewer, trial, left_out
-    return process, score
+    return process, _score(process, sign, mean, error, emphasis)
 
 
 def _settle(process: Process, sign: int, piece: Tensor, evaluations: int) -> tuple[Tensor, Tensor]:
     """Fits the pieces and assigns the calls, in turn. Every call bounds the other pieces."""
     process.bind(_sides(process, sign, piece))
-    left_out = process.left_out()
+    mean, error = process.left_out()
     for step in range(_REASSIGNMENTS):
-        side = _sides(
-            process, sign, assigned(process.readings.side[:, 0], sign, process.latent, *left_out)
-        )
+        side = _sides(process, sign, _likeliest(process, sign, mean, error))
         same = side.shape == process.side.shape and (side == 0).equal(process.side == 0)
         if same and step:
             break
@@ -82,8 +83,13 @@ def _settle(process: Process, sign: int, piece: Tensor, evaluations: int) -> tup
         if not step:
             process.tune(evaluations)
             process.bind(side)
-        left_out = process.left_out()
-    return left_out
+        mean, error = process.left_out()
+    return mean, error
+
+
+def _likeliest(process: Process, sign: int, mean: Tensor, error: Tensor) -> Tensor:
+    room = sign * (process.latent - mean) / error
+    return _claims(room, error, process.readings.side[:, 0]).argmax(1)
 
 
 def _claims(room: Tensor, error: Tensor, side: Tensor) -> Tensor:

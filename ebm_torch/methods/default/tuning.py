@@ -232,14 +232,14 @@ MOST_AVOIDED = 3000  # earlier calls; the distances to more would take longer th
 
 # The emulated route: the estimate
 LEAST_BLOCKS = 8  # of candidates; their spread measures the candidates' error
-MOST_CANDIDATES, MOST_CANDIDATE_VALUES = 100_000, 20_000_000  # about a second, and 160 MB
+MOST_CANDIDATES, MOST_CANDIDATES_PER_CALL = 24_000, 30  # their error is then about one per cent
+MOST_CANDIDATE_VALUES = 20_000_000  # 160 MB
 CANDIDATES_PER_CALL = 10  # so that few are called for certain
 LEAST_CANDIDATES_PER_CALL = 2  # whatever the memory, or there would be nothing to choose
 CANDIDATE_VARIANCE = 0.25  # of the calls': they are free, and so are to add little error
 CANDIDATE_MARGIN = 1.2  # on the number that should reach it, to save another pass
-TRIAL_DRAWS = 8192  # for judging a proposal; they show a gap that holds 0.1 % of its mass
+TRIAL_DRAWS = 4096  # for judging a proposal; they show a gap that holds 0.2 % of its mass
 THIN_PLACES = 30  # heaviest trial draws that count alike, so that a repair serves several gaps
-MOST_CANDIDATES_PER_CALL = 800  # their error is then small beside the calls', however poor they are
 SNAPSHOTS = 3  # of the chains, a move apart, for each fit of the proposal
 MOST_REPAIRS = 5  # refits to where the proposal is thin; chains seldom reach a curved sheet's ends
 REPAIRED_INPUTS = 60  # a refit takes time in proportion to the inputs, and above this gets one

@@ -57,8 +57,8 @@ def draw_candidates(
     as_ratio: bool,
 ) -> Candidates:
     """Enough to choose `calls` among them, and to bring their own variance down to `variance`."""
-    most = min(tuning.MOST_CANDIDATE_VALUES // context.problem.dim, tuning.MOST_CANDIDATES)
-    most = min(most, tuning.MOST_CANDIDATES_PER_CALL * calls)
+    most = tuning.MOST_CANDIDATE_VALUES // context.problem.dim
+    most = min(most, tuning.MOST_CANDIDATES + tuning.MOST_CANDIDATES_PER_CALL * calls)
     least = tuning.LEAST_CANDIDATES_PER_CALL * calls
     wanted = max(min(tuning.CANDIDATES_PER_CALL * calls, most), least)
     blocks: list[tuple[Tensor, ...]] = []
