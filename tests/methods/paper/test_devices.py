@@ -3,6 +3,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from ebm_torch import GridPotential, Paper, RBFPotential
+from ebm_torch.methods.base import Stepper
 from ebm_torch.methods.optimisers import SGDMomentum
 from ebm_torch.methods.paper.chains import first_step, sample_round
 from ebm_torch.methods.paper.learner import Learner, Placement
@@ -27,6 +28,6 @@ def test_a_round_and_a_step_stay_on_the_device(kind):
         chains, states, _ = sample_round(
             options, generator, chains, evaluate, learner.log_tilt, shares
         )
-        learner.step(optimizer, states.flatten(), generator)
+        learner.step(Stepper(optimizer), states.flatten(), generator)
     assert chains.u.device == states.device == device
     assert all(parameter.grad.device == device for parameter in potential.parameters())

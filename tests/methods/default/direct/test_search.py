@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 import torch
 from scipy import stats
 
+from ebm_torch import estimate
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.default.direct import route
+from ebm_torch.methods.default.direct.leads import Leads
 from ebm_torch.methods.default.direct.probe import Probe, most_calls
 from ebm_torch.methods.default.direct.scouts import around_outliers, scouts
 from ebm_torch.methods.setup import make_setup
@@ -13,9 +15,9 @@ from ebm_torch.proposals.proposal import Proposal
 
 def start(problem):
     setup = make_setup("default", None, "auto", None, 0, None)
-    context = setup.start(Evaluator(problem, 10_000), torch.device("cpu")).context
-    context.evaluator.budget = 100_000  # rounds stay sized for the smaller one
-    return context, route.start(context).search
+    run = setup.start(Evaluator(problem, 10_000), torch.device("cpu"))
+    run.context.evaluator.budget = 100_000  # rounds stay sized for the smaller one
+    return run.context, run.state.search
 
 
 def sampled(context, search, proposal, size):
@@ -73,3 +75,43 @@ def test_the_tip_of_a_convex_region_is_not_taken_for_a_mode_larger_than_the_even
     search = search.advanced(context)
     search = draw_at(context, search, *np.full(15, 0.5))
     assert abs(probe_last(context, search, log_total)[0].log_mass - log_total) < 1e-6
+
+
+OUTPUTS = {
+    "capped": (20, lambda value: np.minimum(value, 3)),
+    "flagged": (20, lambda value: np.where(value >= 3, 999, value)),
+    "rounded": (50, lambda value: np.floor(20 * value) / 20),
+}
+
+
+def two_planes(normals, output):
+    """x₀ ≥ 3, or a steeper plane as far out that faces all other inputs. Also gives its normal."""
+    dim, report = OUTPUTS[output]
+    facing = np.r_[0, np.linspace(1, 2, dim - 1)]
+    facing /= np.linalg.norm(facing)
+    return normals(dim, lambda x: report(np.maximum(x[:, 0], 2 * x @ facing - 3)), 3), facing
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+def test_a_probe_finds_a_mode_where_the_output_shows_no_slope(normals, output):
+    problem, facing = two_planes(normals, output)
+    context, search = start(problem)
+    search = sampled(context, search, search.bulk.proposal, 20_000).advanced(context)
+    first_mode = 3 * torch.eye(problem.dim, dtype=torch.float64)[:1]
+    leads = Leads(context)
+    assert leads.follow(search, Proposal.of(Mixture.around(first_mode, None))) > 0
+
+    mode = max(leads.modes, key=lambda mode: mode.centre.numpy() @ facing)
+    distance = float(mode.centre.norm())
+    # Rounding to 0.05 moves each change, of about 0.1, by 0.02 or so: that is a cosine of 0.98.
+    assert mode.centre.numpy() @ facing / distance > (0.95 if output == "rounded" else 1 - 1e-9)
+    # Such output cannot be interpolated, so the edge is known to one of the line's steps of 0.5.
+    assert stats.norm.logsf(3.5) <= mode.log_mass <= stats.norm.logsf(2.5)
+    assert mode.log_mass == pytest.approx(stats.norm.logsf(distance), abs=0.1)
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+def test_such_a_mode_has_its_probability_in_the_estimate(normals, assert_right, output):
+    problem, _ = two_planes(normals, output)
+    # An error of five times this COV is half of what a lost mode would make.
+    assert_right(estimate(problem, 6000), 1 - stats.norm.cdf(3) ** 2, largest_cov=0.05)
