@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -108,7 +109,18 @@ def test_an_unreached_event_has_no_samples_and_no_importance(importance_run):
 def test_failed_calls_are_counted_and_weighed(importance_run, on_failure, truth):
     problem = Problem([NORMAL], lambda x: torch.where(x[:, 0] > 3, torch.nan, x[:, 0]), 2)
     run = importance_run(problem, [0, 3], on_failure=on_failure)
-    assert run.cov < 0.03
+    # By the delta method, the COV² is the mean of term² under the sampling density, divided by n.
+    u = np.arange(-10, 13, 1e-3) + 5e-4
+    density = (NORMAL.pdf(u) + NORMAL.pdf(u - 3)) / 2
+    hit = (u >= 2) & ((u <= 3) | (on_failure == "event"))
+    mean, weight = partial(np.average, weights=density), NORMAL.pdf(u) / density
+    share = weight * hit / truth
+    term = share - weight
+    cov = (mean(term**2) / 10_000) ** 0.5
+    # The reported COV is an estimate too. This is one draw's influence on its logarithm.
+    by_sums = mean(term * weight) * (weight - 1) - mean(term * share) * (share - 1)
+    influence = (term**2 / 2 + by_sums) / mean(term**2) - 0.5
+    assert run.cov == pytest.approx(cov, rel=4 * (mean(influence**2) / 10_000) ** 0.5)
     assert run.probability == pytest.approx(truth, rel=4 * run.cov)
     assert run.failed_calls == pytest.approx(2507, abs=175)
     assert run.failed_probability == pytest.approx(NORMAL.sf(3), rel=0.13)
@@ -146,11 +158,13 @@ def test_an_estimate_that_rests_on_failed_calls_is_flagged(importance_run):
     assert importance_run(problem, [0, 3], on_failure="safe").reliable
 
 
-@pytest.mark.parametrize("method", ["monte_carlo", "subset", "default"])
-def test_each_margins_share_of_a_system(method, tmp_path):
+@pytest.mark.parametrize(
+    ("method", "budget"), [("monte_carlo", 20_000), ("subset", 3000), ("default", 200)]
+)
+def test_each_margins_share_of_a_system(method, budget, tmp_path):
     limits = np.array([2.0, 2.5, 30.0])
     problem = Problem([NORMAL] * 3, lambda x: -x, -limits, "<=", system="any")
-    run = estimate(problem, 20_000 if method == "monte_carlo" else 3000, method=method)
+    run = estimate(problem, budget, method=method)
     truth = NORMAL.sf(limits) / (1 - NORMAL.cdf(limits).prod())
     event = run._sample.group(True)
     error = np.sqrt(truth * (1 - truth) * event.variance_factor / event.size)
