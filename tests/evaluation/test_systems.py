@@ -146,17 +146,19 @@ def test_the_count_of_margins_survives_a_checkpoint(normal):
     assert second.calls == 100 and second.state_dict()["margins"] == {"count": 20}
 
 
-@pytest.mark.parametrize("method", ["monte_carlo", "subset", "default"])
-def test_each_method_estimates_a_system_and_resumes(tmp_path, method):
+@pytest.mark.parametrize(
+    ("method", "budget"), [("monte_carlo", 3000), ("subset", 3000), ("default", 200)]
+)
+def test_each_method_estimates_a_system_and_resumes(tmp_path, method, budget):
     problem = system(2, 1.5)
-    result = estimate(problem, 3000, method=method, run_dir=tmp_path)
+    result = estimate(problem, budget, method=method, run_dir=tmp_path)
     exact = stats.binom.sf(1, 4, stats.norm.sf(1.5))
     assert result.cov < 0.15
     assert result.probability == pytest.approx(exact, rel=4.5 * result.cov)
-    assert estimate(problem, 3000, method=method, run_dir=tmp_path, resume=True) == result
+    assert estimate(problem, budget, method=method, run_dir=tmp_path, resume=True) == result
     with pytest.raises(RunFolderError, match="system was 2 and is now 3"):
         other = dataclasses.replace(problem, system=3)
-        estimate(other, 3000, method=method, run_dir=tmp_path, resume=True)
+        estimate(other, budget, method=method, run_dir=tmp_path, resume=True)
 
 
 def test_neither_a_name_nor_the_lack_of_a_system_shows_in_the_description():

@@ -14,7 +14,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import ModelFailure, ModelUnavailable, Problem, UMBridgeModel, estimate
+from ebm_torch import Default, ModelFailure, ModelUnavailable, Problem, UMBridgeModel, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.simulators import external
 
@@ -121,7 +121,8 @@ def points(*first_inputs):
 def test_a_served_model_gives_the_result_of_the_same_function(url):
     served = Problem(INPUTS, UMBridgeModel(url + "/", config={"scale": 2}), 3.0)
     local = Problem(INPUTS, lambda x: 2 * x[:, 0] + x[:, 1] - x[:, 2], 3.0)
-    assert estimate(served, 100, workers=2) == estimate(local, 100)
+    direct = Default(emulator=None)
+    assert estimate(served, 100, method=direct, workers=2) == estimate(local, 100, method=direct)
 
 
 def test_a_served_model_may_give_the_margins_of_a_system(url):

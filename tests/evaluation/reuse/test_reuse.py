@@ -218,7 +218,7 @@ def test_methods_that_cannot_learn_from_earlier_calls_say_so(method):
 
 def test_a_run_resumes_exactly_when_its_source_has_gone(tmp_path, monkeypatch):
     source, made, model = stored(PLAIN, tmp_path / "source"), [], type(PLAIN.model).__call__
-    run = partial(estimate, PLAIN, 100, reuse=source, run_dir=tmp_path / "run")
+    run = partial(estimate, PLAIN, 40, reuse=source, run_dir=tmp_path / "run")
     unbroken = run(run_dir=None)
     with pytest.raises(ValueError, match="its own folder"):
         run(run_dir=source)
@@ -237,7 +237,7 @@ def test_a_run_resumes_exactly_when_its_source_has_gone(tmp_path, monkeypatch):
         run()
     shutil.rmtree(source)
     assert run(resume=True) == unbroken
-    assert sum(made) == unbroken.calls == len(read_calls(tmp_path / "run")) <= 100
+    assert sum(made) == unbroken.calls == len(read_calls(tmp_path / "run")) <= 40
     (tmp_path / "run" / "reused.npz").write_bytes(b"PK")
     with pytest.raises(RunFolderError, match=r"reused\.npz is missing or damaged"):
         run(resume=True)

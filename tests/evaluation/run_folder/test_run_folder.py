@@ -14,6 +14,7 @@ from scipy import stats
 
 from ebm_torch import (
     Command,
+    Default,
     GaussianLikelihood,
     ModelFailure,
     Paper,
@@ -62,6 +63,8 @@ class Bench:
 
 
 PROBLEM = Problem({"a": stats.norm(), "b": stats.norm()}, lambda x: x.sum(1), 3.0)
+DIRECT = Default(emulator=None)  # fitting an emulator takes seconds
+EMULATED = pytest.param("default", marks=pytest.mark.study)
 BATCHED_PAPER = Paper(chains=20, samples=3, ksd_level=None)
 WITH_DATA = dataclasses.replace(PROBLEM, log_likelihood=GaussianLikelihood(None, [0.5, 0], 2.0))
 
@@ -92,7 +95,7 @@ def change_environment(monkeypatch, **changes):
 @pytest.mark.parametrize(
     ("method", "problem", "budget"),
     [
-        ("default", PROBLEM, 100),
+        ("default", PROBLEM, 40),
         ("default", WITH_DATA, 2000),
         (BATCHED_PAPER, PROBLEM, 2000),
         ("monte_carlo", WITH_DATA, 500),
@@ -119,10 +122,11 @@ def test_each_method_resumes_and_continues_without_repeating_a_call(
     assert bench.spent() == 0
 
 
-def test_a_continued_run_can_itself_be_interrupted(run, bench, folder, tmp_path):
-    first = run(method="default")
+@pytest.mark.parametrize("method", [DIRECT, EMULATED])
+def test_a_continued_run_can_itself_be_interrupted(run, bench, folder, tmp_path, method):
+    first = run(method=method)
     twin = shutil.copytree(folder, tmp_path / "twin")
-    go_on = partial(run, method="default", resume=True, budget=800)
+    go_on = partial(run, method=method, resume=True, budget=800)
     bench.interrupt(go_on, after=100)
     assert Result.load(folder / "result.npz") == first
     assert go_on() == go_on(run_dir=twin)
@@ -351,14 +355,14 @@ def other_draws(monkeypatch):
 
 
 def test_a_finished_run_gives_its_stored_result_in_a_later_release(run, bench, folder, other_draws):
-    result = run(method="default")
+    result = run(method=DIRECT)
     before = contents(folder)
     other_draws(True)
-    assert run(method="default", resume=True) == result
+    assert run(method=DIRECT, resume=True) == result
     with pytest.warns(UserWarning, match="stored result is returned, although potential was"):
-        assert run(method="default", resume=True, potential="mlp") == result
+        assert run(method=DIRECT, resume=True, potential="mlp") == result
     with pytest.raises(RunFolderError, match="seed was 0"):
-        run(method="default", resume=True, seed=1)
+        run(method=DIRECT, resume=True, seed=1)
     assert bench.spent() == result.calls and contents(folder) == before
 
 
@@ -370,7 +374,7 @@ def test_a_finished_run_is_not_paid_for_again_when_it_strays(run, bench, folder)
     assert bench.spent() == result.calls
 
 
-@pytest.mark.parametrize("method", ["monte_carlo", "subset", "default"])
+@pytest.mark.parametrize("method", ["monte_carlo", "subset", DIRECT, EMULATED])
 def test_an_unfinished_run_goes_on_in_a_later_release_within_its_budget(
     run, bench, folder, tmp_path, other_draws, method
 ):

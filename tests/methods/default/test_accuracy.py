@@ -123,21 +123,22 @@ def test_a_potential_that_cannot_tilt_leaves_the_chains_in_the_bulk(normals):
     assert trace.states.mean() == pytest.approx(0, abs=5 / len(trace.states) ** 0.5)
 
 
+@pytest.mark.parametrize("count", [10, pytest.param(30, marks=pytest.mark.study)])
 @pytest.mark.parametrize(
     ("settings", "with_data"), [({"budget": 600}, False), ({"target_cov": 0.05}, True)]
 )
-def test_the_reported_error_is_the_real_one(normals, settings, with_data):
+def test_the_reported_error_is_the_real_one(normals, settings, with_data, count):
     data = (lambda x: -(x[:, 0] ** 2) / 2) if with_data else None
     truth = tail(3, scale=0.75**0.5 if with_data else 1)
     runs = [
         estimate(normals(2, diagonal, 3, data), seed=seed, method=ON_THE_MODEL, **settings)
-        for seed in range(30)
+        for seed in range(count)
     ]
     errors = np.array([(run.probability / truth - 1) / run.cov for run in runs])
-    assert abs(errors.mean()) < 4 / 30**0.5
-    assert errors.std() == pytest.approx(1, abs=4 / 60**0.5)
+    assert abs(errors.mean()) < 4 / count**0.5
+    assert errors.std() == pytest.approx(1, abs=4 / (2 * count) ** 0.5)
     covered = sum(run.interval[0] <= truth <= run.interval[1] for run in runs)
-    assert covered >= stats.binom.ppf(1e-3, 30, 0.95)
+    assert covered >= stats.binom.ppf(1e-3, count, 0.95)
 
 
 def test_a_target_cov_ends_the_run_early(assert_right):

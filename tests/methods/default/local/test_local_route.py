@@ -69,17 +69,18 @@ def test_a_run_resumes_exactly_across_the_hand_over(normals, tmp_path):
         assert module.result() == unbroken
 
 
+@pytest.mark.parametrize("count", [10, pytest.param(20, marks=pytest.mark.study)])
 @pytest.mark.parametrize("with_data", [False, True])
-def test_the_reported_error_is_the_real_one(normals, locally, with_data):
+def test_the_reported_error_is_the_real_one(normals, locally, with_data, count):
     data = (lambda x: -50 * (x[:, 0] - 1) ** 2) if with_data else None
     mean, variance = (1 / 1.01, 1 + 0.01 / 1.01) if with_data else (0, 2)
     truth, problem = tail(4, mean, variance**0.5), normals(2, lambda x: x.sum(1), 4, data)
-    runs = [estimate(problem, 4000, seed) for seed in range(20)]
+    runs = [estimate(problem, 4000, seed) for seed in range(count)]
     errors = np.array([np.log(run.probability / truth) / run.cov for run in runs])
-    assert abs(errors.mean()) < 4 / 20**0.5
-    assert errors.std() == pytest.approx(1, abs=4 / 40**0.5)
+    assert abs(errors.mean()) < 4 / count**0.5
+    assert errors.std() == pytest.approx(1, abs=4 / (2 * count) ** 0.5)
     covered = sum(run.interval[0] <= truth <= run.interval[1] for run in runs)
-    assert covered >= stats.binom.ppf(1e-3, 20, 0.95)
+    assert covered >= stats.binom.ppf(1e-3, count, 0.95)
 
 
 @pytest.mark.parametrize(
