@@ -17,7 +17,8 @@ from ebm_torch.emulators.process import Process
 from ebm_torch.emulators.scales import Basis
 
 EVALUATIONS = 20  # of the marginal likelihood in a fit, which starts from the last one
-_MOST_NUMBERS = 1_000_000  # in the factors that give the variances: four full processes' worth
+# Points of one output, and numbers in all, up to which a variance costs little more than the mean
+_MOST_ROWS, _MOST_NUMBERS = 330, 500_000
 _IN_CACHE = 2**16  # numbers in one block of the covariance; larger blocks take twice as long
 _BUFFERS = (
     "directions",
@@ -62,7 +63,7 @@ class GPEmulator(Emulator):
     group: Tensor  # of each output. A group has `rows` of the points, and an `inverse_root` there
     rows: Tensor
     inverse_root: Tensor
-    _built: kernel.Kernel | None = None
+    _built: kernel.Mean | None = None
 
     def prepare(self, inputs: int, outputs: int) -> None:
         first = kernel.Shape.first(inputs, torch.device("cpu"))
@@ -72,10 +73,7 @@ class GPEmulator(Emulator):
             self.register_buffer(name, torch.empty(0, dtype=torch.float64, device="cpu"))
 
     def forward(self, u: Tensor) -> Tensor:
-        return (
-            torch.cat([self._kernel.mean(part, self.coefficients)[0] for part in self._split(u)])
-            + self.centre
-        )
+        return torch.cat([self._mean(part)[0] for part in self._split(u)]) + self.centre
 
     def predict(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The standard deviations have no gradient."""
@@ -83,13 +81,14 @@ class GPEmulator(Emulator):
         return torch.cat(means) + self.centre, torch.cat(spreads) * self.amplitude
 
     def _predict(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        mean, cross, own = self._kernel.mean(u, self.coefficients)
+        mean, curved = self._mean(u)
         if not len(self.rows):
             return mean, torch.ones_like(mean)
+        cross, own = self._mean.kernel.completed(u.detach(), curved)
         whole = self.rows.shape == (1, len(self.points))
         cross = cross.T[None] if whole else cross.T.contiguous()[self.rows]
         variance = own - (self.inverse_root @ cross).square_().sum(1)
-        variance = variance.maximum(kernel.JITTER * own) + self._kernel.variance[-1]
+        variance = variance.maximum(kernel.JITTER * own) + self._mean.kernel.variance[-1]
         return mean, variance.sqrt()[self.group].T
 
     @property
@@ -105,9 +104,11 @@ class GPEmulator(Emulator):
         )
 
     @property
-    def _kernel(self) -> kernel.Kernel:
-        if self._built is None or self._built.points is not self.points:
-            self._built = kernel.Kernel(self.points, self.log_settings)
+    def _mean(self) -> kernel.Mean:
+        if self._built is None or self._built.coefficients is not self.coefficients:
+            self._built = kernel.Mean(
+                kernel.Kernel(self.points, self.log_settings), self.coefficients
+            )
         return self._built
 
     def fit(self, u: Tensor, values: Tensor, weight: Tensor, generator: torch.Generator) -> None:
@@ -122,7 +123,7 @@ class GPEmulator(Emulator):
 
     def adopt(self, processes: Sequence[Process], unit: Tensor) -> None:
         """Takes over fits to the same points and settings, with their outputs divided by `unit`."""
-        self.log_settings, self.points, self._built = processes[0].settings, processes[0].u, None
+        self.log_settings, self.points = processes[0].settings, processes[0].u
         self.directions, self.next_directions = (
             processes[0].directions,
             processes[0].next_shape()[1],
@@ -146,7 +147,9 @@ class GPEmulator(Emulator):
         self.amplitude = (1 / unit).expand(len(self.group)).clone()
 
         size = max(len(rows) for rows, _ in factors)
-        if len(factors) * size**2 > _MOST_NUMBERS:  # each output then has one error everywhere
+        if (
+            size > _MOST_ROWS or len(factors) * size**2 > _MOST_NUMBERS
+        ):  # one error then serves everywhere
             errors = torch.cat([process.left_out()[1] for process in processes], 1)
             self.amplitude, factors = self.amplitude * errors.sort(0)[0][len(errors) // 2], []
         self.rows = self.group.new_zeros(len(factors), size)

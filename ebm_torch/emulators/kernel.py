@@ -87,14 +87,13 @@ def root_of(covariance: Tensor) -> Tensor:
 
 
 class Block(NamedTuple):
-    """The covariance of some points with the kernel's own, and what its gradient needs."""
+    """The terms between c points and the kernel's own n that do not separate, as (c, n)."""
 
-    covariance: Tensor
-    own: Tensor
     z: Tensor
     inner: Tensor
     matern: Tensor
     slope: Tensor  # of the Matérn term in the squared distance, times −6
+    curved: Tensor  # the Matérn term and the products, each with its variance
 
 
 class Kernel:
@@ -106,43 +105,47 @@ class Kernel:
         self._stretch = math.sqrt(5) * (-settings[TERMS:]).exp()
         variances = points.new_tensor([self.variance[term] / dim for term in (1, 2, 4)])
         self._trend_variance = variances.repeat_interleave(dim)
-        self._z, self._trend = points * self._stretch, _trend(points) * self._trend_variance
+        self._z, self.trend = points * self._stretch, _trend(points) * self._trend_variance
         self._square = self._z.square().sum(1)
 
     def at(self, u: Tensor) -> Block:
-        """For points u (c, d), matrices (c, n)."""
-        z, trend = u * self._stretch, _trend(u)
-        inner, length = z @ self._z.T, z.square().sum(1)
-        square = torch.add(self._square, inner, alpha=-2).add_(length[:, None]).clamp_(0, 1e4)
+        z = u * self._stretch
+        inner, length = z @ self._z.T, z.square().sum(1, keepdim=True)
+        square = torch.add(self._square, inner, alpha=-2).add_(length).clamp_(0, 1e4)
         distance = square.sqrt()
         decay = distance.neg().exp_()
         slope = distance.add_(1).mul_(decay)
         matern = torch.addcmul(slope, square, decay, value=1 / 3, out=square)
-        covariance = torch.addmm(matern, trend, self._trend.T, beta=self.variance[0], out=decay)
-        covariance.addcmul_(inner, inner, value=self.variance[3]).add_(_LEVEL_VARIANCE)
-        own = trend.square() @ self._trend_variance + self.variance[3] * length.square()
-        return Block(covariance, own + self.variance[0] + _LEVEL_VARIANCE, z, inner, matern, slope)
+        curved = torch.mul(matern, self.variance[0], out=decay)
+        return Block(z, inner, matern, slope, curved.addcmul_(inner, inner, value=self.variance[3]))
 
-    def among(self, weight: Tensor) -> Block:
-        """Of the points themselves, with noise that is inverse to their weight."""
+    def completed(self, u: Tensor, curved: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole covariance (c, n), made in the place of `curved`, and each point's variance."""
+        trend, length = _trend(u), (u * self._stretch).square().sum(1)
+        own = trend.square() @ self._trend_variance + self.variance[3] * length.square()
+        covariance = curved.addmm_(trend, self.trend.T).add_(_LEVEL_VARIANCE)
+        return covariance, own + self.variance[0] + _LEVEL_VARIANCE
+
+    def among(self, weight: Tensor) -> tuple[Block, Tensor]:
+        """The covariance of the points themselves, with noise that is inverse to their weight."""
         block = self.at(self.points)
-        block.covariance.diagonal().add_(self.variance[-1] / weight + JITTER * block.own)
-        return block
+        covariance, own = self.completed(self.points, block.curved)
+        covariance.diagonal().add_(self.variance[-1] / weight + JITTER * own)
+        return block, covariance
 
     def toward_settings(self, block: Block, pull: Tensor, weight: Tensor) -> Tensor:
         """The gradient of Σ pull · covariance, for `among` and a symmetric `pull`."""
-        flat, curved = pull.flatten(), pull * block.inner
-        trend = ((pull @ self._trend) * self._trend).sum(0) / self._trend_variance
+        trend = ((pull @ self.trend) * self.trend).sum(0) / self._trend_variance
         linear, squares, skews = trend.view(3, -1).sum(1)
-        matern = self.variance[0] * (flat @ block.matern.flatten())
-        products = self.variance[3] * (curved.flatten() @ block.inner.flatten())
+        matern = self.variance[0] * (pull.flatten() @ block.matern.flatten())
+        products = self.variance[3] * ((pull * block.inner).flatten() @ block.inner.flatten())
         noise = self.variance[-1] * (pull.diagonal() / weight).sum()
         lengths = -2 * (self._toward_z(block, pull) * block.z).sum(0)
         return torch.cat([torch.stack([matern, linear, squares, products, skews, noise]), lengths])
 
-    def toward_points(self, block: Block, pull: Tensor, u: Tensor) -> Tensor:
-        """The gradient in u of Σ pull · covariance."""
-        linear, squares, skews = (pull @ self._trend).chunk(3, dim=1)
+    def toward_points(self, block: Block, u: Tensor, pull: Tensor, on_trend: Tensor) -> Tensor:
+        """The gradient in u of Σ pull · covariance, where `on_trend` is pull @ trend."""
+        linear, squares, skews = on_trend.chunk(3, dim=-1)
         root = (1 + u.square()).sqrt()
         trend = linear + 2 * u * squares + (2 * root - 1 / root) * skews
         return trend.addcmul_(self._toward_z(block, pull), self._stretch)
@@ -153,27 +156,37 @@ class Kernel:
         along.mul_(third).addcmul_(pull, block.inner, value=2 * self.variance[3])
         return away.addmm_(along, self._z, beta=-third)
 
-    def mean(self, u: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """covariance @ coefficients, which has a gradient in u; the covariance; and u's own."""
-        return _Mean.apply(u, self, coefficients)
+
+class Mean:
+    """covariance @ coefficients as a function of u, with the separable terms summed beforehand."""
+
+    def __init__(self, kernel: Kernel, coefficients: Tensor) -> None:
+        self.kernel, self.coefficients = kernel, coefficients
+        self.trend = kernel.trend.T @ coefficients
+        self.level = _LEVEL_VARIANCE * coefficients.sum(0)
+
+    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, which have a gradient, and the `curved` block."""
+        return _Mean.apply(u, self)
 
 
 class _Mean(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, u: Tensor, kernel: Kernel, coefficients: Tensor) -> tuple[Tensor, ...]:
-        block = kernel.at(u)
-        ctx.kernel, ctx.block = kernel, block._replace(covariance=u[:0], own=u[:0], matern=u[:0])
-        ctx.save_for_backward(u, coefficients)
-        ctx.mark_non_differentiable(block.covariance, block.own)
+    def forward(ctx: Any, u: Tensor, mean: Mean) -> tuple[Tensor, Tensor]:
+        block = mean.kernel.at(u)
+        ctx.mean, ctx.block = mean, block._replace(matern=u[:0], curved=u[:0])
+        ctx.save_for_backward(u)
+        ctx.mark_non_differentiable(block.curved)
         ctx.set_materialize_grads(False)
-        return block.covariance @ coefficients, block.covariance, block.own
+        values = torch.addmm(mean.level, _trend(u), mean.trend)
+        return values.addmm_(block.curved, mean.coefficients), block.curved
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, None, None]:
-        u, coefficients = ctx.saved_tensors
-        if gradients[0] is None:
-            return None, None, None
-        return ctx.kernel.toward_points(ctx.block, gradients[0] @ coefficients.T, u), None, None
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, None]:
+        if (gradient := gradients[0]) is None:
+            return None, None
+        pulls = gradient @ ctx.mean.coefficients.T, gradient @ ctx.mean.trend.T
+        return ctx.mean.kernel.toward_points(ctx.block, *ctx.saved_tensors, *pulls), None
 
 
 def _trend(u: Tensor) -> Tensor:

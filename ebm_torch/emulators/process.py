@@ -126,7 +126,7 @@ class Process:
         """(outputs, n, d) of the first few outputs, at the points."""
         block, dim, found = self.kernel.at(self.u), len(self.directions), []
         for alpha in self.coefficients().T[:_TURNING_OUTPUTS]:
-            both = self.kernel.toward_points(block, alpha.expand(len(alpha), -1), self.u)
+            both = self.kernel.toward_points(block, self.u, alpha, alpha @ self.kernel.trend)
             found.append(both[:, :dim].addmm(both[:, dim:], self.directions.T))
         return torch.stack(found)
 
@@ -147,7 +147,7 @@ class Process:
 
     def _take(self, settings: Tensor) -> None:
         self.kernel = kernel.Kernel(self.u, settings)
-        self.covariance = self.kernel.among(self.weight).covariance
+        self.covariance = self.kernel.among(self.weight)[1]
 
     def _exact_groups(self, side: Tensor, wanted: Tensor | None = None) -> list[Group]:
         outputs = torch.arange(side.shape[1], device=side.device)
@@ -189,8 +189,8 @@ class Process:
         def objective(point: object) -> tuple[float, object]:
             nonlocal best
             trial = kernel.Kernel(self.u, self.u.new_tensor(point))
-            block, (penalty, gradient) = trial.among(self.weight), kernel.penalty(trial.settings)
-            self.covariance = block.covariance
+            block, self.covariance = trial.among(self.weight)
+            penalty, gradient = kernel.penalty(trial.settings)
             if (loss := self._solve() + penalty) < best[0]:
                 best = loss, trial, self.covariance, self.c, self.solved
             pull = torch.zeros_like(self.covariance)  # the gradient is ½ tr((K⁻¹ − ααᵀ) ∂K)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ebm_torch.model.problem import Problem
 from ebm_torch.proposals.tables import TINY, cell_mass
 
-_MOST_INPUTS = 8  # with more, their combinations are too many to visit one by one
+MOST_DISCRETE = 8  # with more, their combinations are too many to visit one by one
 _MOST_STATES = 64  # with more, an input is as good as continuous
 _CHANGED = 2  # inputs of a point at a time; with more, it lies too far out to matter
 _MOST_UNORDERED, _MOST_COLUMNS = 16, 128  # states of one input that get a column each, and in all
@@ -33,7 +33,7 @@ class States:
     @classmethod
     def of(cls, problem: Problem, device: torch.device) -> "States":
         tables = problem.prior.states(_MOST_STATES)
-        if len(tables) > _MOST_INPUTS:  # two states are always in order, so a staircase will do
+        if len(tables) > MOST_DISCRETE:  # two states are always in order, so a staircase will do
             tables = {i: table for i, table in tables.items() if len(table[1]) > 2}
         most = max((len(values) for _, values in tables.values()), default=1)
         edges = torch.full((len(tables), most + 1), math.inf, dtype=torch.float64, device=device)

@@ -1,5 +1,6 @@
 """Which route a run takes. The choice never depends on the clock, so a seed fixes it."""
 
+from ebm_torch.emulators.states import MOST_DISCRETE
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context
 
@@ -9,7 +10,7 @@ def first_route(context: Context) -> str:
     problem, calls = context.problem, context.evaluator.stages[0]
     if not may_emulate(context):
         return "direct" if context.options.emulator in (None, "auto") else "emulated"
-    if any(problem.prior.discrete):
+    if sum(problem.prior.discrete) > MOST_DISCRETE:
         return "emulated" if calls < tuning.DISCRETE_EMULATED_BELOW else "direct"
     return "emulated" if calls < tuning.EMULATED_BELOW or problem.system is not None else "direct"
 

@@ -166,7 +166,7 @@ MOST_SWITCHES, HOSTS = 2, 24  # suspects measured, and calls for each: good to a
 # The emulated route: when it is taken
 # Calls; from here a mixture alone gives a few per cent, in a tenth of the time.
 EMULATED_BELOW = 2000
-DISCRETE_EMULATED_BELOW = 1000  # a staircase is hard to emulate, so tables take over sooner
+DISCRETE_EMULATED_BELOW = 1000  # with many discrete inputs, as in a network, tables win sooner
 MOST_EMULATED_INPUTS = 1000  # each stage of the chains takes an eigendecomposition of this size
 LINEAR_BY = 2  # direct rounds; a quadratic has then had the points to fit, if it ever will
 # In log-likelihood; a quadratic that misses by more misleads the direct route.
@@ -186,9 +186,9 @@ LARGEST_FIRST_DESIGN = 0.4  # more would leave too few calls to follow what it s
 EMULATOR_ROUNDS = 9  # after the first; each lets the calls follow what the last one showed
 MOST_ROUNDS = 20  # with the correcting batches, workers then wait for one another about 25 times
 LEAST_EMULATED_ROUND = 3  # calls: one each for the threshold, the doubt and the rest
-EMULATED_CHAINS = (256, 1024)  # they start afresh each round, so a mode that they lose comes back
-CHAINS_PER_CALL = 0.15  # of the budget: a few states in each stage for each call of a round
-LEAST_FINAL_CHAINS = 1024  # for the estimate; a mode with 1 % of the probability holds ten
+EMULATED_CHAINS = (256, 512)  # they start afresh each round, so a mode that they lose comes back
+CHAINS_PER_CALL = 0.05  # of the budget: a few states in each stage for each call of a round
+FINAL_CHAINS = 1024  # for the estimate; a mode with 1 % of the probability holds ten
 FIRST_DESIGN_LEVEL = 2.0  # in s, before anything is known: the first design reaches about this far
 TRUSTED_CLIMB = 3.5  # in s, each round; farther out an emulator is only a guess
 HOPELESS_LUCK = 2 * USELESS_LUCK  # errors; a level that needs so many is not raised further
@@ -199,6 +199,8 @@ KNOT_RANGE = (-3, 4)  # from this s to so far past the level; no chain lies outs
 STEIN_STATES = 128  # with more, the test would reject a V that is good enough to sample under
 SETTLED_DOUBT = 0.05  # the share of the event that the emulator may have on the wrong side
 SETTLED_VARIANCE = 0.1  # of the log-likelihood's error; it adds this to each call's variance
+NEGLIGIBLE_DOUBT = 0.03  # of both together; further training would gain less than its calls do
+ENOUGH_TO_EXPLORE = 300  # calls, of which a dozen far ones would show any mode as near as the event
 SETTLED_CHANGE = 0.15  # in s from round to round, which is twice the chains' own noise
 
 # Where a round's calls go. Shares are relative, and those of the data count only with data.
@@ -232,13 +234,14 @@ MOST_AVOIDED = 3000  # earlier calls; the distances to more would take longer th
 
 # The emulated route: the estimate
 LEAST_BLOCKS = 8  # of candidates; their spread measures the candidates' error
-MOST_CANDIDATES, MOST_CANDIDATES_PER_CALL = 24_000, 30  # their error is then about one per cent
+MOST_CANDIDATES, MOST_CANDIDATES_PER_CALL = 24_000, 12  # their error is then about one per cent
 MOST_CANDIDATE_VALUES = 20_000_000  # 160 MB
 CANDIDATES_PER_CALL = 10  # so that few are called for certain
 LEAST_CANDIDATES_PER_CALL = 2  # whatever the memory, or there would be nothing to choose
 CANDIDATE_VARIANCE = 0.25  # of the calls': they are free, and so are to add little error
 CANDIDATE_MARGIN = 1.2  # on the number that should reach it, to save another pass
 TRIAL_DRAWS = 4096  # for judging a proposal; they show a gap that holds 0.2 % of its mass
+GOOD_PROPOSAL = 0.5  # effective share of a trial; with more, a gap could cost little
 THIN_PLACES = 30  # heaviest trial draws that count alike, so that a repair serves several gaps
 SNAPSHOTS = 3  # of the chains, a move apart, for each fit of the proposal
 MOST_REPAIRS = 5  # refits to where the proposal is thin; chains seldom reach a curved sheet's ends

@@ -183,7 +183,7 @@ def _smooth_tilt(bias: Bias, surrogate: Surrogate) -> LogTilt:
     widths = knots.diff().clamp(min=1e-300)
 
     def log_tilt(score: Tensor, log_likelihood: Tensor) -> Tensor:
-        left = (torch.searchsorted(knots, score.detach()) - 1).clamp(0, len(knots) - 2)
+        left = (torch.searchsorted(knots, score.detach().contiguous()) - 1).clamp(0, len(knots) - 2)
         along = ((score - knots[left]) / widths[left]).clamp(0, 1)
         return log_likelihood - energy[left].lerp(energy[left + 1], along)
 

@@ -19,7 +19,7 @@ from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at
 from ebm_torch.sampling.moves import log_prior
-from ebm_torch.sampling.weights import flatten, resample
+from ebm_torch.sampling.weights import effective_size, flatten, resample
 
 Target = Callable[[Tensor], Values]  # the density is the prior times exp(the two values' sum)
 
@@ -161,8 +161,9 @@ def _fit_to_chains(
             break
         trial, _ = proposal.draw((1 + repairs) * tuning.TRIAL_DRAWS, generator)
         log_ratio = log_prior(trial) + torch.add(*target(trial)) - proposal.log_prob(trial)
-        # Squared weights are each place's share of the variance. Even weights are no reason to
-        # stop, since a trial seldom meets the worst place.
+        if effective_size(log_ratio) > tuning.GOOD_PROPOSAL * len(trial):
+            break
+        # Squared weights are each place's share of the variance.
         states = trial[resample(2 * flatten(log_ratio, tuning.THIN_PLACES), count // 2, generator)]
     return proposal, torch.cat(points[: tuning.SNAPSHOTS])
 

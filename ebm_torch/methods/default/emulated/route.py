@@ -127,11 +127,13 @@ def move(context: Context, state: State) -> Moves[State]:
     margin, error, _ = surrogate.predict(tested)
     errors = errors[torch.arange(len(tested), device=context.device) % len(errors)]
     states = bias.coordinate(surrogate.score(margin + error * errors))
+    precise = ascent.doubt + surrogate.likelihood_variance < tuning.NEGLIGIBLE_DOUBT
+    precise &= len(calls) >= tuning.ENOUGH_TO_EXPLORE
     testable = (
         before is not None
         and abs(bias.level - before.level) < tuning.SETTLED_CHANGE
         and _found_event(context, state)
-        and len(calls.u) >= context.options.training_share * state.planned
+        and (precise or len(calls) >= context.options.training_share * state.planned)
         and surrogate.likelihood_variance < tuning.SETTLED_VARIANCE
         and not len(leads)
         and ascent.doubt < tuning.SETTLED_DOUBT
@@ -150,7 +152,7 @@ def finish(
     if context.problem.has_data and state.surrogate.data is None:
         possible = int(context.known_calls().possible.sum())
         raise diagnostics.zero_likelihood(context.evaluator.calls, possible)
-    chains = max(2 * _chain_count(context, state), tuning.LEAST_FINAL_CHAINS)
+    chains = max(context.options.chains or 0, tuning.FINAL_CHAINS)
     ascent = Ascent.start(context, state.surrogate, chains)
     ascent = ascent.under(context, state.bias)
     trace = state.bias.trace(
