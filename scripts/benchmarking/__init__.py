@@ -1,1 +1,1 @@
-"""Support code for benchmark.py and benchmark_speed.py. It is not part of the package."""
+"""Support code for the benchmark scripts. It is not part of the package."""
