@@ -21,8 +21,11 @@ _ERROR_QUANTILE, _ERROR_SCORE = 0.85, 1.44  # of absolute errors, and its value 
 _ABSURD = 1e12  # a miss that stands for infinity
 _LARGEST_FACTOR = 4.0  # on a process's own error; a refit has learned from any worse surprise
 _CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
+_TUNED_ROWS = 160  # at least, or four for each input, choose the kernel; more take far longer
 _TUNED_COLUMNS, _CHUNK = 8, 64  # columns that choose the kernel, and that are fitted at once
 _PRECISE = 0.005  # of the values' spread: an error that no rival could usefully beat
+_ROUGH = 0.03  # above this a network may do better
+_NATS = 20.0  # of error in the log-likelihood weigh as much as one spread in the quantity
 _SURPRISE = 0.03  # a precise fit that misses no new call by more is kept as it is
 _GROWTH = 1.4  # of the calls, after which smooth and kinked fits compete again
 _FRESH_WEIGHT = 4.0  # of a new call in that contest, since the others have shaped the kernels
@@ -97,6 +100,7 @@ class Lesson(NamedTuple):
     template: Emulator | None
     generator: torch.Generator
     may_kink: bool = True
+    in_nats: bool = False
 
 
 def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
@@ -117,7 +121,7 @@ def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
         if ratio < _FAR_BEHIND or count > 2 * rival.seen:
             rival = _other(lesson, MLPEmulator(), rival, fits[0])
         fits.insert(0 if ratio < 1 else len(fits), rival)
-    elif error > _PRECISE and count >= _NETWORK_FROM:
+    elif error > _ROUGH and count >= _NETWORK_FROM:
         fits.append(_other(lesson, MLPEmulator(), None, fits[0]))
     return replace(fits[0], rivals=tuple(fits[1:]))
 
@@ -132,14 +136,14 @@ def _processes(
     lesson: Lesson, earlier: dict[str, Fit], lead: Fit | None
 ) -> tuple[list[Fit], float]:
     """The smooth process and any in pieces, with the better first. Also gives that one's error."""
-    points, readings, weight, fresh, _, generator, may_kink = lesson
+    points, readings, weight, fresh, _, generator, may_kink, _ = lesson
     u, count = points.features, len(weight)
     rows = torch.arange(count, device=u.device)
     if count > GPEmulator.capacity:
         told = (readings.side == 0).double().mean(1) + 0.1
         rows = torch.multinomial(weight * told, GPEmulator.capacity, generator=generator)
 
-    def process(columns: Tensor | slice, shape: Shape) -> Process:
+    def process(columns: Tensor | slice, shape: Shape, rows: Tensor = rows) -> Process:
         own = readings.take((slice(None), columns))
         return Process(u[rows], own.take(rows), weight[rows], shape, Basis(own, u.shape[1]))
 
@@ -164,8 +168,9 @@ def _processes(
     tried: list[tuple[float, int, list[Process]]] = []
     if contest or lead is smooth:
         shape, evaluations = start("process")
-        parts = [process(tuned, shape).fit(evaluations)] if len(tuned) else []
-        if len(tuned) < width:
+        some = rows[:: max(len(rows) // max(_TUNED_ROWS, 4 * u.shape[1]), 1)]
+        parts = [process(tuned, shape, some).fit(evaluations)] if len(tuned) else []
+        if len(tuned) < width or len(some) < len(rows):
             shape = shape._replace(settings=parts[0].settings) if parts else shape
             parts = [process(slice(i, i + _CHUNK), shape).fit(0) for i in range(0, width, _CHUNK)]
         smooth, error = _adopted(lesson, parts, 0, lead)
@@ -226,12 +231,12 @@ def _adopted(
         len(lesson.weight),
         role,
     )
-    return fit, float(error.max())
+    return fit, _size(lesson, error, miss)
 
 
 def _other(lesson: Lesson, template: Emulator, old: Fit | None, guide: Fit) -> Fit:
     """Any emulator, trained on the guide's scale. A bound that the guide keeps takes its value."""
-    points, readings, weight, _, _, generator, _ = lesson
+    points, readings, weight, _, _, generator, *_ = lesson
     u, y = points.seen_by(template), guide.scale(readings.x)
     if (readings.side != 0).any():
         y = _kept(guide.latent(points), y, readings.side)
@@ -279,7 +284,12 @@ def _tested(fit: Fit, lesson: Lesson) -> _Test:
     values = fit.scale.invert(mean)
     miss = typical(_kept(values, readings.x, readings.side) - values, weight, readings.side)
     worst = float((missed.abs() * weight[:, None].sqrt()).max())
-    return _Test(replace(fit, error=error, miss=miss), float(size.square().mean().sqrt()), worst)
+    return _Test(replace(fit, error=error, miss=miss), _size(lesson, size, miss), worst)
+
+
+def _size(lesson: Lesson, error: Tensor, miss: Tensor) -> float:
+    """One figure for a fit's errors, in y and in x."""
+    return float(miss.norm() / _NATS if lesson.in_nats else error.square().mean().sqrt())
 
 
 def _kept(guess: Tensor, value: Tensor, side: Tensor) -> Tensor:

@@ -188,6 +188,7 @@ def _fit_data(
         weight=weight,
         fresh=lesson.fresh[rows],
         may_kink=calls.residuals is None and predictions is None,
+        in_nats=predictions is None,
     )
     fit = best_fit(lesson, old.fit if old else None)
     if calls.residuals is not None:

@@ -12,6 +12,7 @@ from ebm_torch.emulators.bounds import Readings
 from ebm_torch.emulators.scales import Basis, Scale, likeliest
 
 _KEPT = 3.0  # standard errors by which the exact values must keep a bound for it to be left out
+_LEAST_GAIN = 0.03  # of a fit's gain so far; a step that adds less ends it
 _TURNING_OUTPUTS = 8  # whose slopes choose the directions
 _MOST_BOUNDS = 80  # of an output; once the worst so many hold, the others do too
 _SWEEPS, _DAMPING = 5, 0.6  # of expectation propagation, with all bounds updated at once
@@ -186,8 +187,10 @@ class Process:
         """Maximises the marginal likelihood (Rasmussen and Williams, 2006, chapter 5)."""
         best = math.inf, self.kernel, self.covariance, self.c, self.solved
 
+        first = math.nan
+
         def objective(point: object) -> tuple[float, object]:
-            nonlocal best
+            nonlocal best, first
             trial = kernel.Kernel(self.u, self.u.new_tensor(point))
             block, self.covariance = trial.among(self.weight)
             penalty, gradient = kernel.penalty(trial.settings)
@@ -204,7 +207,8 @@ class Process:
                     0, rows, pull.new_zeros(len(rows), len(pull)).index_copy_(1, rows, part)
                 )
             gradient += trial.toward_settings(block, pull, self.weight) / (2 * len(self.c))
-            return loss, gradient.numpy(force=True)
+            first = loss if math.isnan(first) else first
+            return loss - first, gradient.numpy(force=True)
 
         minimize(
             objective,
@@ -212,7 +216,7 @@ class Process:
             jac=True,
             method="L-BFGS-B",
             bounds=kernel.ranges(self.u.shape[1]),
-            options={"maxfun": evaluations, "maxls": 4, "ftol": 1e-4},
+            options={"maxfun": evaluations, "maxls": 4, "ftol": _LEAST_GAIN},
         )
         _, self.kernel, self.covariance, self.c, self.solved = best
 
