@@ -26,12 +26,14 @@ _TUNED_COLUMNS, _CHUNK = 8, 64  # columns that choose the kernel, and that are f
 _PRECISE = 0.005  # of the values' spread: an error that no rival could usefully beat
 _ROUGH = 0.03  # above this a network may do better
 _NATS = 20.0  # of error in the log-likelihood weigh as much as one spread in the quantity
+_MOST_TAUGHT = 30.0  # times as likely to be kept as a call that was predicted well
+_BEYOND_TABLE = 3.0  # spreads; an old scale may be very steep at its ends
 _SURPRISE = 0.03  # a precise fit that misses no new call by more is kept as it is
 _GROWTH = 1.4  # of the calls, after which smooth and kinked fits compete again
 _FRESH_WEIGHT = 4.0  # of a new call in that contest, since the others have shaped the kernels
 _CHEAP = 80  # calls; with fewer they compete every time
 _NETWORK_FROM = 450  # calls; with fewer, a network's thousands of weights are a guess
-_FAR_BEHIND = 1.5  # times the best error, at which a rival rests until the calls have doubled
+_FAR_BEHIND = 2.0  # times the best error, at which a rival rests until the calls have doubled
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ class Lesson(NamedTuple):
         weight: (n,) at most 1, and smaller where the fit need only be roughly right.
         fresh: (n,) the calls that no earlier fit has seen.
         template: The kind of emulator to use, or None for whichever errs least.
+        may_kink: Whether the one output may be the largest or least of several.
+        unit: The size of y beside which errors count. None if they count in x, as nats.
     """
 
     points: Points
@@ -100,7 +104,7 @@ class Lesson(NamedTuple):
     template: Emulator | None
     generator: torch.Generator
     may_kink: bool = True
-    in_nats: bool = False
+    unit: float | None = 1.0
 
 
 def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
@@ -109,19 +113,24 @@ def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
     earlier = {role: test.fit for role, test in tests.items()}
     if old and tests[old.role].error < _PRECISE and tests[old.role].worst < _SURPRISE:
         return replace(earlier[old.role], rivals=old.rivals)
-    lead = next((fit for role, fit in earlier.items() if role != "other"), None)
-    fits, error = _processes(lesson, earlier, lead)
-
     template, rival, count = lesson.template, earlier.get("other"), len(lesson.weight)
-    if template is not None:
-        if type(template) is not GPEmulator:
-            fits.insert(0, _other(lesson, template, rival, fits[0]))
-    elif rival and lead:
-        ratio = tests["other"].error / tests[lead.role].error
-        if ratio < _FAR_BEHIND or count > 2 * rival.seen:
-            rival = _other(lesson, MLPEmulator(), rival, fits[0])
-        fits.insert(0 if ratio < 1 else len(fits), rival)
-    elif error > _ROUGH and count >= _NETWORK_FROM:
+    processes = [fit for role, fit in earlier.items() if role != "other"]
+    lead = processes[0] if processes else None
+    behind = 0.0
+    if rival and lead and template is None:
+        behind = tests["other"].error / tests[lead.role].error
+    if rival and lead and behind < 1 and count < _GROWTH * max(fit.seen for fit in processes):
+        # It goes on from its last weights, which a change of scale would spoil.
+        return replace(_other(lesson, rival.emulator, rival, rival), rivals=tuple(processes))
+
+    fits, error = _processes(lesson, earlier, lead)
+    if rival:
+        if behind < _FAR_BEHIND or count > 2 * rival.seen:
+            rival = _other(lesson, rival.emulator, rival, fits[0])
+        fits.insert(0 if behind < 1 else len(fits), rival)
+    elif template is not None and type(template) is not GPEmulator:
+        fits.insert(0, _other(lesson, template, None, fits[0]))
+    elif template is None and error > _ROUGH and count >= _NETWORK_FROM:
         fits.append(_other(lesson, MLPEmulator(), None, fits[0]))
     return replace(fits[0], rivals=tuple(fits[1:]))
 
@@ -141,6 +150,12 @@ def _processes(
     rows = torch.arange(count, device=u.device)
     if count > GPEmulator.capacity:
         told = (readings.side == 0).double().mean(1) + 0.1
+        if lead:  # a call that was predicted badly has the most to teach
+            guess = lead.latent(points)
+            missed = (_kept(guess, lead.scale(readings.x), readings.side) - guess).norm(dim=1)
+            told = told * (1 + missed / missed.median().clamp(min=LEAST_ERROR)).clamp(
+                max=_MOST_TAUGHT
+            )
         rows = torch.multinomial(weight * told, GPEmulator.capacity, generator=generator)
 
     def process(columns: Tensor | slice, shape: Shape, rows: Tensor = rows) -> Process:
@@ -237,17 +252,23 @@ def _adopted(
 def _other(lesson: Lesson, template: Emulator, old: Fit | None, guide: Fit) -> Fit:
     """Any emulator, trained on the guide's scale. A bound that the guide keeps takes its value."""
     points, readings, weight, _, _, generator, *_ = lesson
-    u, y = points.seen_by(template), guide.scale(readings.x)
+    u, scale = points.seen_by(template), guide.scale
+    if (
+        lesson.unit is None and guide is not old
+    ):  # one unit for all, as each is in that of its noise
+        size = (
+            scale(torch.ones_like(guide.miss[None])) - scale(-torch.ones_like(guide.miss[None]))
+        ).T
+        scale = Scale(scale.x, scale.y / size * size.pow(-2).mean().rsqrt())
+    y = scale(readings.x).clamp(scale.y[:, 1] - _BEYOND_TABLE, scale.y[:, -2] + _BEYOND_TABLE)
     if (readings.side != 0).any():
-        y = _kept(guide.latent(points), y, readings.side)
+        y = _kept(scale(guide.values(points)), y, readings.side)
     emulator = old.emulator if old else built(template, u.shape[1], y.shape[1], generator)
     centre = weight @ y / weight.sum()
     with torch.enable_grad():
         emulator.fit(u, y - centre, weight, generator)
     emulator.check(u[:_CHECKED_POINTS], y.shape[1])
-    fit = Fit(
-        emulator, guide.scale, centre, torch.ones_like(centre), guide.miss, 0, len(u), "other"
-    )
+    fit = Fit(emulator, scale, centre, torch.ones_like(centre), guide.miss, 0, len(u), "other")
     if old:
         return replace(fit, error=old.error, miss=old.miss)
     # Until calls have tested it, it is taken to be no better than the guide.
@@ -283,13 +304,15 @@ def _tested(fit: Fit, lesson: Lesson) -> _Test:
         error = typical(missed / spread, weight, readings.side).clamp(1, _LARGEST_FACTOR)
     values = fit.scale.invert(mean)
     miss = typical(_kept(values, readings.x, readings.side) - values, weight, readings.side)
-    worst = float((missed.abs() * weight[:, None].sqrt()).max())
+    worst = float((missed.abs() * weight[:, None].sqrt()).max()) / (lesson.unit or 1)
     return _Test(replace(fit, error=error, miss=miss), _size(lesson, size, miss), worst)
 
 
 def _size(lesson: Lesson, error: Tensor, miss: Tensor) -> float:
     """One figure for a fit's errors, in y and in x."""
-    return float(miss.norm() / _NATS if lesson.in_nats else error.square().mean().sqrt())
+    return float(
+        miss.norm() / _NATS if lesson.unit is None else error.square().mean().sqrt() / lesson.unit
+    )
 
 
 def _kept(guess: Tensor, value: Tensor, side: Tensor) -> Tensor:

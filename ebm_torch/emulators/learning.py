@@ -88,6 +88,7 @@ def learn(
     template: Emulator | None = None,
     fresh: int = 0,
     level: float = 2.0,
+    unit: float = 1.0,
 ) -> Surrogate:
     """A new surrogate, whose fits start from those of `previous`.
 
@@ -95,6 +96,7 @@ def learn(
         template: The kind of emulator, or None for whichever errs least.
         fresh: How many of the last calls `previous` has not seen. They measure its error.
         level: The reliability index near which the event lies.
+        unit: How much of `previous`'s margin one unit of that index is, which says what is precise.
     """
     examples = Examples.of(problem, calls)
     states = previous.states if previous else States.of(problem, calls.u.device)
@@ -105,7 +107,7 @@ def learn(
     readings = readings._replace(x=readings.x - origin)
     old = previous.quantity if previous else None
     weight = _near_threshold(problem, readings.x, relevance(problem, examples, level), old)
-    lesson = Lesson(points, readings, weight, is_fresh, template, generator)
+    lesson = Lesson(points, readings, weight, is_fresh, template, generator, unit=min(unit, 1))
 
     # A failed call may be an accident, and a flag may stand for anything. The rest judge them.
     suspect = (calls.failed[:, None] & (readings.side != 0)) | (
@@ -188,7 +190,7 @@ def _fit_data(
         weight=weight,
         fresh=lesson.fresh[rows],
         may_kink=calls.residuals is None and predictions is None,
-        in_nats=predictions is None,
+        unit=None if predictions is None else 1.0,
     )
     fit = best_fit(lesson, old.fit if old else None)
     if calls.residuals is not None:

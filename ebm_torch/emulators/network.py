@@ -78,7 +78,10 @@ class MLPEmulator(Emulator):
         # Light points are drawn more often than their weight says, and count for less each time.
         x, target, chance = u.float(), (rest / self.gain).float(), weight.sqrt().float()
         column = (size / size.norm()).square().float()
-        steps = math.ceil(self.steps * effort(len(u), int(self.seen)))
+        seen = min(int(self.seen), len(u))
+        steps = math.ceil(
+            self.steps * min(effort(len(u), seen) + (len(u) - seen) / self.steps / 2, 1)
+        )
         self.seen.fill_(len(u))
         rows = torch.multinomial(chance, steps * _BATCH, replacement=True, generator=generator)
         layers = [layer.to(torch.float32, copy=True).requires_grad_() for layer in self.layers]

@@ -57,8 +57,9 @@ def draw_candidates(
     as_ratio: bool,
 ) -> Candidates:
     """Enough to choose `calls` among them, and to bring their own variance down to `variance`."""
-    most = tuning.MOST_CANDIDATE_VALUES // context.problem.dim
-    most = min(most, tuning.MOST_CANDIDATES + tuning.MOST_CANDIDATES_PER_CALL * calls)
+    most = min(tuning.MOST_CANDIDATE_VALUES // context.problem.dim, tuning.MOST_CANDIDATES)
+    most = min(most, tuning.MOST_CANDIDATES_PER_CALL * calls)
+    variance = max(variance, tuning.LEAST_CANDIDATE_COV**2)
     least = tuning.LEAST_CANDIDATES_PER_CALL * calls
     wanted = max(min(tuning.CANDIDATES_PER_CALL * calls, most), least)
     blocks: list[tuple[Tensor, ...]] = []
@@ -146,7 +147,7 @@ def _fit_to_chains(
     points: list[Tensor] = []
     gradients: list[Tensor] = []
     most = min(tuning.MOST_REPAIRS, 1 + tuning.REPAIRED_INPUTS // context.problem.dim)
-    most = min(most, round(context.evaluator.remaining / tuning.CALLS_PER_REPAIR))
+    most = min(most, 1 + context.evaluator.remaining // tuning.CALLS_PER_REPAIR)
     most *= ascent.surrogate.data is not None
     for repairs in range(most + 1):
         for _ in range(tuning.SNAPSHOTS):

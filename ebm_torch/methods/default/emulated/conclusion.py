@@ -156,9 +156,12 @@ def _unexplained(context: Context, ascent: Ascent, taught: Calls) -> list[str]:
     margin, error, _ = surrogate.predict(calls.u)
     true = surrogate.true_margin(calls.excess, margin).clamp(max=0)
     tolerance = (tuning.SURPRISING * error).clamp(min=tuning.LEAST_MISS * unit)
-    tolerance = tolerance / relevance(context.problem, calls, ascent.level).sqrt()
+    matters = relevance(context.problem, calls, ascent.level)
+    tolerance = tolerance / matters.sqrt()
     # Outside the event a miss must be the larger, the farther the call is from it.
     missed = (true - margin > tolerance - tuning.MISS_PER_MARGIN * true) & ~calls.impossible
+    if surrogate.data is not None:
+        missed &= (matters > tuning.FITS_THE_DATA) | ~calls.possible
     missed &= ~taught.failed | surrogate.failures_cluster
     if missed.sum() <= tuning.STRAY_SHARE * (true == 0).sum():
         return []

@@ -155,7 +155,8 @@ def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Esti
 
     That of the calls comes from the differences between neighbours in a stratum (Wolter, 2007,
     chapter 8). Few calls can all agree by chance, so the emulator's own doubt counts as well, and
-    part of one call is always taken to be in doubt.
+    part of one call is always taken to be in doubt. A call counts for at most the whole estimate
+    there, since an interval does not depend on the size of a one-in-a-million surprise.
     """
     total = sum(len(batch.u) for batch in batches)
     log_weight = torch.cat([b.log_weight + math.log(len(b.u) / total) for b in batches])
@@ -171,7 +172,7 @@ def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Esti
         influence = influence - foreseen / (1 if as_ratio else rest)
         steps = (influence.diff() * (stratum.diff() == 0)).square() / 2
         seen = float(steps.sum())
-        expected = float((2 * log_share + log_doubt).logsumexp(0).exp()) / rest**2
+        expected = float((2 * log_share.clamp(max=0) + log_doubt).logsumexp(0).exp()) / rest**2
         unseen = ((tuning.UNSEEN_CALLS / total) ** 2 + free) / rest**2
         variance = max(seen, (seen + expected) / 2) + unseen
         freedom = variance**2 / float(steps.square().sum() + 1e-300)  # Satterthwaite's

@@ -29,7 +29,7 @@ class State:
     Attributes:
         planned: The calls that this route plans with, and `first_call` the count when it began.
         points: Where the next round calls the model.
-        luck: That of the last `Ascent`.
+        luck, unit: Those of the last `Ascent`.
         useless_rounds: Rounds in a row after which the emulator was of no use.
         stalls: Rounds in a row in which the level did not rise, though short of the event.
     """
@@ -41,6 +41,7 @@ class State:
     surrogate: Surrogate | None = None
     bias: Bias | None = None
     luck: float = 0.0
+    unit: float = 1.0
     useless_rounds: int = 0
     stalls: int = 0
 
@@ -99,6 +100,7 @@ def move(context: Context, state: State) -> Moves[State]:
         generator=context.generator,
         fresh=len(points),
         level=level,
+        unit=state.unit,
     )
 
     ascent = Ascent.start(context, surrogate, _chain_count(context, state))
@@ -115,6 +117,7 @@ def move(context: Context, state: State) -> Moves[State]:
         surrogate=surrogate,
         bias=bias,
         luck=ascent.luck,
+        unit=ascent.unit,
         useless_rounds=(state.useless_rounds + 1) * useless,
         stalls=(state.stalls + 1) * stalled,
     )
