@@ -28,12 +28,13 @@ _ROUGH = 0.03  # above this a network may do better
 _NATS = 20.0  # of error in the log-likelihood weigh as much as one spread in the quantity
 _MOST_TAUGHT = 30.0  # times as likely to be kept as a call that was predicted well
 _BEYOND_TABLE = 3.0  # spreads; an old scale may be very steep at its ends
+_MOST_HANDICAP = 2.5  # by which a full process must beat the network
 _SURPRISE = 0.03  # a precise fit that misses no new call by more is kept as it is
 _GROWTH = 1.4  # of the calls, after which smooth and kinked fits compete again
 _FRESH_WEIGHT = 4.0  # of a new call in that contest, since the others have shaped the kernels
 _CHEAP = 80  # calls; with fewer they compete every time
 _NETWORK_FROM = 450  # calls; with fewer, a network's thousands of weights are a guess
-_FAR_BEHIND = 2.0  # times the best error, at which a rival rests until the calls have doubled
+_FAR_BEHIND = 2.0  # times the best error, at which a rival rests
 
 
 @dataclass(frozen=True)
@@ -119,13 +120,16 @@ def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
     behind = 0.0
     if rival and lead and template is None:
         behind = tests["other"].error / tests[lead.role].error
+        # A process that is full has left calls out, and its rare large errors are the worse.
+        behind /= min(max(count / GPEmulator.capacity / 2, 1), _MOST_HANDICAP)
     if rival and lead and behind < 1 and count < _GROWTH * max(fit.seen for fit in processes):
         # It goes on from its last weights, which a change of scale would spoil.
         return replace(_other(lesson, rival.emulator, rival, rival), rivals=tuple(processes))
 
     fits, error = _processes(lesson, earlier, lead)
     if rival:
-        if behind < _FAR_BEHIND or count > 2 * rival.seen:
+        # It can learn from all the calls, and so may catch up with a process that is full.
+        if behind < _FAR_BEHIND or (count > 2 * GPEmulator.capacity and error > _PRECISE):
             rival = _other(lesson, rival.emulator, rival, fits[0])
         fits.insert(0 if behind < 1 else len(fits), rival)
     elif template is not None and type(template) is not GPEmulator:
@@ -156,7 +160,7 @@ def _processes(
             told = told * (1 + missed / missed.median().clamp(min=LEAST_ERROR)).clamp(
                 max=_MOST_TAUGHT
             )
-        rows = torch.multinomial(weight * told, GPEmulator.capacity, generator=generator)
+        rows = torch.multinomial(weight.sqrt() * told, GPEmulator.capacity, generator=generator)
 
     def process(columns: Tensor | slice, shape: Shape, rows: Tensor = rows) -> Process:
         own = readings.take((slice(None), columns))

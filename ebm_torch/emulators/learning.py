@@ -180,7 +180,16 @@ def _fit_data(
         x, rows = calls.log_likelihood[:, None], examples.possible | examples.impossible
     best = x[examples.misfit.masked_fill(~examples.possible, math.inf).argmin()]
     origin = old.origin if old else best.nan_to_num(0.0, 0.0, 0.0) * (calls.residuals is None)
-    weight = _data_weight(problem, examples).sqrt().clamp(min=LEAST_RELEVANCE)
+    if old is not None:  # a far call matters too if it was taken for a near one
+        fitted = old.log_likelihood(problem, lesson.points) / old.power(problem) ** (
+            old.limits is not None
+        )
+        misfit = (
+            2 * (fitted[examples.possible].max() - fitted)
+            + examples.misfit[examples.possible].min()
+        )
+        examples = examples._replace(misfit=examples.misfit.minimum(misfit + TAIL_MISFIT))
+    weight = _data_weight(problem, examples).clamp(min=LEAST_RELEVANCE**2)
     if predictions is not None:  # they still show where the possible ones end
         weight = weight.masked_fill(examples.impossible, UNKNOWN_RELEVANCE)
     x, weight = x[rows], weight[rows]
@@ -209,7 +218,7 @@ def _fit_data(
     change = (problem.log_density(nudged) - problem.log_density(x)).nan_to_num(0.0, 1.0, 1.0)[
         :, None
     ]
-    variance = float(typical(change, weight.square(), torch.zeros_like(change))) ** 2
+    variance = float(typical(change, weight, torch.zeros_like(change))) ** 2
     return Data(fit, origin, variance, limits, directions[:MOST_DIRECTIONS] * error)
 
 

@@ -13,6 +13,7 @@ from ebm_torch.emulators.scales import Basis, Scale, likeliest
 
 _KEPT = 3.0  # standard errors by which the exact values must keep a bound for it to be left out
 _LEAST_GAIN = 0.03  # of a fit's gain so far; a step that adds less ends it
+_LEAST_WEIGHT = 1e-4  # a call with more noise would have the scale stretched to fit that noise
 _TURNING_OUTPUTS = 8  # whose slopes choose the directions
 _MOST_BOUNDS = 80  # of an output; once the worst so many hold, the others do too
 _SWEEPS, _DAMPING = 5, 0.6  # of expectation propagation, with all bounds updated at once
@@ -49,7 +50,7 @@ class Process:
     def __init__(
         self, u: Tensor, readings: Readings, weight: Tensor, shape: kernel.Shape, basis: Basis
     ) -> None:
-        self.u, self.weight, self.basis = shape.widened(u), weight, basis
+        self.u, self.weight, self.basis = shape.widened(u), weight.clamp(min=_LEAST_WEIGHT), basis
         self.directions = shape.directions
         self._take(shape.settings)
         self.readings, self._exact = readings, (readings.side == 0).T[:, :, None].to(u)

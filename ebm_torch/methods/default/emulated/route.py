@@ -155,7 +155,7 @@ def finish(
     if context.problem.has_data and state.surrogate.data is None:
         possible = int(context.known_calls().possible.sum())
         raise diagnostics.zero_likelihood(context.evaluator.calls, possible)
-    chains = max(context.options.chains or 0, tuning.FINAL_CHAINS)
+    chains = tuning.FINAL_CHAINS * _chain_count(context, state)
     ascent = Ascent.start(context, state.surrogate, chains)
     ascent = ascent.under(context, state.bias)
     trace = state.bias.trace(
