@@ -166,6 +166,16 @@ def _processes(
         own = readings.take((slice(None), columns))
         return Process(u[rows], own.take(rows), weight[rows], shape, Basis(own, u.shape[1]))
 
+    def chunk(columns: slice, shape: Shape) -> Process:
+        """Learning hundreds of scales is slow, and needless if straight ones fit."""
+        if width > _CHUNK:
+            own = readings.take((rows, columns))
+            straight = Process(u[rows], own, weight[rows], shape, Basis(own, None)).fit(0)
+            missed = (straight.left_out()[0] - straight.latent) * (own.side == 0)
+            if (missed.std(0) < _PRECISE * straight.latent.std(0)).all():
+                return straight
+        return process(columns, shape).fit(0)
+
     def start(role: str) -> tuple[Shape, int]:
         """What a fit starts from, and its evaluations."""
         if (fit := earlier.get(role)) and isinstance(fit.emulator, GPEmulator):
@@ -191,7 +201,7 @@ def _processes(
         parts = [process(tuned, shape, some).fit(evaluations)] if len(tuned) else []
         if len(tuned) < width or len(some) < len(rows):
             shape = shape._replace(settings=parts[0].settings) if parts else shape
-            parts = [process(slice(i, i + _CHUNK), shape).fit(0) for i in range(0, width, _CHUNK)]
+            parts = [chunk(slice(i, i + _CHUNK), shape) for i in range(0, width, _CHUNK)]
         smooth, error = _adopted(lesson, parts, 0, lead)
         if width > 1 or not may_kink or not len(varied) or error < _PRECISE or not contest:
             return [smooth, pieces] if pieces else [smooth], error

@@ -27,6 +27,7 @@ from ebm_torch.sampling.moves import standard_normal
 
 NEAR_MARGIN = 0.5  # of the margins' spread: a call that far from the threshold counts half
 FARTHEST_MARGIN = 10.0  # spreads; a wild value must not make all the others seem near
+FORESEEN_SHARE = 0.9  # of failed calls; the emulator's error may put the rest just outside
 BEST_FITTING = 10  # the best tenth of the calls shows what misfit the data allow
 RELEVANCE_POWER = 0.25  # of the data's weight, for the quantity: the event lies in their tail
 UNKNOWN_RELEVANCE = 0.1  # of a call with no known likelihood, like one well outside the posterior
@@ -114,7 +115,7 @@ def learn(
         readings.flagged & (readings.side < 0)
     )
     quantity = best_fit(lesson._replace(readings=readings.without(suspect)), old)
-    surrogate = Surrogate(problem, states, quantity, origin, None, calls.u[:0], False)
+    surrogate = Surrogate(problem, states, quantity, origin, None, calls.u[:0])
     if suspect.any():
         surrogate = _with_suspects(surrogate, lesson, calls.failed, suspect)
     if problem.has_data and examples.possible.sum() > 1:
@@ -148,12 +149,12 @@ def _with_suspects(judge: Surrogate, lesson: Lesson, failed: Tensor, suspect: Te
     the cause is then the place. Leaving out any other bound can only enlarge the event.
     """
     problem, fit, points, side = judge.problem, judge.quantity, lesson.points, lesson.readings.side
-    mean, error = fit.pieces(points)
+    (mean, error), guess = fit.pieces(points), judge.predict(points.u)
     margins = fit.joined(mean)
     contradicted = fit.joined(mean + side * CONTRADICTED * error) * side < 0
     # Only the margins that would decide the event need have been met, or missed.
     idle = failed[:, None] & (side * (margins - worst(problem, margins)[:, None]) < 0)
-    far_off = failed & (side[:, 0] > 0) & judge.predict(points.u).is_far_off
+    far_off = failed & (side[:, 0] > 0) & guess.is_far_off
     distance = torch.cdist(points.features[far_off], points.features)
     neighbour = distance.topk(2, largest=False).indices[:, 1]
     cluster = bool(far_off.any()) and 2 * int(failed[neighbour].sum()) >= len(neighbour)
@@ -162,7 +163,8 @@ def _with_suspects(judge: Surrogate, lesson: Lesson, failed: Tensor, suspect: Te
         again = lesson._replace(readings=lesson.readings.without(dropped), fresh=0 * failed > 0)
         fit = best_fit(again, fit)
     strays = points.u[far_off & (not cluster)]
-    return replace(judge, quantity=fit, strays=strays, failures_cluster=cluster)
+    foreseen = bool((guess.margin[failed] > 0).double().mean() >= FORESEEN_SHARE)
+    return Surrogate(problem, judge.states, fit, judge.edge, None, strays, cluster, foreseen)
 
 
 def _fit_data(

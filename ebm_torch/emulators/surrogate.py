@@ -57,6 +57,7 @@ class Surrogate:
         data: None without data, or while no call has fitted them.
         strays: (s, d) failed calls that count as the event, but lie far from it and apart.
         failures_cluster: Whether such calls lie together, and so were learned as part of it.
+        failures_foreseen: Whether the other calls alone put the failed ones in the event.
     """
 
     problem: Problem
@@ -65,7 +66,8 @@ class Surrogate:
     edge: Tensor
     data: Data | None
     strays: Tensor
-    failures_cluster: bool
+    failures_cluster: bool = False
+    failures_foreseen: bool = False
 
     def points(self, u: Tensor) -> Points:
         return Points(u, self.states.features(u))

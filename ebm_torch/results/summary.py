@@ -47,6 +47,7 @@ def summarise(
     density: tuple[Tensor | np.ndarray, Tensor | np.ndarray] | None = None,
     curve: Curve | None = None,
     variance_factor: float = 1.0,
+    failures_foreseen: bool = False,
     route: str | None = None,
     emulator_check: EmulatorCheck | None = None,
     log_evidence: float | None = None,
@@ -61,6 +62,7 @@ def summarise(
         density: For a method without draws, an ascending grid of scores and the log density there.
         curve: The method's own distribution of the score, in place of the one from either.
         variance_factor: How many times larger variances are than for independent draws.
+        failures_foreseen: Whether the values of other calls show that failed ones lie in the event.
     """
     problem = evaluator.problem
     probability = float(probability)
@@ -80,7 +82,7 @@ def summarise(
         grid, log_density = map(_array, density)
         curve = curve_from_density(grid, log_density, problem.level, probability)
 
-    warnings = [*warnings, *_doubts(evaluator, probability, found)]
+    warnings = [*warnings, *_doubts(evaluator, probability, found, failures_foreseen)]
     return Result(
         probability=probability,
         interval=interval,
@@ -163,13 +165,15 @@ def _samples(problem: Problem, draws: Draws, rows: np.ndarray) -> FailureSamples
     return FailureSamples(names, x, problem.sign * _array(draws.score)[rows[kept]], weights)
 
 
-def _doubts(evaluator: Evaluator, probability: float, found: dict[str, Any]) -> Iterator[str]:
+def _doubts(
+    evaluator: Evaluator, probability: float, found: dict[str, Any], foreseen: bool
+) -> Iterator[str]:
     """The warnings that do not depend on the method."""
     yield from evaluator.warnings
     counted = (found["failed_probability"] or 0) if evaluator.on_failure == "event" else 0
     if 0 < evaluator.calls == evaluator.failed_calls:
         yield diagnostics.all_calls_failed(evaluator.on_failure, evaluator.first_failure)
-    elif counted > LARGEST_FAILED_SHARE * probability > 0:
+    elif counted > LARGEST_FAILED_SHARE * probability > 0 and not foreseen:
         yield diagnostics.failed_calls_dominate(counted, probability, evaluator.first_failure)
     if evaluator.unweighted_calls:
         yield diagnostics.likelihood_failed(evaluator.unweighted_calls)

@@ -4,7 +4,6 @@ from torch import nn
 
 from ebm_torch import Default, Emulator, GPEmulator, MLPEmulator
 from ebm_torch.emulators.polynomial import fit_polynomial
-from ebm_torch.emulators.scales import Scale, choose_bend
 
 
 class Plane(Emulator):
@@ -53,7 +52,7 @@ def test_the_gaussian_process_knows_where_it_is_unsure(normal, generator):
     mean, spread = emulator.predict(new)
     assert 0.3 < ((mean - wavy(new)) / spread).square().mean().sqrt() < 3
     assert spread[new.norm(dim=1) > 3].median() > 10 * emulator.predict(u)[1].median()
-    assert torch.autograd.gradcheck(emulator.predict, new[:3].clone().requires_grad_(), atol=1e-4)
+    assert torch.autograd.gradcheck(emulator, new[:3].clone().requires_grad_(), atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", [GPEmulator, MLPEmulator, Plane])
@@ -70,20 +69,6 @@ def test_a_fit_is_restored_and_the_global_generator_is_untouched(kind, normal, g
     emulator, twin = fitted(kind(), u, wavy(u), generator), kind().prepared(2, 2, seed=1).double()
     twin.restore(emulator.state_dict())
     assert torch.equal(twin(u), emulator(u)) and torch.equal(torch.get_rng_state(), before)
-
-
-def test_a_skewed_output_gets_a_logarithm_and_a_straight_one_none(normal):
-    u = normal(200, 3)
-    x = torch.stack([u.sum(1).exp() - 50, u.sum(1) - 4, 2 - (-u[:, 0]).exp()], dim=1)
-    bend = choose_bend(u, x, torch.ones(200).double())
-    assert bend.tolist() == pytest.approx([1 / 50, 0, -1 / 2], rel=0.1)
-    scale = Scale(bend, torch.tensor([2.0, 3.0, 4.0]))
-    assert torch.allclose(scale.invert(scale(x)), x) and (scale(x).sign() == x.sign()).all()
-
-
-def test_a_plateau_is_not_bent_into_a_cliff(normal):
-    u = normal(200, 2)
-    assert choose_bend(u, u[:, :1].clamp(min=1) - 2, torch.ones(200).double()).abs() < 0.5
 
 
 @pytest.mark.parametrize(

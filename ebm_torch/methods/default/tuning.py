@@ -243,6 +243,7 @@ CANDIDATE_VARIANCE = 0.25  # of the calls': they are free, and so are to add lit
 CANDIDATE_MARGIN = 1.2  # on the number that should reach it, to save another pass
 TRIAL_DRAWS = 4096  # for judging a proposal; they show a gap that holds 0.2 % of its mass
 GOOD_PROPOSAL = 0.5  # effective share of a trial; with more, a gap could cost little
+POOR_CANDIDATES = 0.04  # a COV of theirs that shows a gap in the proposal, which is then mended
 THIN_PLACES = 30  # heaviest trial draws that count alike, so that a repair serves several gaps
 SNAPSHOTS = 3  # of the chains, a move apart, for each fit of the proposal
 MOST_REPAIRS = 5  # refits to where the proposal is thin; chains seldom reach a curved sheet's ends

@@ -77,6 +77,17 @@ def draw_candidates(
         wanted = min(round(tuning.CANDIDATE_MARGIN * shortfall * len(u)), most)
 
 
+def mended(context: Context, ascent: Ascent, proposal: Proposal, drawn: Candidates) -> Proposal:
+    """The proposal, with parts where a few of its candidates carried most of the event."""
+    count, states = len(ascent.stages[0].chains), ascent.surrogate.states
+    heavy = resample(
+        2 * flatten(drawn.log_side(1), tuning.THIN_PLACES), count // 2, context.generator
+    )
+    start = torch.cat([drawn.u[heavy], ascent.near_event(count // 2, context.generator)])
+    fitted, points = _fit_to_chains(context, ascent, ascent.soft_event, start)
+    return Proposal.blend((1, proposal), (1, with_states(fitted, states, points)))
+
+
 def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
     """Covers the emulated event, the way up to it, and the posterior."""
     surrogate, states, generator = ascent.surrogate, ascent.surrogate.states, context.generator

@@ -12,7 +12,7 @@ from ebm_torch.emulators.surrogate import Prediction, worst
 from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
-from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal
+from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal, mended
 from ebm_torch.methods.default.emulated.correction import Correction, combine, correct
 from ebm_torch.methods.default.emulated.strays import with_strays, without_strays
 from ebm_torch.methods.default.route import Context, Finding
@@ -57,6 +57,7 @@ def _estimated(
     unweighted = log_weight.new_full((len(context.ledger) - len(u),), -math.inf)
     draws = Draws.of(context.ledger.calls, torch.cat([unweighted, log_weight]))
     extras: dict[str, object] = {"emulator_check": _check(context, ascent, u, values)}
+    extras |= {"failures_foreseen": ascent.surrogate.failures_foreseen}
     if not problem.has_data and ascent.surrogate.has_units and outside.sum() < tuning.FEW_OUTSIDE:
         extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
     warnings = _doubts(context, ascent, estimate, prediction.confidence, outside)
@@ -78,6 +79,11 @@ def _correct(context: Context, ascent: Ascent, as_ratio: bool) -> list[Correctio
         size = size if size < tuning.LAST_BATCH[True] * wanted else round(wanted)
         variance = tuning.CANDIDATE_VARIANCE * (per_call / size + (tuning.UNSEEN_CALLS / size) ** 2)
         candidates = draw_candidates(context, ascent.surrogate, proposal, size, variance, as_ratio)
+        if candidates.variance(as_ratio) > max(tuning.POOR_CANDIDATES**2, variance):
+            proposal = mended(context, ascent, proposal, candidates)
+            candidates = draw_candidates(
+                context, ascent.surrogate, proposal, size, variance, as_ratio
+            )
         batches.append(correct(context, ascent, candidates, size, as_ratio))
     return batches
 
