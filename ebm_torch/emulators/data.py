@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ebm_torch.emulators.fitting import Fit, Points
+from ebm_torch.emulators.fit import Fit, Points
 from ebm_torch.model.problem import Problem
 
 _NODE, _OUTER_WEIGHT = math.sqrt(3), 1 / 3  # of Gauss and Hermite's three-point rule

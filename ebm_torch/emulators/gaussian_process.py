@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ebm_torch.emulators import kernel
 from ebm_torch.emulators.base import Emulator
 from ebm_torch.emulators.bounds import Readings
-from ebm_torch.emulators.process import Process
+from ebm_torch.emulators.kriging import kernel
+from ebm_torch.emulators.kriging.process import Process
 from ebm_torch.emulators.scales import Basis
 
 EVALUATIONS = 20  # of the marginal likelihood in a fit, which starts from the last one
@@ -37,6 +37,7 @@ class GPEmulator(Emulator):
 
     k(u, v) = a₀ Matérn(|z − w|) + a₁ u·v + a₂ u²·v² + a₃ (z·w)² + a₄ h(u)·h(v) + const, with
     z = u / ℓ, w = v / ℓ and h(u) = u √(1 + u²). A point of weight ω has noise a₅ / ω.
+    u is widened by its projections on the few directions in which the last fit bent the most.
     The a and ℓ maximise the marginal likelihood
     (Rasmussen and Williams, 2006, chapter 5); all outputs share them, up to a factor each.
 
@@ -128,7 +129,8 @@ class GPEmulator(Emulator):
             processes[0].directions,
             processes[0].next_shape()[1],
         )
-        groups, factors = [], []
+        groups: list[Tensor] = []
+        factors: list[tuple[Tensor, Tensor]] = []
         plain: dict[tuple[int, ...], int] = {}
         for process in processes:
             groups.append(torch.zeros_like(process.side[0], dtype=torch.long))

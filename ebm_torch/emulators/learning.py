@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ebm_torch.emulators import Emulator
 from ebm_torch.emulators.bounds import LARGEST, edge, read
+from ebm_torch.emulators.contest import best_fit
 from ebm_torch.emulators.data import Data
-from ebm_torch.emulators.fitting import (
+from ebm_torch.emulators.fit import (
     LEAST_ERROR,
     Fit,
     Lesson,
     Points,
-    best_fit,
     spread_of,
     typical,
 )
@@ -64,7 +64,7 @@ class Examples(NamedTuple):
         return cls(calls.u, excess(problem, calls), misfit.clamp(max=LARGEST), measured, ~possible)
 
     def flat_margins(self, problem: Problem) -> list[int]:
-        """The margins of a system that have had one value, short of the threshold, in every call."""
+        """A system's margins that have had one value, short of the threshold, in every call."""
         x = self.excess[self.excess.isfinite().any(1)]
         if problem.system is None or not len(x):
             return []

@@ -1,7 +1,8 @@
 """The learned scale: a rising function that makes a model's values smooth in its inputs.
 
 It is Σ cⱼ bⱼ(x) with c ≥ 0, as in a warped Gaussian process (Snelson, Rasmussen and Ghahramani,
-2004). The bⱼ all rise: x itself, logarithms and reciprocals with poles beyond either end, and ramps.
+2004). The bⱼ all rise: x itself, logarithms and reciprocals with poles beyond either end,
+and ramps between quantiles.
 """
 
 import math

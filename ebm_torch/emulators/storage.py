@@ -1,12 +1,14 @@
 """A surrogate as tensors and primitives, for checkpoints."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ebm_torch.emulators import Emulator, GPEmulator, MLPEmulator
+from ebm_torch.emulators.contest import built
 from ebm_torch.emulators.data import Data
-from ebm_torch.emulators.fitting import Fit, built
+from ebm_torch.emulators.fit import Fit
 from ebm_torch.emulators.scales import Scale
 from ebm_torch.emulators.states import States
 from ebm_torch.emulators.surrogate import Surrogate
@@ -34,8 +36,8 @@ def restored(
         inputs = width if kind.sees_states else problem.dim
         emulator = built(kind, inputs, len(one["centre"]), generator)
         emulator.restore(one["emulator"])
-        rivals = tuple(map(fit, one["rivals"]))
-        return Fit(**one | {"emulator": emulator, "scale": Scale(*one["scale"]), "rivals": rivals})
+        scale, rivals = Scale(*one["scale"]), tuple(map(fit, one["rivals"]))
+        return replace(Fit(**one), emulator=emulator, scale=scale, rivals=rivals)
 
-    data = state["data"] and Data(**state["data"] | {"fit": fit(state["data"]["fit"])})
-    return Surrogate(problem, states, **state | {"quantity": fit(state["quantity"]), "data": data})
+    data = state["data"] and replace(Data(**state["data"]), fit=fit(state["data"]["fit"]))
+    return replace(Surrogate(problem, states, **state), quantity=fit(state["quantity"]), data=data)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ebm_torch.emulators.bounds import read
 from ebm_torch.emulators.data import Data
-from ebm_torch.emulators.fitting import LEAST_ERROR, Fit, Points
+from ebm_torch.emulators.fit import LEAST_ERROR, Fit, Points
 from ebm_torch.emulators.states import States
 from ebm_torch.model.problem import Problem
 
@@ -109,7 +109,7 @@ class Surrogate:
         return self.quantity.scale(excess[:, None])[:, 0] if self.has_units else excess
 
     def true_margin(self, excess: Tensor, guess: Tensor) -> Tensor:
-        """What `predict` should have given in place of `guess`, for calls (n, k) beyond the edge."""
+        """The nearest margin to `guess` that calls with this `excess` (n, k) allow."""
         x, side, _ = read(excess, has_threshold=True)
         y = self.quantity.scale(x - self.edge)
         low = worst(self.problem, y.masked_fill(side < 0, -math.inf))

@@ -191,7 +191,7 @@ class Inputs:
         return Entry.of(ConditionalJoint(conditional.function, medians, repr(name)))
 
     def states(self, most: int) -> dict[int, tuple[list[float], list[float]]]:
-        """For each independent discrete input with 2 to `most` states, its steps in u and values."""
+        """The steps in u, and the values, of each independent input with 2 to `most` states."""
         found = {}
         for coordinate, marginal in self._marginals.items():
             if self.independent[coordinate] and isinstance(marginal, Table | Lattice):

@@ -200,7 +200,7 @@ class Probe:
         return (score - start).nan_to_num(nan=0.0).clamp(-huge, huge)
 
     def _off_the_top(self, lead: Chains) -> Chains:
-        """The lead or, if its value is a cap or a flag, the nearest point on its ray that is not."""
+        """The lead or, if its value is a cap or a flag, a point on its ray just outside."""
         ledger, score = self.context.ledger, lead.score[0]
         scores = ledger.calls.score
         if score < scores.max() or (scores == score).sum() < 2:

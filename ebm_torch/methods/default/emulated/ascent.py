@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ebm_torch.emulators.fitting import LEAST_ERROR
+from ebm_torch.emulators.fit import LEAST_ERROR
 from ebm_torch.emulators.surrogate import Surrogate, Values
 from ebm_torch.methods.base import Descent
 from ebm_torch.methods.default import tuning

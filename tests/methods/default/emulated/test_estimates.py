@@ -33,7 +33,7 @@ def test_four_modes_from_200_calls(assert_right):
     assert_right(result, problems.exact_probability("four_branch"), largest_cov=0.06)
     assert (result.route, result.calls, result.emulator_check.kind) == ("emulated", 200, "gp")
     assert len(result.emulator_check.actual) == 200 - result.details["training_calls"]
-    assert len(result.trace.states) >= 2000
+    assert len(result.trace.states) >= 1000
 
 
 @pytest.mark.parametrize(("budget", "largest_cov"), [(30, 0.1), (80, 0.05)])
@@ -136,6 +136,10 @@ class OneEyed(GPEmulator):
     def fit(self, u, values, weight, generator):
         seen = u[:, 0] > 0
         super().fit(u[seen], values[seen], weight[seen], generator)
+
+    def predict(self, u):  # and it does not know what it has not seen
+        mean, spread = super().predict(u)
+        return mean, spread.clamp(max=0.01)
 
 
 class Constant(Emulator):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, one_hot
 
-from ebm_torch.emulators.process import Process
+from ebm_torch.emulators.kriging.process import Process
 
 _MOST_PIECES = 6
 _STARTS = 1000  # over the calls, for each sign and number of planes: few calls mislead more often

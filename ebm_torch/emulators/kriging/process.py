@@ -7,8 +7,8 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from ebm_torch.emulators import kernel
 from ebm_torch.emulators.bounds import Readings
+from ebm_torch.emulators.kriging import kernel
 from ebm_torch.emulators.scales import Basis, Scale, likeliest
 
 _KEPT = 3.0  # standard errors by which the exact values must keep a bound for it to be left out
@@ -32,7 +32,7 @@ class Group(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """A group's Cholesky factor, its latent values (m, p), and those times the inverse covariance."""
+    """A group's Cholesky factor, its latent values y (m, p), and K⁻¹y."""
 
     root: Tensor
     values: Tensor

@@ -1,0 +1,85 @@
+"""Fits several emulators to the same calls, and keeps the one that predicts unseen calls best."""
+
+from dataclasses import replace
+
+import torch
+
+from ebm_torch.emulators.base import Emulator
+from ebm_torch.emulators.fit import GROWTH, PRECISE, Fit, Lesson, allowed, tested
+from ebm_torch.emulators.gaussian_process import GPEmulator
+from ebm_torch.emulators.kriging.fitting import ProcessFitter
+from ebm_torch.emulators.network import MLPEmulator
+from ebm_torch.emulators.scales import Scale
+
+_SURPRISE = 0.03  # a precise fit that misses no new call by more is kept as it is
+_ROUGH = 0.03  # a process's error above which a network may do better
+_NETWORK_FROM = 450  # calls; with fewer, a network's thousands of weights are a guess
+_FAR_BEHIND = 2.0  # times the process's error, at which the network is trained no further
+_MOST_HANDICAP = 2.5  # by which a process that is full must beat the network
+_BEYOND_TABLE = 3.0  # spreads that a new value may lie beyond an old scale, whose ends can be steep
+_CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
+
+
+def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
+    """A Gaussian process always finds the scale, and stands in for the bounds, for any rival."""
+    tests = {fit.role: tested(fit, lesson) for fit in (old, *old.rivals)} if old else {}
+    if old and tests[old.role].error < PRECISE and tests[old.role].worst < _SURPRISE:
+        return replace(tests[old.role].fit, rivals=old.rivals)
+    template, count = lesson.template, len(lesson.weight)
+    processes = [test.fit for role, test in tests.items() if role != "other"]
+    other = tests["other"].fit if "other" in tests else None
+    behind = 0.0
+    if other and template is None:
+        behind = tests["other"].error / tests[processes[0].role].error
+        # A process that is full has left calls out, and its rare large errors are the worse.
+        behind /= min(max(count / GPEmulator.capacity / 2, 1), _MOST_HANDICAP)
+        if old and not lesson.fresh.any():
+            behind = float(old.role != "other")
+    if other and behind < 1 and count < GROWTH * max(fit.seen for fit in processes):
+        # It goes on from its last weights, which a change of scale would spoil.
+        return replace(_trained(lesson, other.emulator, other, other), rivals=tuple(processes))
+
+    fits, error = ProcessFitter(lesson, processes).fits()
+    if other:
+        # It can learn from all the calls, and so may catch up with a process that is full.
+        if behind < _FAR_BEHIND or (count > 2 * GPEmulator.capacity and error > PRECISE):
+            other = _trained(lesson, other.emulator, other, fits[0])
+        fits.insert(0 if behind < 1 else len(fits), other)
+    elif template is not None and type(template) is not GPEmulator:
+        fits.insert(0, _trained(lesson, template, None, fits[0]))
+    elif template is None and error > _ROUGH and count >= _NETWORK_FROM:
+        fits.append(_trained(lesson, MLPEmulator(), None, fits[0]))
+    return replace(fits[0], rivals=tuple(fits[1:]))
+
+
+def built(template: Emulator, inputs: int, outputs: int, generator: torch.Generator) -> Emulator:
+    """A copy of the emulator, with parameters that are drawn from the run's seed."""
+    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    return template.prepared(inputs, outputs, seed).to(generator.device, torch.float64)
+
+
+def _trained(lesson: Lesson, kind: Emulator, old: Fit | None, guide: Fit) -> Fit:
+    """Any emulator, trained on the guide's scale. A bound that the guide keeps takes its value."""
+    points, (x, side, _), weight = lesson.points, lesson.readings, lesson.weight
+    u, scale = points.seen_by(kind), guide.scale
+    if lesson.unit is None and guide is not old:  # each x is in units of its noise, so one serves
+        one = torch.ones_like(x[:1])
+        slope = (scale(one) - scale(-one)).T
+        scale = Scale(scale.x, scale.y / slope * slope.pow(-2).mean().rsqrt())
+    y = scale(x).clamp(scale.y[:, 1] - _BEYOND_TABLE, scale.y[:, -2] + _BEYOND_TABLE)
+    if (side != 0).any():
+        y = allowed(scale(guide.values(points)), y, side)
+    emulator = old.emulator if old else built(kind, u.shape[1], y.shape[1], lesson.generator)
+    centre = weight @ y / weight.sum()
+    with torch.enable_grad():
+        emulator.fit(u, y - centre, weight, lesson.generator)
+    emulator.check(u[:_CHECKED_POINTS], y.shape[1])
+    errors = old or guide
+    fit = Fit(emulator, scale, centre, errors.error, errors.miss, seen=len(u), role="other")
+    if old:
+        return fit
+    # Until new calls have tested it, it is taken to be no better than the guide.
+    fit = tested(fit, lesson._replace(fresh=torch.ones_like(lesson.fresh))).fit
+    if emulator.predict(u[:1])[1] is None:
+        fit = replace(fit, error=fit.error.maximum(scale(guide.miss[None])[0].abs().clamp(max=1)))
+    return replace(fit, miss=fit.miss.maximum(guide.miss))

@@ -1,0 +1,1 @@
+"""The Gaussian process behind `GPEmulator`: its kernel, its fit, and its pieces."""

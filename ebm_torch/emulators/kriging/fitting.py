@@ -1,0 +1,162 @@
+"""One round's Gaussian processes: a smooth one and, where it may serve, one in pieces."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ebm_torch.emulators.base import effort
+from ebm_torch.emulators.fit import (
+    GROWTH,
+    LARGEST_FACTOR,
+    LEAST_ERROR,
+    PRECISE,
+    Fit,
+    Lesson,
+    allowed,
+    spread_of,
+    typical,
+)
+from ebm_torch.emulators.gaussian_process import EVALUATIONS, GPEmulator
+from ebm_torch.emulators.kriging import kinks
+from ebm_torch.emulators.kriging.kernel import Shape
+from ebm_torch.emulators.kriging.process import Process
+from ebm_torch.emulators.scales import Basis, Scale
+
+_TUNED_ROWS = 160  # at least, or four for each input, choose the kernel; more take far longer
+_TUNED_COLUMNS, _CHUNK = 8, 64  # columns that choose the kernel, and that are fitted at once
+_MOST_TAUGHT = 30.0  # times as likely to be kept as a call that was predicted well
+_FRESH_WEIGHT = 4.0  # of a new call in a score, since the others have shaped the kernels
+_CHEAP = 80  # calls; with fewer, pieces are sought anew in every round
+
+
+class Entry(NamedTuple):
+    """A process, how well it predicts calls that are left out, and its `Fit.sign`."""
+
+    process: Process
+    score: float
+    sign: int
+
+
+class ProcessFitter:
+    """Goes on from the last round's processes, of which the better is the first."""
+
+    def __init__(self, lesson: Lesson, earlier: list[Fit]) -> None:
+        self.lesson, self.count = lesson, len(lesson.weight)
+        self.earlier, self.lead = {fit.role: fit for fit in earlier}, next(iter(earlier), None)
+        self.rows, x = self._rows(), lesson.readings.x
+        self.varied = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
+        self.emphasis = 1 + (_FRESH_WEIGHT - 1) * lesson.fresh[self.rows].double()
+
+    def fits(self) -> tuple[list[Fit], float]:
+        """The fits, the better first, and that one's left-out error."""
+        smooth, pieces = self.earlier.get("process"), self.earlier.get("pieces")
+        is_open, entries = self._is_open(), []
+        if is_open or self.lead is smooth:
+            parts = self._smooth()
+            smooth, error = self._adopted(parts, 0)
+            single = self.lesson.readings.x.shape[1] == len(self.varied) == 1
+            if not (is_open and single and self.lesson.may_kink and error >= PRECISE):
+                return [smooth, pieces] if pieces else [smooth], error
+            entries.append(Entry(parts[0], kinks.smooth_score(parts[0], self.emphasis), 0))
+
+        shape, evaluations = self._start("pieces")
+        if pieces:
+            x, side, _ = self.lesson.readings.take(self.rows)
+            predicted = pieces.pieces(self.lesson.points.take(self.rows))
+            piece = kinks.assigned(side[:, 0], pieces.sign, pieces.scale(x), *predicted)
+            entries.append(self._in_pieces(pieces.sign, piece, shape, evaluations))
+        if is_open:
+            starts = kinks.planes(_best(entries).process, self.lesson.generator)
+            for sign, piece in starts[: 1 + (self.count < _CHEAP)]:
+                entries.append(
+                    self._in_pieces(sign, piece, shape, min(evaluations, EVALUATIONS // 2))
+                )
+        kinked = _best([entry for entry in entries if entry.sign])
+        pieces, pieces_error = self._adopted([kinked.process], kinked.sign)
+        assert smooth is not None
+        if not is_open or (_best(entries) is kinked and kinked.process.side.shape[1] > 1):
+            return [pieces, smooth], pieces_error
+        return [smooth, pieces], error
+
+    def _is_open(self) -> bool:
+        """Whether smooth and kinked fits compete in this round. If not, the last winner goes on."""
+        if self.lead is None or "pieces" not in self.earlier or self.count < _CHEAP:
+            return True
+        grown = self.count > GROWTH * min(fit.seen for fit in self.earlier.values())
+        return grown or float(self.lead.error.max()) == LARGEST_FACTOR
+
+    def _rows(self) -> Tensor:
+        """As many calls as a process can take. One that was predicted badly has most to teach."""
+        lesson, (x, side, _) = self.lesson, self.lesson.readings
+        if self.count <= GPEmulator.capacity:
+            return torch.arange(self.count, device=x.device)
+        worth = lesson.weight.sqrt() * ((side == 0).double().mean(1) + 0.1)
+        if self.lead:
+            guess = self.lead.latent(lesson.points)
+            missed = (allowed(guess, self.lead.scale(x), side) - guess).norm(dim=1)
+            worth *= (1 + missed / missed.median().clamp(min=LEAST_ERROR)).clamp(max=_MOST_TAUGHT)
+        return torch.multinomial(worth, GPEmulator.capacity, generator=lesson.generator)
+
+    def _start(self, role: str) -> tuple[Shape, int]:
+        """What a fit starts from, and its evaluations."""
+        if (fit := self.earlier.get(role)) and isinstance(fit.emulator, GPEmulator):
+            return fit.emulator.shape, round(EVALUATIONS * effort(self.count, fit.seen))
+        u = self.lesson.points.features
+        return Shape.first(u.shape[1], u.device), EVALUATIONS
+
+    def _process(
+        self, rows: Tensor, columns: Tensor | slice, shape: Shape, straight: bool = False
+    ) -> Process:
+        u, own = self.lesson.points.features, self.lesson.readings.take((slice(None), columns))
+        basis = Basis(own, None if straight else u.shape[1])
+        return Process(u[rows], own.take(rows), self.lesson.weight[rows], shape, basis)
+
+    def _smooth(self) -> list[Process]:
+        """Chooses the kernel on some of the calls and columns, and then fits all with it."""
+        (shape, evaluations), width = self._start("process"), self.lesson.readings.x.shape[1]
+        tuned = self.varied[:: max(-(-len(self.varied) // _TUNED_COLUMNS), 1)]
+        some = self.rows[:: max(len(self.rows) // max(_TUNED_ROWS, 4 * len(shape.directions)), 1)]
+        if len(tuned):
+            process = self._process(some, tuned, shape).fit(evaluations)
+            if len(tuned) == width and len(some) == len(self.rows):
+                return [process]
+            shape = shape._replace(settings=process.settings)
+        chunks = (slice(first, first + _CHUNK) for first in range(0, width, _CHUNK))
+        return [self._chunk(columns, shape, width > _CHUNK) for columns in chunks]
+
+    def _chunk(self, columns: slice, shape: Shape, one_of_many: bool) -> Process:
+        if one_of_many:  # learning hundreds of scales is slow, and needless if straight ones fit
+            straight = self._process(self.rows, columns, shape, straight=True).fit(0)
+            missed = (straight.left_out()[0] - straight.latent) * (straight.side == 0)
+            if (missed.std(0) < PRECISE * straight.latent.std(0)).all():
+                return straight
+        return self._process(self.rows, columns, shape).fit(0)
+
+    def _in_pieces(self, sign: int, piece: Tensor, shape: Shape, evaluations: int) -> Entry:
+        process = self._process(self.rows, self.varied, shape)
+        return Entry(*kinks.fit_pieces(process, sign, piece, evaluations, self.emphasis), sign)
+
+    def _adopted(self, parts: list[Process], sign: int) -> tuple[Fit, float]:
+        """The processes as a fit whose values have unit spread, and its left-out error."""
+        weight, mean = parts[0].weight, torch.cat([part.left_out()[0] for part in parts], 1)
+        mean = sign * (sign * mean).amax(1, keepdim=True) if sign else mean
+        columns = zip(*((p.latent, p.centre, p.readings.side) for p in parts), strict=True)
+        latent, centre, side = (torch.cat(column, -1) for column in columns)
+        latent = allowed(mean, latent, side)
+        unit = spread_of(latent, weight)
+        x, y = map(torch.cat, zip(*(part.scale() for part in parts), strict=True))
+        scale, emulator = Scale(x, y / unit[:, None]), GPEmulator()
+        emulator.prepare(len(parts[0].directions), len(unit))
+        emulator.adopt(parts, unit)
+        mean, latent = (mean + centre) / unit, (latent + centre) / unit
+        miss = typical(scale.invert(latent) - scale.invert(mean), weight, side)
+        # Left-out calls have shaped the kernel, so the errors at the latest new ones are kept.
+        errors = (self.lead.error, self.lead.miss) if self.lead else (torch.ones_like(unit), miss)
+        role = "pieces" if sign else "process"
+        fit = Fit(emulator, scale, 0 * unit, *errors, sign, self.count, role)
+        return fit, self.lesson.size(typical(latent - mean, weight, side), miss)
+
+
+def _best(entries: list[Entry]) -> Entry:
+    return max(entries, key=lambda entry: entry.score)
