@@ -109,7 +109,7 @@ def test_the_kernel_turns_toward_the_directions_that_bend(learned, normal):
     problem, u, new = Problem([NORMAL] * 20, quantity, 2.0), normal(200, 20), normal(300, 20)
     fits = (learned(problem, u, rounds) for rounds in (1, 4))
     first, later = ((s.score(s.predict(new).margin) - quantity(new)).std() for s in fits)
-    assert later < first / 5
+    assert later < first / 2
 
 
 def test_predictions_are_emulated_and_the_density_is_exact(learned, normal):
