@@ -48,6 +48,8 @@ def read(x: Tensor, has_threshold: bool) -> Readings:
     most = x.masked_fill(~plain, -math.inf).amax(0).nan_to_num(neginf=0.0)
     at_ends = [plain & (x == end) for end in (least, most)]
     floor, cap = (tied & (tied.sum(0) > 1) for tied in at_ends)
+    if has_threshold:  # a single value exactly there is no accident either
+        cap |= at_ends[1] & (x == 0)
     side = (high | cap).to(x) - (low | floor).to(x)
     bound = torch.where(high, most, least)
     if has_threshold:

@@ -60,6 +60,11 @@ def test_ties_flags_and_infinities_are_bounds():
     assert read(x, has_threshold=False).x[7:9, 0].tolist() == [0.5, 0.5]
 
 
+def test_one_value_exactly_at_the_threshold_may_be_capped():
+    x = torch.tensor([-3.0, -2, -1, 0]).double()[:, None]
+    assert read(x, has_threshold=True).side[:, 0].tolist() == [0, 0, 0, 1]
+
+
 def test_a_yes_or_no_is_fitted_as_it_is():
     x = torch.tensor([-1.0, -1, 0, 0]).double()[:, None]
     assert read(x, has_threshold=True).side.abs().sum() == 0

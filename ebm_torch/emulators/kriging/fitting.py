@@ -115,7 +115,11 @@ class ProcessFitter:
     def _smooth(self) -> list[Process]:
         """Chooses the kernel on some of the calls and columns, and then fits all with it."""
         (shape, evaluations), width = self._start("process"), self.lesson.readings.x.shape[1]
-        tuned = self.varied[:: max(-(-len(self.varied) // _TUNED_COLUMNS), 1)]
+        tuned = self.varied
+        if len(tuned) > _TUNED_COLUMNS:  # the worst predicted need the kernel most
+            need = self.lead.error[tuned] if self.lead else torch.ones_like(tuned)
+            spaced = torch.arange(len(tuned), device=tuned.device) % (len(tuned) // _TUNED_COLUMNS)
+            tuned = tuned[(spaced / len(tuned) - need).argsort(stable=True)[:_TUNED_COLUMNS]]
         some = self.rows[:: max(len(self.rows) // max(_TUNED_ROWS, 4 * len(shape.directions)), 1)]
         if len(tuned):
             process = self._process(some, tuned, shape).fit(evaluations)

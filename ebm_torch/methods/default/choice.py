@@ -12,7 +12,9 @@ def first_route(context: Context) -> str:
         return "direct" if context.options.emulator in (None, "auto") else "emulated"
     if sum(problem.prior.discrete) > MOST_DISCRETE:
         return "emulated" if calls < tuning.DISCRETE_EMULATED_BELOW else "direct"
-    return "emulated" if calls < tuning.EMULATED_BELOW or problem.system is not None else "direct"
+    few = max(tuning.EMULATED_BELOW, tuning.DIRECT_PER_INPUT * problem.dim)
+    few = few if problem.dim <= tuning.WELL_EMULATED_INPUTS else tuning.EMULATED_BELOW
+    return "emulated" if calls < few or problem.system is not None else "direct"
 
 
 def may_emulate(context: Context) -> bool:

@@ -15,7 +15,7 @@ class Options:
 
     Attributes:
         chains: How many Metropolis-Hastings chains run side by side. None: set from the budget.
-            On an emulator there are at least 1,024.
+            On an emulator there are at least 256, and four times as many for the estimate.
         local_move: "pcn", "random_walk" or "none". It is made in rounds in which the chains
             accept few global proposals.
         step: The local move's first step size, which then adapts. None: 0.5.
@@ -26,8 +26,8 @@ class Options:
         ksd_level: Training ends once the Stein test's p-value reaches this. None: it never does.
         ksd_flip: The wild bootstrap's flip probability. 0.5 suits independent chains.
         training_share: The share of the budget after which training ends in any case, provided
-            that it has reached the event. An emulator gets at least this, and up to 0.65 while it
-            is unsure.
+            that it has reached the event. An emulator gets up to 0.65 while it is unsure, and
+            less than this share if it is precise after 300 calls.
         emulator: What the chains may move on in place of the model: "gp", "mlp" or an `Emulator`.
             None: always the model. "auto": the run chooses.
 

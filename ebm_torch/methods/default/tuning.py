@@ -166,6 +166,8 @@ MOST_SWITCHES, HOSTS = 2, 24  # suspects measured, and calls for each: good to a
 # The emulated route: when it is taken
 # Calls; from here a mixture alone gives a few per cent, in a tenth of the time.
 EMULATED_BELOW = 2000
+DIRECT_PER_INPUT = 80  # calls; with fewer, a mixture cannot learn a curved event or several modes
+WELL_EMULATED_INPUTS = 125  # a full Gaussian process then has four calls for each
 DISCRETE_EMULATED_BELOW = 1000  # with many discrete inputs, as in a network, tables win sooner
 MOST_EMULATED_INPUTS = 1000  # each stage of the chains takes an eigendecomposition of this size
 LINEAR_BY = 2  # direct rounds; a quadratic has then had the points to fit, if it ever will
@@ -289,7 +291,8 @@ FEW_OUTSIDE = 200  # calls outside the event, below which the emulator draws the
 # The emulated route: warnings
 LEAST_HITS = 4  # effective calls in the event; they are chosen, so few say much
 ENOUGH_HITS = 8  # to stop at target_cov, or to trust the evidence, whose calls are less chosen
-LARGEST_EMULATED_COV = 0.3  # beyond this, the variance of so few calls is itself a guess
+LARGEST_EMULATED_COV = 0.25  # beyond this, the variance of so few calls is itself a guess
+ROUGH_LIKELIHOOD = 6.0  # a variance of its log at which rare calls weigh most; it halves that limit
 LARGEST_SURPRISE = 0.15  # the share of the estimate from calls that the emulator held safe
 STRAY_SHARE = 0.01  # of the calls in the event; a network misses a few in a thousand anywhere
 SURPRISING = 4.0  # errors; chance gives one call in 30,000

@@ -128,7 +128,9 @@ def _doubts(
     warnings = []
     if estimate.bulk_size < tuning.ENOUGH_HITS:
         warnings.append(diagnostics.few_posterior_draws(estimate.bulk_size))
-    if estimate.event_size < tuning.LEAST_HITS or estimate.cov > tuning.LARGEST_EMULATED_COV:
+    rough = ascent.surrogate.likelihood_variance > tuning.ROUGH_LIKELIHOOD
+    largest_cov = tuning.LARGEST_EMULATED_COV / (1 + rough)
+    if estimate.event_size < tuning.LEAST_HITS or estimate.cov > largest_cov:
         warnings.append(diagnostics.emulator_too_rough(estimate.event_size, estimate.cov))
     share = estimate.log_weight[~outside].softmax(0)
     surprise = float(share[confidence[~outside] < -tuning.SURPRISING].sum())
