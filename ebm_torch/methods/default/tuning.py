@@ -223,6 +223,7 @@ WIDEST_WITH_DATA = 1.3  # with data the posterior comes first, and that seldom l
 SCOUT_BEYOND = 0.7  # in s; with few inputs, a scout that far past the level meets a wide arc of it
 WHOLE_LEAP_INPUTS = 5  # with more inputs, a whole difference of two states leaves the posterior
 FARTHEST_LEAP = 1.1  # times the farthest state's distance; beyond, the prior has little mass
+ENOUGH_SOUGHT = 130  # calls, of which 100 are scouts: they miss a mode at the level one time in 60
 UNCALLED_SHARE = 0.02  # of the estimate; states with less chance cannot move it beyond its error
 MOST_CHECKED_STRAYS = 4  # failed calls; more show by themselves whether they lie together
 BESIDE = 0.1  # in u: a call this near a failed one fails too if the cause is the place

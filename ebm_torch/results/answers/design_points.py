@@ -148,9 +148,9 @@ def design_points(
 
 def _margins(score: np.ndarray, level: float) -> list[np.ndarray]:
     """score − level and, as a quantity of one sign is often skewed, the same in logarithms."""
-    if not (np.sign(level) * score[np.isfinite(score)] > 0).all():
+    if not level or not (np.sign(level) * score[np.isfinite(score)] > 0).all():
         return [score - level]
-    logs = np.sign(level) * (np.log(abs(score)) - np.log(abs(level) or 1))
+    logs = np.sign(level) * (np.log(abs(score)) - np.log(abs(level)))
     return [score - level, np.where(np.isfinite(score), logs, score)]
 
 

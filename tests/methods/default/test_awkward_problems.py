@@ -49,12 +49,12 @@ def test_events_that_are_not_rare(assert_right, event, truth):
 
 
 @pytest.mark.parametrize(
-    ("quantity", "nearest"), [(np.tanh, "1,"), (lambda x: np.full(len(x), 0.75), "0.75,")]
+    ("quantity", "nearest"), [(np.tanh, "1"), (lambda x: np.full(len(x), 0.75), "0.75")]
 )
 def test_an_event_out_of_reach(normals, quantity, nearest):
     result = estimate(normals(1, quantity, 2), budget=3000)
     assert result.probability == 0 and not result.reliable and result.calls <= 3000
-    assert f"the nearest value was {nearest}" in result.warnings[0]
+    assert f"the nearest value was {nearest}. " in result.warnings[0]
 
 
 def test_inputs_that_are_not_used(normals, assert_right):

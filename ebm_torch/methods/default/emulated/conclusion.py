@@ -142,10 +142,9 @@ def _doubts(
 
 
 def _unseen(context: Context, ascent: Ascent, probability: float) -> list[str]:
-    """Warns of margins that never moved, and of states that were never called."""
+    """Warns of states that were never called."""
     problem, calls, states = context.problem, context.known_calls(), ascent.surrogate.states
-    flat = calls.flat_margins(problem)
-    warnings = [diagnostics.flat_margin(flat)] if flat and probability else []
+    warnings = []
     missing = states.missing(calls.u, tuning.UNCALLED_SHARE * probability)
     for row in missing.any(1).nonzero()[:, 0].tolist():
         values = [states.values[row][state] for state in missing[row].nonzero()[:, 0].tolist()]

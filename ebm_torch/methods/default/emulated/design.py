@@ -27,7 +27,13 @@ def first_points(context: Context, count: int) -> Tensor:
 
 
 def next_points(
-    context: Context, ascent: Ascent, level: float, stalls: int, leads: Tensor, count: int
+    context: Context,
+    ascent: Ascent,
+    level: float,
+    stalls: int,
+    leads: Tensor,
+    count: int,
+    seeking: bool,
 ) -> Tensor:
     """Chain states at s = `level` first. Then others in the posterior, or else scouts.
 
@@ -35,6 +41,7 @@ def next_points(
         stalls: Rounds in a row in which the level has not risen toward the event. On such a
             plateau the chains learn nothing, so the scouts are more and reach ever farther.
         leads: States in modes that the chains lack.
+        seeking: Whether a margin has been flat so far, which also calls for more scouts.
     """
     generator, called = context.generator, context.known_calls().u
     chains, log_weight = ascent.pooled
@@ -62,8 +69,8 @@ def next_points(
             (tuning.BEYOND_SHARE, torch.cat([_extrapolated(u, generator) for u in ends])),
         ]
     left = sum(share for share, _ in pools)
-    surrogate, flat = ascent.surrogate, bool(context.known_calls().flat_margins(context.problem))
-    left += tuning.SCOUT_SHARES_OF_ROUND[stalls > 0 or flat] * (surrogate.data is None)
+    surrogate = ascent.surrogate
+    left += tuning.SCOUT_SHARES_OF_ROUND[stalls > 0 or seeking] * (surrogate.data is None)
     first, last = len(called), len(called) + count
     checks = _checks(context, ascent, u)[: count // 2]
     last -= len(checks)

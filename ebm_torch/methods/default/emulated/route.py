@@ -32,6 +32,7 @@ class State:
         luck, unit: Those of the last `Ascent`.
         useless_rounds: Rounds in a row after which the emulator was of no use.
         stalls: Rounds in a row in which the level did not rise, though short of the event.
+        sought: Calls of rounds that sought a flat margin. `seeking` if `points` are of one.
     """
 
     planned: int
@@ -44,6 +45,8 @@ class State:
     unit: float = 1.0
     useless_rounds: int = 0
     stalls: int = 0
+    sought: int = 0
+    seeking: bool = False
 
 
 def start(context: Context, handover: Handover) -> State:
@@ -116,13 +119,15 @@ def move(context: Context, state: State) -> Moves[State]:
         rounds=state.rounds + 1,
         surrogate=surrogate,
         bias=bias,
+        sought=state.sought + state.seeking * len(points),
         luck=ascent.luck,
         unit=ascent.unit,
         useless_rounds=(state.useless_rounds + 1) * useless,
         stalls=(state.stalls + 1) * stalled,
     )
     size, leads = _round_size(context, state), followed_leads(context, ascent)
-    points = design.next_points(context, ascent, bias.level, state.stalls, leads, size)
+    seeking = bool(_unsought(context, state)) and not context.problem.has_data
+    points = design.next_points(context, ascent, bias.level, state.stalls, leads, size, seeking)
 
     # The Stein test gets the emulator's values plus the errors that the model has just shown, so
     # it passes only if V fits and the emulator does too.
@@ -138,11 +143,11 @@ def move(context: Context, state: State) -> Moves[State]:
         and _found_event(context, state)
         and (precise or len(calls) >= context.options.training_share * state.planned)
         and surrogate.likelihood_variance < tuning.SETTLED_VARIANCE
-        and not len(leads)
+        and not (len(leads) or seeking)
         and ascent.doubt < tuning.SETTLED_DOUBT
     )
     done = Round(kl, last.acceptance, bias.tail_estimate(), states, bias.reference, testable)
-    return replace(state, points=points), done
+    return replace(state, points=points, seeking=seeking), done
 
 
 @torch.no_grad()
@@ -161,7 +166,17 @@ def finish(
     trace = state.bias.trace(
         history, stopped_by, state.surrogate.score(ascent.stages[-1].chains.score)
     )
-    return conclude(context, ascent, state.bias.arrived, trace)
+    finding = conclude(context, ascent, state.bias.arrived, trace)
+    if (flat := _unsought(context, state)) and finding.probability:
+        return replace(finding, warnings=[*finding.warnings, diagnostics.flat_margin(flat)])
+    return finding
+
+
+def _unsought(context: Context, state: State) -> list[int]:
+    """Margins that never moved, unless enough scouts have shown that they do not matter."""
+    if state.sought >= tuning.ENOUGH_SOUGHT:
+        return []
+    return context.known_calls().flat_margins(context.problem)
 
 
 def _without_training(moves: Moves[State]) -> State:

@@ -49,7 +49,7 @@ def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped(assert
         5.07,
         backend="numpy",
     )
-    result = estimate(problem, 5000)
+    result = estimate(problem, 5000, method=Default(emulator=None))
     truth = 1e-4 + 200 * tail(5.07)
     if result.reliable:
         assert result.cov < 0.15

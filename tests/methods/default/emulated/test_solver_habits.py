@@ -66,6 +66,10 @@ def test_a_margin_that_never_moves_is_named():
     assert result.probability == pytest.approx(tail(4), rel=5 * result.cov)
 
 
+def test_a_margin_that_enough_scouts_could_not_move_is_left_out(assert_right):
+    assert_right(estimate(voltages(50), 400), tail(4), largest_cov=0.03)
+
+
 def test_the_least_of_three_margins_as_one_number(assert_right):
     problem = of_normals(5, lambda x: ((x[:, :3] - 2) * [1, 2, 3]).min(1), 0.0)
     assert_right(estimate(problem, 150), tail(2) ** 3, largest_cov=0.03)
