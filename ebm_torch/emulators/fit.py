@@ -99,7 +99,7 @@ class Fit:
 
 
 class Tested(NamedTuple):
-    """A fit with its errors at the fresh calls, their `Lesson.size`, and the worst one."""
+    """A fit with its errors at fresh calls, their `Lesson.size`, and the worst seen or feared."""
 
     fit: Fit
     error: float
@@ -118,6 +118,7 @@ def tested(fit: Fit, lesson: Lesson) -> Tested:
     if spread is not None:
         spread = (fit.joined(pieces + fit.centre + spread) - mean).clamp(min=LEAST_ERROR**2)
         error = typical(missed / spread, weight, side).clamp(1, LARGEST_FACTOR)
+        missed = missed.abs().maximum(LARGEST_FACTOR * spread * (side == 0))
     values = fit.scale.invert(mean)
     miss = typical(allowed(values, x, side) - values, weight, side)
     worst = float((missed.abs() * weight[:, None].sqrt()).max()) / (lesson.unit or 1)
