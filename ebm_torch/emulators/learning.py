@@ -111,9 +111,8 @@ def learn(
     lesson = Lesson(points, readings, weight, is_fresh, template, generator, unit=min(unit, 1))
 
     # A failed call may be an accident, and a flag may stand for anything. The rest judge them.
-    suspect = (calls.failed[:, None] & (readings.side != 0)) | (
-        readings.flagged & (readings.side < 0)
-    )
+    safe_flag = readings.flagged & (readings.side < 0)
+    suspect = (calls.failed[:, None] & (readings.side != 0)) | safe_flag
     quantity = best_fit(lesson._replace(readings=readings.without(suspect)), old)
     surrogate = Surrogate(problem, states, quantity, origin, None, calls.u[:0])
     if suspect.any():
@@ -160,8 +159,8 @@ def _with_suspects(judge: Surrogate, lesson: Lesson, failed: Tensor, suspect: Te
     cluster = bool(far_off.any()) and 2 * int(failed[neighbour].sum()) >= len(neighbour)
     dropped = suspect & (idle | (contradicted & ((side < 0) | bool(far_off.any() and not cluster))))
     if (suspect & ~dropped).any():
-        again = lesson._replace(readings=lesson.readings.without(dropped), fresh=0 * failed > 0)
-        fit = best_fit(again, fit)
+        readings = lesson.readings.without(dropped)
+        fit = best_fit(lesson._replace(readings=readings, fresh=torch.zeros_like(failed)), fit)
     strays = points.u[far_off & (not cluster)]
     foreseen = bool((guess.margin[failed] > 0).double().mean() >= FORESEEN_SHARE)
     return Surrogate(problem, judge.states, fit, judge.edge, None, strays, cluster, foreseen)
@@ -182,15 +181,8 @@ def _fit_data(
         x, rows = calls.log_likelihood[:, None], examples.possible | examples.impossible
     best = x[examples.misfit.masked_fill(~examples.possible, math.inf).argmin()]
     origin = old.origin if old else best.nan_to_num(0.0, 0.0, 0.0) * (calls.residuals is None)
-    if old is not None:  # a far call matters too if it was taken for a near one
-        fitted = old.log_likelihood(problem, lesson.points) / old.power(problem) ** (
-            old.limits is not None
-        )
-        misfit = (
-            2 * (fitted[examples.possible].max() - fitted)
-            + examples.misfit[examples.possible].min()
-        )
-        examples = examples._replace(misfit=examples.misfit.minimum(misfit + TAIL_MISFIT))
+    if old is not None:
+        examples = _as_near_as_believed(problem, examples, old, lesson.points)
     weight = _data_weight(problem, examples).clamp(min=LEAST_RELEVANCE**2)
     if predictions is not None:  # they still show where the possible ones end
         weight = weight.masked_fill(examples.impossible, UNKNOWN_RELEVANCE)
@@ -222,6 +214,15 @@ def _fit_data(
     ]
     variance = float(typical(change, weight, torch.zeros_like(change))) ** 2
     return Data(fit, origin, variance, limits, directions[:MOST_DIRECTIONS] * error)
+
+
+def _as_near_as_believed(problem: Problem, calls: Examples, old: Data, points: Points) -> Examples:
+    """A call far from the data matters too, if the last fit took it for a near one."""
+    fitted = old.log_likelihood(problem, points)
+    if old.limits is not None:
+        fitted = fitted / old.power(problem)
+    misfit = 2 * (fitted[calls.possible].max() - fitted) + calls.misfit[calls.possible].min()
+    return calls._replace(misfit=calls.misfit.minimum(misfit + TAIL_MISFIT))
 
 
 def _data_weight(problem: Problem, calls: Examples) -> Tensor:
