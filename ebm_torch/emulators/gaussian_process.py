@@ -17,8 +17,8 @@ from ebm_torch.emulators.kriging.process import Process
 from ebm_torch.emulators.scales import Basis
 
 EVALUATIONS = 20  # of the marginal likelihood in a fit, which starts from the last one
-# Points of one output, and numbers in all, up to which a variance costs little more than the mean
-_MOST_ROWS, _MOST_NUMBERS = 330, 500_000
+# Points and numbers up to which a variance is worth its time. Pieces need theirs, however large.
+_MOST_ROWS, _MOST_NUMBERS = 330, 1_500_000
 _IN_CACHE = 2**16  # numbers in one block of the covariance; larger blocks take twice as long
 _BUFFERS = (
     "directions",
@@ -149,9 +149,8 @@ class GPEmulator(Emulator):
         self.amplitude = (1 / unit).expand(len(self.group)).clone()
 
         size = max(len(rows) for rows, _ in factors)
-        if (
-            size > _MOST_ROWS or len(factors) * size**2 > _MOST_NUMBERS
-        ):  # one error then serves everywhere
+        is_large = len(factors) == 1 and size > _MOST_ROWS
+        if is_large or len(factors) * size**2 > _MOST_NUMBERS:  # one error then serves everywhere
             errors = torch.cat([process.left_out()[1] for process in processes], 1)
             self.amplitude, factors = self.amplitude * errors.sort(0)[0][len(errors) // 2], []
         self.rows = self.group.new_zeros(len(factors), size)

@@ -13,7 +13,7 @@ from ebm_torch.proposals.tables import TINY, cell_mass
 MOST_DISCRETE = 8  # with more, their combinations are too many to visit one by one
 _MOST_STATES = 64  # with more, an input is as good as continuous
 _CHANGED = 2  # inputs of a point at a time; with more, it lies too far out to matter
-_MOST_UNORDERED, _MOST_COLUMNS = 16, 128  # states of one input that get a column each, and in all
+MOST_UNORDERED, _MOST_COLUMNS = 16, 128  # states of one input that get a column each, and in all
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class States:
         rank = (2 * state / (count - 1) - 1) * count.sqrt() / 1.5
         columns, room = [u.index_copy(1, self.inputs, rank)], _MOST_COLUMNS
         for column, values in zip(state.T, self.values, strict=True):
-            if 2 < len(values) <= min(_MOST_UNORDERED, room):
+            if 2 < len(values) <= min(MOST_UNORDERED, room):
                 columns.append(2 * torch.nn.functional.one_hot(column, len(values)).to(u))
                 room -= len(values)
         return torch.cat(columns, 1)

@@ -1,17 +1,20 @@
 """Which route a run takes. The choice never depends on the clock, so a seed fixes it."""
 
-from ebm_torch.emulators.states import MOST_DISCRETE
+from ebm_torch.emulators.states import MOST_DISCRETE, MOST_UNORDERED
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context
 
 
 def first_route(context: Context) -> str:
-    """Emulated for few calls or several margins, and else direct, unless the user has chosen."""
+    """Emulated for few calls, classes or several margins; else direct, or as the user chose."""
     problem, calls = context.problem, context.evaluator.stages[0]
     if not may_emulate(context):
         return "direct" if context.options.emulator in (None, "auto") else "emulated"
     if sum(problem.prior.discrete) > MOST_DISCRETE:
         return "emulated" if calls < tuning.DISCRETE_EMULATED_BELOW else "direct"
+    classes = any(len(values) > 2 for _, values in problem.prior.states(MOST_UNORDERED).values())
+    if classes and not all(problem.prior.discrete):  # each class may fail in a way of its own
+        return "emulated"
     few = max(tuning.EMULATED_BELOW, tuning.DIRECT_PER_INPUT * problem.dim)
     few = few if problem.dim <= tuning.WELL_EMULATED_INPUTS else tuning.EMULATED_BELOW
     return "emulated" if calls < few or problem.system is not None else "direct"

@@ -41,7 +41,7 @@ def next_points(
         stalls: Rounds in a row in which the level has not risen toward the event. On such a
             plateau the chains learn nothing, so the scouts are more and reach ever farther.
         leads: States in modes that the chains lack.
-        seeking: Whether a margin has been flat so far, which also calls for more scouts.
+        seeking: Whether to send as many scouts as on a plateau.
     """
     generator, called = context.generator, context.known_calls().u
     chains, log_weight = ascent.pooled
@@ -72,7 +72,8 @@ def next_points(
     surrogate = ascent.surrogate
     left += tuning.SCOUT_SHARES_OF_ROUND[stalls > 0 or seeking] * (surrogate.data is None)
     first, last = len(called), len(called) + count
-    checks = _checks(context, ascent, u)[: count // 2]
+    challenges = _challenges(context, ascent, level)[: max(count // 3, 1)]
+    checks = torch.cat([_checks(context, ascent, u), challenges])[: count // 2]
     last -= len(checks)
     for share, points in pools:
         size = round((last - len(called)) * share / left)
@@ -106,6 +107,35 @@ def _checks(context: Context, ascent: Ascent, near: Tensor) -> Tensor:
     ]
     state = state.T[: len(u)].where(wanted.T[: len(u)] > 0, states.at(u))
     return torch.cat([(strays + step)[lonely], states.placed(u, state, 0.5 + 0 * state.to(u))])
+
+
+def _challenges(context: Context, ascent: Ascent, level: float) -> Tensor:
+    """For each margin or piece that no call has met, a point up its slope and past the level.
+
+    Beyond the values seen so far a scale is a guess, so the emulator cannot rule such a one out.
+    """
+    surrogate, calls = ascent.surrogate, context.known_calls()
+    fit, radius = surrogate.quantity, level + tuning.SCOUT_BEYOND
+    if context.problem.has_data or (surrogate.has_units and fit.sign <= 0):
+        return calls.u[:0]
+
+    def outputs(u: Tensor) -> Tensor:
+        return fit.emulator(surrogate.points(u).seen_by(fit.emulator)) + fit.centre
+
+    best, row = outputs(calls.u).max(0)
+    unmet = best.argsort(descending=True)[int((best >= 0).sum()) :][: tuning.MOST_CHALLENGED]
+    if not len(unmet):
+        return calls.u[:0]
+    u = start = calls.u[row[unmet]]
+    for _ in range(tuning.DESIGN_POINT_STEPS):
+        with torch.enable_grad():
+            y = outputs(u := u.clone().requires_grad_()).gather(1, unmet[:, None])
+            slope = torch.autograd.grad(y.sum(), u)[0] if y.requires_grad else 0 * u.detach()
+        direction = normalize(slope.nan_to_num(0.0, 0.0, 0.0), dim=1, eps=1e-300)
+        inputs = surrogate.states.inputs
+        u = (radius * direction).index_copy(1, inputs, start[:, inputs])
+    untried = (direction @ calls.u.T).amax(1) < (level + radius) / 2
+    return u[untried & direction.any(1)]
 
 
 def _from_prior(context: Context, count: int) -> Tensor:

@@ -32,7 +32,7 @@ class State:
         luck, unit: Those of the last `Ascent`.
         useless_rounds: Rounds in a row after which the emulator was of no use.
         stalls: Rounds in a row in which the level did not rise, though short of the event.
-        sought: Calls of rounds that sought a flat margin. `seeking` if `points` are of one.
+        sought: Calls that looked for other ways of failing. `seeking` if most of `points` do.
     """
 
     planned: int
@@ -45,7 +45,7 @@ class State:
     unit: float = 1.0
     useless_rounds: int = 0
     stalls: int = 0
-    sought: int = 0
+    sought: float = 0.0
     seeking: bool = False
 
 
@@ -119,14 +119,16 @@ def move(context: Context, state: State) -> Moves[State]:
         rounds=state.rounds + 1,
         surrogate=surrogate,
         bias=bias,
-        sought=state.sought + state.seeking * len(points),
+        sought=state.sought + len(points) * (1 if state.seeking else tuning.USUALLY_SOUGHT),
         luck=ascent.luck,
         unit=ascent.unit,
         useless_rounds=(state.useless_rounds + 1) * useless,
         stalls=(state.stalls + 1) * stalled,
     )
     size, leads = _round_size(context, state), followed_leads(context, ascent)
-    seeking = bool(_unsought(context, state)) and not context.problem.has_data
+    # Once the known event is settled, calls are better spent on looking for another part of it.
+    seeking = not context.problem.has_data and state.sought < tuning.ENOUGH_SOUGHT
+    seeking &= ascent.doubt < tuning.SETTLED_DOUBT or bool(_unsought(context, state))
     points = design.next_points(context, ascent, bias.level, state.stalls, leads, size, seeking)
 
     # The Stein test gets the emulator's values plus the errors that the model has just shown, so
@@ -143,7 +145,8 @@ def move(context: Context, state: State) -> Moves[State]:
         and _found_event(context, state)
         and (precise or len(calls) >= context.options.training_share * state.planned)
         and surrogate.likelihood_variance < tuning.SETTLED_VARIANCE
-        and not (len(leads) or seeking)
+        and not len(leads)
+        and not (seeking and context.target_cov is None)
         and ascent.doubt < tuning.SETTLED_DOUBT
     )
     done = Round(kl, last.acceptance, bias.tail_estimate(), states, bias.reference, testable)

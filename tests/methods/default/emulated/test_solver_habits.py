@@ -70,6 +70,14 @@ def test_a_margin_that_enough_scouts_could_not_move_is_left_out(assert_right):
     assert_right(estimate(voltages(50), 400), tail(4), largest_cov=0.03)
 
 
+def test_a_margin_that_gives_way_only_near_its_limit_is_tried_there(assert_right):
+    def margins(x):
+        return np.stack([x[:, 0] - 4.5, np.maximum(x[:, 1] - 4.5, 0.05 * (x[:, 1] - 4) - 0.5)], 1)
+
+    result = estimate(of_normals(6, margins, 0.0, system="any"), 100)
+    assert_right(result, 2 * tail(4.5), largest_cov=0.1)
+
+
 def test_the_least_of_three_margins_as_one_number(assert_right):
     problem = of_normals(5, lambda x: ((x[:, :3] - 2) * [1, 2, 3]).min(1), 0.0)
     assert_right(estimate(problem, 150), tail(2) ** 3, largest_cov=0.03)
