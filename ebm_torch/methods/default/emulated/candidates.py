@@ -110,6 +110,8 @@ def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
     families = [informed, ascent.planes(points[:: len(points) // tuning.PLANES], frame)]
     if len(leads := followed_leads(context, ascent)):
         families += [ascent.planes(leads, frame), Proposal.of(Mixture.around(leads, frame))]
+    if len(hits := context.known_calls().hits(context.problem)):  # the chains may have lost a mode
+        families.append(Proposal.of(Mixture.around(hits[:: len(hits) // tuning.PLANES + 1], frame)))
     if not surrogate.has_units:
         families.append(_margin_parts(surrogate, main.pooled_frame()))
     families = [with_states(family, states, points) for family in families]

@@ -61,7 +61,7 @@ def next_points(
     doubtful = u[pool(log_doubt, tuning.DOUBTFUL_POOL)]
     pools = [(tuning.THRESHOLD_SHARE, states(near)), (tuning.DOUBT_SHARE, doubtful)]
     if len(leads):
-        pools.append((tuning.LEAD_SHARE_OF_ROUND, leads))
+        pools.append((tuning.LEAD_SHARE_OF_ROUND, leads.unique(dim=0)))
     if ascent.surrogate.data is not None:
         ends = [ascent.stages[index].chains.u[:, :-1] for index in (0, -1, -1)]
         pools += [

@@ -146,7 +146,9 @@ def move(context: Context, state: State) -> Moves[State]:
         and (precise or len(calls) >= context.options.training_share * state.planned)
         and surrogate.likelihood_variance < tuning.SETTLED_VARIANCE
         and not len(leads)
-        and not (seeking and context.target_cov is None)
+        and not (
+            seeking and context.target_cov is None and _spent(context, state) < tuning.SOUGHT_BY
+        )
         and ascent.doubt < tuning.SETTLED_DOUBT
     )
     done = Round(kl, last.acceptance, bias.tail_estimate(), states, bias.reference, testable)

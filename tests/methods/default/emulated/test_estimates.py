@@ -137,9 +137,11 @@ class OneEyed(GPEmulator):
         seen = u[:, 0] > 0
         super().fit(u[seen], values[seen], weight[seen], generator)
 
-    def predict(self, u):  # and it does not know what it has not seen
-        mean, spread = super().predict(u)
-        return mean, spread.clamp(max=0.01)
+    def forward(self, u):  # or its trend would guess the other side by symmetry
+        return super().forward(torch.stack([u[:, 0].clamp(min=0), u[:, 1]], 1))
+
+    def predict(self, u):
+        return self(u), None
 
 
 class Constant(Emulator):
