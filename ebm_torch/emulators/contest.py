@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from ebm_torch.emulators.base import Emulator
-from ebm_torch.emulators.fit import GROWTH, PRECISE, Fit, Lesson, allowed, tested
+from ebm_torch.emulators.fit import GROWTH, LARGEST_FACTOR, PRECISE, Fit, Lesson, allowed, tested
 from ebm_torch.emulators.gaussian_process import GPEmulator
 from ebm_torch.emulators.kriging.fitting import ProcessFitter
 from ebm_torch.emulators.network import MLPEmulator
@@ -23,8 +23,11 @@ _CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows 
 def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
     """A Gaussian process always finds the scale, and stands in for the bounds, for any rival."""
     tests = {fit.role: tested(fit, lesson) for fit in (old, *old.rivals)} if old else {}
-    if old and tests[old.role].error < PRECISE and tests[old.role].worst < _SURPRISE:
-        return replace(tests[old.role].fit, rivals=old.rivals)
+    if old:
+        kept, error, worst = tests[old.role]
+        knows_its_error = kept.error.max() < LARGEST_FACTOR
+        if error < PRECISE and worst < _SURPRISE and knows_its_error:
+            return replace(kept, rivals=old.rivals)
     template, count = lesson.template, len(lesson.weight)
     processes = [test.fit for role, test in tests.items() if role != "other"]
     other = tests["other"].fit if "other" in tests else None
