@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,7 +12,15 @@ from torch import Tensor
 from ebm_torch.model.arrays import digest, finite_array, finite_number, symmetric
 from ebm_torch.model.inputs.correlation import check_correlated_count, symmetric_root
 from ebm_torch.model.inputs.inversion import invert, solve_root
-from ebm_torch.model.inputs.quantiles import Continuous, ContinuousFamily, Frozen, normal_score
+from ebm_torch.model.inputs.quantiles import (
+    Continuous,
+    ContinuousFamily,
+    Frozen,
+    normal_score,
+    quiet,
+)
+
+JOINT_MISFIT = 1e-6  # shares that were stored with seven digits still add up to one within this
 
 Given = Mapping[str, Tensor]
 """The values of earlier inputs by name: (n,), or (n, k) for a vector."""
@@ -147,3 +156,37 @@ class Dirichlet(Joint):
         x, own, others = self.forward(z, {}).numpy(), self._alpha, self._alpha.sum() - self._alpha
         below, above = special.betainc(own, others, x), special.betaincc(own, others, x)
         return torch.from_numpy(normal_score(below, above))
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A joint map with its place among the inputs."""
+
+    name: str
+    joint: Joint
+    coordinates: slice
+    columns: slice
+    parents: dict[str, int | slice]
+
+    def given(self, x: Tensor) -> Given:
+        return {name: x[:, where].cpu() for name, where in self.parents.items()}
+
+    def fill(self, x: Tensor) -> None:
+        """Replace the standard normal values in its columns of x by the inputs."""
+        z = x[:, self.columns][:, : self.joint.dim].detach().cpu()
+        try:
+            x[:, self.columns] = self.joint.forward(z, self.given(x)).to(x.device)
+        except ValueError as error:
+            raise ValueError(f"the input {self.name!r} cannot be used: {error}") from error
+
+    def invert(self, x: Tensor) -> Tensor:
+        """Its coordinates for the points x, which are NaN unless they lead back to x."""
+        given, values = self.given(x), x[:, self.columns].cpu()
+        with quiet():
+            z = self.joint.inverse(values, given)
+            again, nearby = (
+                self.joint.forward(z.nan_to_num(0, 0, 0) + step, given) for step in (0, 0.01)
+            )
+        size = values.abs() + (nearby - again).abs()
+        found = ((again - values).abs() <= JOINT_MISFIT * size).all(1, keepdim=True)
+        return z.where(found, torch.nan).to(x.device)

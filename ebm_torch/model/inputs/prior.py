@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence, ValuesView
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,57 +15,21 @@ from ebm_torch.model.inputs.correlation import copula_root, stated_correlation
 from ebm_torch.model.inputs.discrete import Lattice, Table
 from ebm_torch.model.inputs.entries import Entry, check_count, read_entry
 from ebm_torch.model.inputs.inversion import MISFIT, invert, solve_root
-from ebm_torch.model.inputs.joint import Given, Joint, probes
+from ebm_torch.model.inputs.joint import Placed, probes
 from ebm_torch.model.inputs.marginals import ClosedForm, ClosedForms, Marginal, Transform
 from ebm_torch.model.inputs.quantiles import (
     TAIL_Z,
     Continuous,
     ContinuousFamily,
     Frozen,
-    quiet,
     warn_of_cut_tail,
 )
 from ebm_torch.model.inputs.sampler_check import SamplerCheck
 
 Columns = slice | Tensor
 
-JOINT_MISFIT = 1e-6  # shares that were stored with seven digits still add up to one within this
 LAST_SCORE = 8.2  # of a value whose tail probability rounds to zero, as 1 - F does from here
 _STATE_REACH = 9.0  # in u; states beyond it have under 1e-18 between them
-
-
-@dataclass(frozen=True)
-class _Placed:
-    """A joint map with its place among the inputs."""
-
-    name: str
-    joint: Joint
-    coordinates: slice
-    columns: slice
-    parents: dict[str, int | slice]
-
-    def given(self, x: Tensor) -> Given:
-        return {name: x[:, where].cpu() for name, where in self.parents.items()}
-
-    def fill(self, x: Tensor) -> None:
-        """Replace the standard normal values in its columns of x by the inputs."""
-        z = x[:, self.columns][:, : self.joint.dim].detach().cpu()
-        try:
-            x[:, self.columns] = self.joint.forward(z, self.given(x)).to(x.device)
-        except ValueError as error:
-            raise ValueError(f"the input {self.name!r} cannot be used: {error}") from error
-
-    def invert(self, x: Tensor) -> Tensor:
-        """Its coordinates for the points x, which are NaN unless they lead back to x."""
-        given, values = self.given(x), x[:, self.columns].cpu()
-        with quiet():
-            z = self.joint.inverse(values, given)
-            again, nearby = (
-                self.joint.forward(z.nan_to_num(0, 0, 0) + step, given) for step in (0, 0.01)
-            )
-        size = values.abs() + (nearby - again).abs()
-        found = ((again - values).abs() <= JOINT_MISFIT * size).all(1, keepdim=True)
-        return z.where(found, torch.nan).to(x.device)
 
 
 class Inputs:
@@ -87,7 +50,7 @@ class Inputs:
         columns: list[Marginal | float] = []
         blocks: list[tuple[np.ndarray, np.ndarray]] = []  # coordinates, their correlation's root
         places: dict[str, int | slice] = {}  # the columns of each input so far
-        self.joints: list[_Placed] = []
+        self.joints: list[Placed] = []
         self._description: dict[str, Any] = {"inputs": {}}
         dim = 0
         check = SamplerCheck()
@@ -112,9 +75,7 @@ class Inputs:
                 blocks.append((dim + np.arange(len(entry.root)), entry.root))
             if joint := entry.joint:
                 parents = {parent: places[parent] for parent in joint.needs}
-                self.joints.append(
-                    _Placed(name, joint, slice(dim, dim + joint.dim), where, parents)
-                )
+                self.joints.append(Placed(name, joint, slice(dim, dim + joint.dim), where, parents))
             columns += entry.columns
             dim += sum(not isinstance(column, float) for column in entry.columns)
 
