@@ -23,6 +23,9 @@ EVALUATIONS = 20  # of the marginal likelihood in a fit, which starts from the l
 # fewest points. One process with more, or groups with more numbers, get one error for everywhere.
 _MOST_ROWS, _FEWEST_ROWS, _MOST_NUMBERS = 330, 150, 1_500_000
 _IN_CACHE = 2**16  # numbers in one block of the covariance; larger blocks take twice as long
+_TRIANGLE_ROWS = 64  # multiplied at a time; narrower bands lose more time than they save
+_TRIED_POINTS = 32  # show how large rounding errors are
+_ROUNDING = 0.1  # of the process's own error; if float32 adds less, it serves in half the time
 _BUFFERS = (
     "directions",
     "points",
@@ -67,12 +70,14 @@ class GPEmulator(Emulator):
     group: Tensor  # of each output. A group has `rows` of the points, and an `inverse_root` there
     rows: Tensor
     inverse_root: Tensor
+    is_single: Tensor
     _built: kernel.Mean | None = None
 
     def prepare(self, inputs: int, outputs: int) -> None:
         first = kernel.Shape.first(inputs, torch.device("cpu"))
         self.register_buffer("log_settings", first.settings)
         self.register_buffer("next_directions", first.directions)
+        self.register_buffer("is_single", torch.tensor(False, device="cpu"))
         for name in _BUFFERS:
             self.register_buffer(name, torch.empty(0, dtype=torch.float64, device="cpu"))
 
@@ -88,10 +93,10 @@ class GPEmulator(Emulator):
         mean, curved = self._mean(u)
         if not len(self.rows):
             return mean, torch.ones_like(mean)
-        cross, own = self._mean.kernel.completed(u.detach(), curved)
+        cross, own = self._mean.kernel.completed(u.detach(), curved.to(u))
         whole = self.rows.shape == (1, len(self.points))
         cross = cross.T[None] if whole else cross.T.contiguous()[self.rows]
-        variance = own - (self.inverse_root @ cross).square_().sum(1)
+        variance = own - _explained(self.inverse_root, cross)
         variance = variance.maximum(kernel.JITTER * own) + self._mean.kernel.variance[-1]
         return mean, variance.sqrt()[self.group].T
 
@@ -104,15 +109,15 @@ class GPEmulator(Emulator):
         return (
             kernel.Shape(self.log_settings, self.directions)
             .widened(u)
-            .split(_IN_CACHE // len(self.points))
+            .split(_IN_CACHE * (1 + bool(self.is_single)) // len(self.points))
         )
 
     @property
     def _mean(self) -> kernel.Mean:
         if self._built is None or self._built.coefficients is not self.coefficients:
-            self._built = kernel.Mean(
-                kernel.Kernel(self.points, self.log_settings), self.coefficients
-            )
+            own = kernel.Kernel(self.points, self.log_settings)
+            dtype = torch.float32 if self.is_single else torch.float64
+            self._built = kernel.Mean(own, self.coefficients, dtype)
         return self._built
 
     def fit(self, u: Tensor, values: Tensor, weight: Tensor, generator: torch.Generator) -> None:
@@ -135,7 +140,20 @@ class GPEmulator(Emulator):
         self.coefficients = torch.cat([one.coefficients() for one in processes], 1) / unit
         self.centre = torch.cat([process.centre for process in processes]) / unit
         self.amplitude = (1 / unit).expand(self.coefficients.shape[1]).clone()
+        self.is_single = torch.zeros_like(self.is_single, device=unit.device)
         self._adopt_variance(processes)
+        self._try_single(torch.cat([one.left_out()[1] for one in processes], 1) / unit)
+
+    def _try_single(self, errors: Tensor) -> None:
+        """Goes over to float32, unless that shows beside the left-out `errors` (n, outputs)."""
+        some = self.points[:: len(self.points) // _TRIED_POINTS + 1]
+        between = some.lerp(some.roll(1, 0), 0.25)
+        mean, spread = self._predict(between)
+        self.is_single, self._built = ~self.is_single, None
+        rough_mean, rough_spread = self._predict(between)
+        shift = (rough_mean - mean).abs().amax(0) / errors.quantile(0.25, 0)
+        if not (shift.max() < _ROUNDING and (rough_spread / spread).log().abs().max() < _ROUNDING):
+            self.is_single, self._built = ~self.is_single, None
 
     def _adopt_variance(self, processes: Sequence[Process]) -> None:
         self.group, groups = _shared_groups(processes)
@@ -160,6 +178,13 @@ class GPEmulator(Emulator):
             errors = torch.cat([process.left_out()[1] for process in processes], 1)
             ratio = (errors / self._predict(self.points)[1]).masked_fill(~unused, math.nan)
             self.amplitude *= ratio.nanquantile(0.5, 0).nan_to_num(1.0)
+
+
+def _explained(inverse_root: Tensor, cross: Tensor) -> Tensor:
+    """Σ (inverse_root @ cross)² over the rows, without most of the triangle's zeros."""
+    ends = range(_TRIANGLE_ROWS, cross.shape[1] + _TRIANGLE_ROWS, _TRIANGLE_ROWS)
+    bands = (inverse_root[:, end - _TRIANGLE_ROWS : end, :end] @ cross[:, :end] for end in ends)
+    return torch.cat(list(bands), 1).square_().sum(1)
 
 
 def _shared_groups(processes: Sequence[Process]) -> tuple[Tensor, list[Group]]:

@@ -117,7 +117,7 @@ class Kernel:
     def at(self, u: Tensor) -> Block:
         z = u * self._stretch
         inner, length = z @ self._z.T, z.square().sum(1, keepdim=True)
-        square = torch.add(self._square, inner, alpha=-2).add_(length).clamp_(1e-300, 1e4)
+        square = torch.add(self._square, inner, alpha=-2).add_(length).clamp_(1e-30, 5e3)
         # On a CPU, rsqrt and exp2 take half as long as sqrt and exp.
         power = square.rsqrt()
         torch.addcmul(self._zero, power, square, value=-1 / _LOG_TWO, out=power)
@@ -173,12 +173,17 @@ class Kernel:
 
 
 class Mean:
-    """covariance @ coefficients as a function of u, with the separable terms summed beforehand."""
+    """covariance @ coefficients as a function of u, with the separable terms summed beforehand.
 
-    def __init__(self, kernel: Kernel, coefficients: Tensor) -> None:
+    The other terms take most of the time, and are worked out in `dtype`.
+    """
+
+    def __init__(self, kernel: Kernel, coefficients: Tensor, dtype: torch.dtype) -> None:
         self.kernel, self.coefficients = kernel, coefficients
         self.trend = kernel.trend.T @ coefficients
         self.level = _LEVEL_VARIANCE * coefficients.sum(0)
+        self.curved_kernel = Kernel(kernel.points.to(dtype), kernel.settings.to(dtype))
+        self.curved_coefficients = coefficients.to(dtype)
 
     def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The values, which have a gradient, and the `curved` block."""
@@ -188,20 +193,21 @@ class Mean:
 class _Mean(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor, mean: Mean) -> tuple[Tensor, Tensor]:
-        block = mean.kernel.at(u)
+        block = mean.curved_kernel.at(u.to(mean.curved_coefficients))
         ctx.mean, ctx.block = mean, block._replace(matern=u[:0], curved=u[:0])
         ctx.save_for_backward(u)
         ctx.mark_non_differentiable(block.curved)
         ctx.set_materialize_grads(False)
         values = torch.addmm(mean.level, _trend(u), mean.trend)
-        return values.addmm_(block.curved, mean.coefficients), block.curved
+        return values.add_(block.curved @ mean.curved_coefficients), block.curved
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, None]:
         if (gradient := gradients[0]) is None:
             return None, None
-        pulls = gradient @ ctx.mean.coefficients.T, gradient @ ctx.mean.trend.T
-        return ctx.mean.kernel.toward_points(ctx.block, *ctx.saved_tensors, *pulls), None
+        mean, coefficients = ctx.mean, ctx.mean.curved_coefficients
+        pulls = gradient.to(coefficients) @ coefficients.T, gradient @ mean.trend.T
+        return mean.curved_kernel.toward_points(ctx.block, *ctx.saved_tensors, *pulls), None
 
 
 def separable_terms(points: Tensor) -> Tensor:

@@ -211,14 +211,16 @@ class Process:
             if (loss := self._solve() + penalty) < best[0]:
                 best = loss, trial, self.covariance, self.c, self.solved
             pull = torch.zeros_like(self.covariance)  # the gradient is ½ tr((K⁻¹ − ααᵀ) ∂K)
-            for (outputs, rows, _, _), (root, _, alpha) in zip(
+            for (outputs, rows, _, noise), (root, _, alpha) in zip(
                 self.groups, self.solved, strict=True
             ):
                 part = torch.cholesky_inverse(root).addmm_(
                     alpha, alpha.T, beta=len(outputs), alpha=-1
                 )
-                wide = pull.new_zeros(len(rows), len(pull)).index_copy_(1, rows, part)
-                pull[rows] += wide
+                if len(rows) == len(pull) and not noise.any():  # and so they are in order
+                    pull += part
+                else:
+                    pull[rows] += pull.new_zeros(len(rows), len(pull)).index_copy_(1, rows, part)
             pull /= 2 * len(self.c)
             gradient += trial.toward_settings(block, pull, self.weight, self._separable)
             first = loss if math.isnan(first) else first
