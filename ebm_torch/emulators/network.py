@@ -42,6 +42,7 @@ class MLPEmulator(Emulator):
     sees_states = True
     gain: Tensor
     seen: Tensor
+    product: Tensor
 
     def __init__(self, hidden: tuple[int, ...] = (64, 64), steps: int = 300) -> None:
         super().__init__()
@@ -69,7 +70,7 @@ class MLPEmulator(Emulator):
         return torch.addcmul(values, rest.to(u), self.gain)
 
     def fit(self, u: Tensor, values: Tensor, weight: Tensor, generator: torch.Generator) -> None:
-        trend = fit_polynomial(u, values, weight)
+        trend = fit_polynomial(u, values, weight, 0 if len(self.product) else int(self.seen))
         for name, tensor in trend._asdict().items():
             setattr(self, name, tensor.contiguous())
         rest = values - trend(u)
@@ -86,17 +87,17 @@ class MLPEmulator(Emulator):
         )
         self.seen.fill_(len(u))
         rows = torch.multinomial(chance, steps * _BATCH, replacement=True, generator=generator)
-        layers = [layer.to(torch.float32, copy=True).requires_grad_() for layer in self.layers]
+        layers = [layer.to(torch.float32, copy=True) for layer in self.layers]
         optimizer = Soap(layers, _DECAY)
         shrink = _SHRINK_EVERY * (1 - len(u) / (_CALLS_PER_WEIGHT * layers[0].numel()))
         for step, batch in enumerate(rows.view(steps, _BATCH)):
-            loss = chance[batch] @ (_network(layers, x[batch]) - target[batch]).square() @ column
+            weights = 2 * chance[batch, None] * column
             rate = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
-            optimizer.step(torch.autograd.grad(loss, layers), rate)
+            optimizer.step(_gradients(layers, x[batch], target[batch], weights), rate)
             if shrink > 0 and (step + 1) % _SHRINK_EVERY == 0:
-                _shrink_weak_directions(layers[0].detach()[:-1], shrink * rate)
+                _shrink_weak_directions(layers[0][:-1], shrink * rate)
         for parameter, layer in zip(self.layers, layers, strict=True):
-            parameter.copy_(layer.detach())
+            parameter.copy_(layer)
 
 
 def _shrink_weak_directions(weights: Tensor, amount: float) -> None:
@@ -115,3 +116,17 @@ def _network(layers: list[Tensor], x: Tensor) -> Tensor:
     for index, layer in enumerate(layers):
         x = torch.addmm(layer[-1], nn.functional.silu(x) if index else x, layer[:-1])
     return x
+
+
+def _gradients(layers: list[Tensor], x: Tensor, target: Tensor, weights: Tensor) -> list[Tensor]:
+    """Of ½ Σ weights · (network − target)², by layer. Autograd takes nearly twice as long."""
+    inputs, sums = [x], [torch.addmm(layers[0][-1], x, layers[0][:-1])]
+    for layer in layers[1:]:
+        inputs.append(nn.functional.silu(sums[-1]))
+        sums.append(torch.addmm(layer[-1], inputs[-1], layer[:-1]))
+    pull, gradients = (sums.pop() - target).mul_(weights), []
+    for layer in reversed(layers):
+        gradients.append(torch.cat([inputs.pop().T @ pull, pull.sum(0, keepdim=True)]))
+        if sums:
+            pull = torch.ops.aten.silu_backward(pull @ layer[:-1].T, sums.pop())
+    return gradients[::-1]

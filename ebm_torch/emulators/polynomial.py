@@ -7,6 +7,7 @@ from torch import Tensor
 
 _MOST_TERMS = 1500  # a fit takes the cube of this
 _POINTS_PER_TERM = 1.3  # with fewer, every point is a law to itself
+_SETTLED_PER_TERM = 2.0  # points; a full quadratic that loses with so many is not tried again
 _RIDGE = 1e-11  # of a term's own square; it only guards against terms that are copies
 
 
@@ -68,10 +69,15 @@ def regress(
     return solutions, torch.stack(errors)
 
 
-def fit_polynomial(u: Tensor, values: Tensor, weight: Tensor) -> Polynomial:
-    """The linear, separable or full quadratic fit, whichever predicts left-out points best."""
+def fit_polynomial(u: Tensor, values: Tensor, weight: Tensor, lost_at: int = 0) -> Polynomial:
+    """The linear, separable or full quadratic fit, whichever predicts left-out points best.
+
+    Args:
+        lost_at: The number of points with which the full one last lost.
+    """
     dim = u.shape[1]
-    solutions, errors = regress(*terms(u, products=values.shape[1] == 1), values, weight)
+    products = values.shape[1] == 1 and lost_at < _SETTLED_PER_TERM * dim * (dim + 3) / 2
+    solutions, errors = regress(*terms(u, products), values, weight)
     # A larger family must earn its place, since its errors grow faster away from the points.
     best = int((errors.sum(1) * 2 ** torch.arange(len(errors), device=u.device)).argmin())
     solution, product = solutions[best], u.new_zeros(dim * (best == 2), dim)

@@ -26,6 +26,7 @@ class Stage(NamedTuple):
     log_mass: float = 0.0
     step: float = 0.5  # of the Hamiltonian moves, adapted from stage to stage
     acceptance: float = 1.0
+    slope: Slope | None = None  # spares the next stage an evaluation, if it is of these `chains`
 
 
 def anneal(
@@ -41,7 +42,6 @@ def anneal(
     Yields each stage, of which the last has the tilt `goal`. `jump` is a further move in each.
     """
     start, t = stage.log_tilt, 0.0
-    held: Slope | None = None
     for stages_left in range(_MOST_STAGES, 0, -1):
         values = stage.chains.score, stage.chains.log_likelihood
         gain = goal(*values) - start(*values)
@@ -49,12 +49,12 @@ def anneal(
         t = 1.0 if rise == 1 - t else t + rise
         log_tilt = _between(start, goal, t)
         log_mass = stage.log_mass + float((rise * gain).logsumexp(0)) - math.log(len(gain))
-        if held is None or held.chains is not stage.chains:
+        if (held := stage.slope) is None or held.chains is not stage.chains:
             held = slope_at(stage.chains.u, evaluate)
         held = held.take(resample(rise * gain, len(gain), generator))
         held, step, accepted = hamiltonian(generator, held, evaluate, log_tilt, stage.step, moves)
         chains = held.chains if jump is None else jump(generator, held.chains, evaluate, log_tilt)
-        stage = Stage(chains, log_tilt, log_mass, step, accepted)
+        stage = Stage(chains, log_tilt, log_mass, step, accepted, held)
         yield stage
         if t == 1:
             return

@@ -96,3 +96,26 @@ def test_a_fit_is_restored_and_the_global_generator_is_untouched(kind, normal, g
 def test_a_bad_choice_is_refused(choice, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Default(emulator=choice)
+
+
+def test_the_network_s_written_out_gradients_are_autograd_s(generator):
+    def normal(*shape):
+        return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+    layers = [normal(*shape).requires_grad_() for shape in [(4, 5), (6, 7), (8, 2)]]
+    x, target, weights = normal(9, 3), normal(9, 2), normal(9, 2).abs()
+    loss = (weights * (network._network(layers, x) - target).square()).sum() / 2
+    found = network._gradients(layers, x, target, weights)
+    torch.testing.assert_close(found, list(torch.autograd.grad(loss, layers)))
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_a_process_takes_float32_only_where_rounding_is_far_below_its_error(generator, noise):
+    u, new = 2 * torch.rand(2, 150, 2, generator=generator, dtype=torch.float64) - 1
+    values = (2 * u.sum(1, keepdim=True)).sin()
+    values += noise * torch.randn(values.shape, generator=generator, dtype=torch.float64)
+    emulator = fitted(GPEmulator(), u, values, generator)
+    assert bool(emulator.is_single) == (noise > 0)
+    mean, spread = emulator.predict(new)
+    assert mean.dtype == spread.dtype == torch.float64
+    assert (mean[:, 0] - (2 * new.sum(1)).sin()).abs().median() < max(noise, 1e-4)

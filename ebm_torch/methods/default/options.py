@@ -15,7 +15,7 @@ class Options:
 
     Attributes:
         chains: How many Metropolis-Hastings chains run side by side. None: set from the budget.
-            On an emulator there are at least 256, and four times as many for the estimate.
+            On an emulator there are at least 256, and three times as many for the estimate.
         local_move: "pcn", "random_walk" or "none". It is made in rounds in which the chains
             accept few global proposals.
         step: The local move's first step size, which then adapts. None: 0.5.

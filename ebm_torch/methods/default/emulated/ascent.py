@@ -54,8 +54,9 @@ class Ascent:
         stage = Stage(evaluated(data_alone, states), lambda zero, _: zero)
         if surrogate.data is not None:
             *_, stage = _annealed(context, surrogate, stage, data_alone, _unbiased)
-        chains = evaluated(surrogate.evaluate, stage.chains.u)
-        return cls(surrogate, [stage._replace(chains=chains, log_tilt=_unbiased)])
+        slope = slope_at(stage.chains.u, surrogate.evaluate)
+        first = stage._replace(chains=slope.chains, log_tilt=_unbiased, slope=slope)
+        return cls(surrogate, [first])
 
     def under(self, context: Context, bias: Bias) -> "Ascent":
         """Goes on to p_V, for V as it is now."""
