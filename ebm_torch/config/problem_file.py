@@ -24,7 +24,16 @@ from ebm_torch.simulators.command import Command
 from ebm_torch.simulators.umbridge import UMBridgeModel
 
 _REQUIRED = ("inputs", "quantity", "threshold")
-_PLAIN = ("event", "backend", "vectorized", "batch_size", "correlation_kind", "system", "name")
+_PLAIN: tuple[str, ...] = (
+    "event",
+    "backend",
+    "vectorized",
+    "batch_size",
+    "correlation_kind",
+    "system",
+    "name",
+)
+_PLAIN += ("gradient",)
 _OPTIONAL = (*_PLAIN, "correlation", "simulator", "likelihood", "log_likelihood")
 _RUN_KEYS = ("budget", "seed", "workers", "on_failure", "target_cov", "method", "emulator", "reuse")
 

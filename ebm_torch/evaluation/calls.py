@@ -8,7 +8,8 @@ import multiprocessing
 import pickle
 import subprocess
 import traceback
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from enum import Enum
 from itertools import chain, pairwise
 from typing import NamedTuple, Protocol
 
@@ -30,8 +31,21 @@ LONGEST_CAUSE = 2000  # characters; a cause is stored with every failed call
 # These are no fault of the input, so they never count as a failed call.
 FATAL_ERRORS = (ModelOutputError, ModelUnavailable)
 
-Model = Callable[[Tensor], Outputs]
 Piece = slice | list[int]  # the rows of a batch that the model receives together
+
+
+class Wanted(Enum):
+    """What a call is asked for."""
+
+    VALUES = "values"
+    GRADIENTS = "also the gradients of the quantity and the log-likelihood"
+    OUTPUTS = "also those of margins and data"
+
+
+class Model(Protocol):
+    def __call__(self, x: Tensor, /) -> Outputs: ...
+
+    def differentiate(self, x: Tensor, outputs: bool) -> tuple[Outputs, Tensor]: ...
 
 
 class Outcome(NamedTuple):
@@ -44,6 +58,7 @@ class Outcome(NamedTuple):
         error: The exception behind `cause`, if any.
         retries: How often to try again before this stands, as the input may not be to blame.
         data_columns: How many of the table's columns are residuals or predictions.
+        jacobian: (points, rows, inputs) the gradients in physical units, if they were wanted.
     """
 
     table: Tensor | None
@@ -51,6 +66,7 @@ class Outcome(NamedTuple):
     error: BaseException | None = None
     retries: int = 0
     data_columns: int = 0
+    jacobian: Tensor | None = None
 
     @property
     def is_fatal(self) -> bool:
@@ -77,7 +93,9 @@ Finished = Generator[tuple[Piece, Outcome], None, None]
 class Runner(Protocol):
     """Somewhere to run the model: this process, worker processes or an executor."""
 
-    def run(self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool) -> Finished:
+    def run(
+        self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool, wanted: Wanted
+    ) -> Finished:
         """Start pieces in order, and yield each as soon as it has finished.
 
         Once an outcome ends the batch no more are started, but those under way are waited for.
@@ -92,9 +110,11 @@ class InProcess:
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def run(self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool) -> Finished:
+    def run(
+        self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool, wanted: Wanted
+    ) -> Finished:
         for piece in pieces:
-            outcome = call_model(self._model, x[piece])
+            outcome = call_model(self._model, x[piece], wanted)
             yield piece, outcome
             if outcome.ends_batch(stop_at_failure):
                 return
@@ -140,10 +160,13 @@ def find_cause(table: Tensor) -> str:
     return f"the log-likelihood is {'NaN' if math.isnan(failed[0, 1]) else '+inf'}"
 
 
-def call_model(model: Model, x: Tensor) -> Outcome:
+def call_model(model: Model, x: Tensor, wanted: Wanted = Wanted.VALUES) -> Outcome:
     """Run the model. A system's first column only shows a NaN, until its margins are combined."""
     try:
-        quantity, log_likelihood, data = model(x)
+        if wanted is Wanted.VALUES:
+            values, jacobian = model(x), None
+        else:
+            values, jacobian = model.differentiate(x, wanted is Wanted.OUTPUTS)
     except SystemExit as error:  # a script turned into a function may still end in sys.exit
         if is_interruption(error):
             raise
@@ -163,6 +186,7 @@ def call_model(model: Model, x: Tensor) -> Outcome:
         cause = f"{type(error).__name__}: {error}"[:LONGEST_CAUSE]
         code = error.returncode if isinstance(error, subprocess.CalledProcessError) else 0
         return ended_by(ending_signal(code), cause, error)
+    quantity, log_likelihood, data = values
     rest = [] if data is None else [data]
     if quantity.ndim == 2:
         rest.append(quantity)
@@ -170,7 +194,8 @@ def call_model(model: Model, x: Tensor) -> Outcome:
     table = torch.stack((quantity, log_likelihood), dim=1)
     if rest:
         table = torch.cat((table, *rest), dim=1)
-    return Outcome(table, find_cause(table), data_columns=0 if data is None else data.shape[1])
+    columns = 0 if data is None else data.shape[1]
+    return Outcome(table, find_cause(table), data_columns=columns, jacobian=jacobian)
 
 
 class WorkerTraceback(Exception):
@@ -178,15 +203,19 @@ class WorkerTraceback(Exception):
 
 
 # Arrays travel between processes: torch would pass each tensor through shared memory.
-Reply = tuple[np.ndarray | None, str, BaseException | None, int, int]
+Reply = tuple[np.ndarray | None, str, BaseException | None, int, int, np.ndarray | None]
 
 
-def call_in_worker(model: Model, x: np.ndarray, device: str) -> Reply:
+def call_in_worker(model: Model, x: np.ndarray, device: str, wanted: Wanted) -> Reply:
     _allow_own_processes()
-    table, cause, error, retries, columns = call_model(model, torch.tensor(x).to(_nearest(device)))
+    outcome = call_model(model, torch.tensor(x).to(_nearest(device)), wanted)
+    error = outcome.error
     if error is not None and not isinstance(error, FATAL_ERRORS):
         error = WorkerTraceback("\n" + "".join(traceback.format_exception(error)))
-    return None if table is None else table.cpu().numpy(), cause, error, retries, columns
+    table, jacobian = (
+        None if part is None else part.cpu().numpy() for part in (outcome.table, outcome.jacobian)
+    )
+    return table, outcome.cause, error, outcome.retries, outcome.data_columns, jacobian
 
 
 def _allow_own_processes() -> None:
@@ -208,5 +237,7 @@ def _nearest(name: str) -> torch.device:
 
 
 def read_reply(reply: Reply) -> Outcome:
-    table = reply[0]
-    return Outcome(None if table is None else torch.tensor(table), *reply[1:])
+    table, jacobian = (
+        None if part is None else torch.tensor(part) for part in (reply[0], reply[5])
+    )
+    return Outcome(table, *reply[1:5], jacobian)

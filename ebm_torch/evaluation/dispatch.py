@@ -25,6 +25,7 @@ from ebm_torch.evaluation.calls import (
     Outcome,
     Piece,
     Runner,
+    Wanted,
     cut,
     ended_by,
     failed_rows,
@@ -48,6 +49,13 @@ class Batch:
     x: Tensor
     table: Tensor  # their outputs, one row each; stored by column, so that each is contiguous
     first_failure: tuple[int, str] | None = None  # a row, and the cause
+    wanted: Wanted = Wanted.VALUES
+    jacobian: Tensor | None = None  # their gradients in physical units, once a call has given any
+
+    def note_gradients(self, rows: Piece, jacobian: Tensor) -> None:
+        if self.jacobian is None:
+            self.jacobian = self.x.new_zeros(len(self.x), *jacobian.shape[1:])
+        self.jacobian[rows] = jacobian.to(self.x.device)
 
     def note_failure(self, row: int, cause: str) -> None:
         known = [(row, cause), self.first_failure or (row, cause)]
@@ -75,10 +83,12 @@ class Dispatcher:
         self.signals: list[int] = []
         self._runner = _choose_runner(problem, workers, executor)
 
-    def evaluate(self, first: int, u: Tensor, count: Callable[[int], None]) -> Batch:
+    def evaluate(
+        self, first: int, u: Tensor, count: Callable[[int], None], wanted: Wanted = Wanted.VALUES
+    ) -> Batch:
         """Evaluate the calls from number `first` on, and tell `count` of them as they finish."""
         x = self._for_model(self.problem.to_physical(u))
-        batch, missing = Batch(first, x, x.new_empty((self._width, len(x))).T), None
+        batch, missing = Batch(first, x, x.new_empty((self._width, len(x))).T, wanted=wanted), None
         if self.folder and (served := self.folder.serve(first, u, x, batch.table)):
             missing, batch.first_failure = served.missing, served.first_failure
             self.has_worked |= served.has_success
@@ -119,12 +129,14 @@ class Dispatcher:
         # must go on would pay that at every failure, so by default it takes a point at a time.
         return None if self.on_failure == "raise" else 1
 
-    def _outcomes(self, x: Tensor, pieces: Iterable[Piece], stopping: bool) -> Finished:
+    def _outcomes(
+        self, x: Tensor, pieces: Iterable[Piece], stopping: bool, wanted: Wanted = Wanted.VALUES
+    ) -> Finished:
         """Run pieces, and after ever longer pauses those that a signal has cut short."""
         tries: Counter[tuple[int, int]] = Counter()  # by the piece, and by the kind of mishap
         for attempt in itertools.count():
             again, ended, signalled = [], False, len(self.signals)
-            with closing(self._runner.run(x, pieces, stopping)) as finished:
+            with closing(self._runner.run(x, pieces, stopping, wanted)) as finished:
                 for piece, outcome in finished:
                     counted = outcome.cause and not (stopping or outcome.is_fatal)
                     if counted and len(self.signals) > signalled:
@@ -151,7 +163,7 @@ class Dispatcher:
         """
         stopping = self.on_failure == "raise"
         unresolved = []
-        with closing(self._outcomes(batch.x, pieces, stopping)) as finished:
+        with closing(self._outcomes(batch.x, pieces, stopping, batch.wanted)) as finished:
             for piece, outcome in finished:
                 rows = rows_of(piece)
                 known = outcome.table is not None or (len(rows) == 1 and not outcome.is_fatal)
@@ -184,6 +196,8 @@ class Dispatcher:
             fitting_budget(self.problem, self.budget, self.margins, self.predictions)
             batch.table = torch.nn.functional.pad(batch.table, (0, more), value=math.nan)
         batch.table[piece] = values.to(batch.x.device)
+        if outcome.jacobian is not None:
+            batch.note_gradients(piece, outcome.jacobian)
         self.has_worked = self.has_worked or not (outcome.cause and failed_rows(values).all())
 
     def _take_in(self, table: Tensor, data_columns: int) -> None:

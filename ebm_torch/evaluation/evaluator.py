@@ -15,15 +15,14 @@ from torch import Tensor
 
 from ebm_torch import signals
 from ebm_torch.errors import NAN_OR_INFINITE, RunFolderError, Strayed
-from ebm_torch.evaluation.calls import (
-    failed_rows,
-)
+from ebm_torch.evaluation.calls import Wanted, failed_rows
 from ebm_torch.evaluation.dispatch import Batch, Dispatcher, fitting_budget
 from ebm_torch.evaluation.failures import SET_UP_ADVICE, check_policy
+from ebm_torch.evaluation.gradients import read_gradients, row_count, to_standard
 from ebm_torch.evaluation.reuse.readers import names_any, read_sources
 from ebm_torch.evaluation.reuse.vetting import joined, vetted
 from ebm_torch.evaluation.run_folder.folder import RunFolder
-from ebm_torch.evaluation.values import Calls, first_margin, read_table
+from ebm_torch.evaluation.values import Calls, Gradients, first_margin, read_table
 from ebm_torch.model.problem import Problem
 
 SUSPICIOUS_FAILURES = 20  # so many before any success suggest a mistake in the model
@@ -54,12 +53,14 @@ class Evaluator:
 
     Attributes:
         calls: Points evaluated so far, including those served from the run folder.
+        gradient_calls: Those of them that were asked for their gradients.
         stages: The budgets this run has had. A method plans from the first and from `remaining`,
             so that a continued run repeats the shorter one before it spends the rest.
         failed_calls, first_failure: How many calls failed, and why the first did. One that may
             have been an infinite value comes before all others.
         unweighted_calls: Those with no likelihood, whose posterior weight is taken as zero.
         reused: Calls made before this run, which it may learn from; see `load_reused`.
+        reused_gradients: Some of those points, with their gradients but no `outputs`; or None.
         warnings: Reasons to doubt the result that only the evaluator can see.
         least_misfit: The χ² of the call that fits the observations best.
     """
@@ -88,6 +89,7 @@ class Evaluator:
         self.on_failure = check_policy(on_failure)
         self.stages: tuple[int, ...] = (self.budget,)
         self.reused: Calls | None
+        self.reused_gradients: tuple[Tensor, Gradients] | None
         self._start_counting()
         self._device = torch.device(device)
         self._progress = progress
@@ -138,7 +140,31 @@ class Evaluator:
     def __call__(self, u: Tensor) -> Calls:
         """Evaluate the points `u`, of shape (n, problem.dim)."""
         u = u.detach()
-        batch = self._counted(u)
+        return self._read(u, self._counted(u))
+
+    def with_gradients(self, u: Tensor, outputs: bool = False) -> tuple[Calls, Gradients]:
+        """Evaluate the points with their gradients, which costs no more calls.
+
+        Args:
+            outputs: Also give those of a system's margins and of the data.
+        """
+        problem, u = self.problem, u.detach()
+        if not problem.gradient:
+            raise ValueError("the problem has no gradients: state it with gradient=True")
+        batch = self._counted(u, Wanted.OUTPUTS if outputs else Wanted.GRADIENTS)
+        self.gradient_calls += len(u)
+        calls = self._read(u, batch)
+        margins = 0 if calls.margins is None else calls.margins.shape[1]
+        if batch.jacobian is None:  # no call has returned
+            predictions = 0 if calls.predictions is None else calls.predictions.shape[1]
+            count = row_count(problem, outputs, margins, predictions)
+            rows = calls.score.new_zeros(len(u), count, problem.dim)
+        else:
+            rows = to_standard(problem, u, batch.jacobian.to(u.device))
+            rows[calls.failed] = 0
+        return calls, read_gradients(problem, rows, outputs, margins)
+
+    def _read(self, u: Tensor, batch: Batch) -> Calls:
         policy = self.on_failure if batch.first_failure else None
         table = batch.table.to(u.device)
         found = read_table(self.problem, u, table, policy, self._dispatcher.predictions)
@@ -150,7 +176,7 @@ class Evaluator:
 
     def state_dict(self) -> dict[str, Any]:
         """What a checkpoint must hold, as tensors and primitives."""
-        state = {name: getattr(self, name) for name in (*_COUNTS, "least_misfit")}
+        state = {name: getattr(self, name) for name in (*_COUNTS, "least_misfit", "gradient_calls")}
         for name in _WIDTHS:
             if count := getattr(self._dispatcher, name):
                 state[name] = {"count": count}
@@ -160,6 +186,7 @@ class Evaluator:
         for name in _COUNTS:
             setattr(self, name, state[name])
         self.least_misfit = state.get("least_misfit", math.inf)
+        self.gradient_calls = state.get("gradient_calls", 0)
         self._dispatcher.has_worked = self.calls > self.failed_calls
         for name in state.keys() & _WIDTHS:
             setattr(self._dispatcher, name, state[name]["count"])
@@ -200,9 +227,9 @@ class Evaluator:
         self._cleanup.close()
 
     def _start_counting(self) -> None:
-        self.calls = self.failed_calls = self.unweighted_calls = 0
+        self.calls = self.failed_calls = self.unweighted_calls = self.gradient_calls = 0
         self.first_failure: str | None = None
-        self.reused = None
+        self.reused = self.reused_gradients = None
         self.warnings: list[str] = []
         self.least_misfit = math.inf
 
@@ -217,13 +244,13 @@ class Evaluator:
     def _host_table(self, u: Tensor) -> tuple[Tensor, int]:
         return self._counted(u.to(self._device)).table.cpu(), self._dispatcher.predictions
 
-    def _counted(self, u: Tensor) -> Batch:
+    def _counted(self, u: Tensor, wanted: Wanted = Wanted.VALUES) -> Batch:
         if self.calls + len(u) > self.budget:
             raise RuntimeError(
                 f"{len(u)} more model calls would exceed the budget of {self.budget}, "
                 f"of which {self.calls} are spent"
             )
-        batch = self._dispatcher.evaluate(self.calls, u, self._count)
+        batch = self._dispatcher.evaluate(self.calls, u, self._count, wanted)
         if batch.first_failure is not None:
             self.failed_calls += int(failed_rows(batch.table).sum())
             self.unweighted_calls += int((~(batch.table[:, 1] < math.inf)).sum())

@@ -24,6 +24,7 @@ from ebm_torch.evaluation.calls import (
     Outcome,
     Piece,
     Reply,
+    Wanted,
     call_in_worker,
     ended_by,
     read_reply,
@@ -43,6 +44,9 @@ class PortableModel:
 
     def __call__(self, x: Tensor) -> Outputs:
         return self._model(x)
+
+    def differentiate(self, x: Tensor, outputs: bool) -> tuple[Outputs, Tensor]:
+        return self._model.differentiate(x, outputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (self._pickled,)
@@ -85,11 +89,13 @@ class ExecutorRunner:
         self._client = getattr(executor, "_client", None) if on_dask else None
         self._model = PortableModel(model)
 
-    def run(self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool) -> Finished:
-        points, device = x.cpu().numpy(), str(x.device)
+    def run(
+        self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool, wanted: Wanted
+    ) -> Finished:
+        points, request = x.cpu().numpy(), (str(x.device), wanted)
         lost: list[Piece] = []
         ended = False
-        for task, outcome in self._run_together(points, device, pieces, stop_at_failure):
+        for task, outcome in self._run_together(points, request, pieces, stop_at_failure):
             if outcome is None:
                 lost.append(task.piece)
             else:
@@ -100,7 +106,7 @@ class ExecutorRunner:
         for suspect in sorted(lost, key=lambda piece: rows_of(piece)[0]):
             if ended:
                 return
-            for task, outcome in self._run_together(points, device, [suspect], False, watch=True):
+            for task, outcome in self._run_together(points, request, [suspect], False, watch=True):
                 outcome = outcome or self._death_of(task)
                 ended = outcome.ends_batch(stop_at_failure)
                 yield task.piece, outcome
@@ -115,7 +121,7 @@ class ExecutorRunner:
     def _run_together(
         self,
         points: np.ndarray,
-        device: str,
+        request: tuple[str, Wanted],
         pieces: Iterable[Piece],
         stop_at_failure: bool,
         watch: bool = False,
@@ -130,7 +136,7 @@ class ExecutorRunner:
                     if (piece := next(waiting, None)) is None:
                         break
                     task = _Task(piece, f"ebm_call-{uuid.uuid4().hex}")
-                    future = self._submit(task.key, watch, self._model, points[piece], device)
+                    future = self._submit(task.key, watch, self._model, points[piece], *request)
                     submitted[future] = task
                     future.add_done_callback(done.put)
                 if not submitted:

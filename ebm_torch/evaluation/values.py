@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -67,6 +67,22 @@ class Calls(Chains):
             return self if earlier is None else earlier
         parts = [replace(part, unmeasured=~part.has_likelihood) for part in (earlier, self)]
         return Calls.concatenate(parts)
+
+
+class Gradients(NamedTuple):
+    """Gradients by u at n points. One that is not finite, or from a failed call, is zero.
+
+    Attributes:
+        score: (n, d) of `Calls.score`, which for a system is that of its deciding margin.
+        log_likelihood: (n, d), or None without data.
+        outputs: (n, k, d) if asked for: of `Calls.margins`, and then of the whitened residuals or
+            the predictions. Of more than 64 margins, those that at each point are nearest to their
+            thresholds; of more than 64 data, an evenly spaced choice.
+    """
+
+    score: Tensor
+    log_likelihood: Tensor | None = None
+    outputs: Tensor | None = None
 
 
 def is_noise(stored: float, repeated: float, again: float) -> bool:

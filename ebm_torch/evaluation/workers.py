@@ -29,6 +29,7 @@ from ebm_torch.evaluation.calls import (
     Model,
     Outcome,
     Piece,
+    Wanted,
     call_in_worker,
     ended_by,
     read_reply,
@@ -40,7 +41,7 @@ SECONDS_TO_CLEAN_UP = 2.0
 SECONDS_BETWEEN_CHECKS = 1.0  # a child of the model can hold a dead worker's pipe open
 STACK_BYTES = 2**28  # a new thread may get 2 MB, which Fortran solvers overflow; unused is free
 
-_Points = tuple[np.ndarray, str]  # with the device that the model expects them on
+_Points = tuple[np.ndarray, str, Wanted]  # with the device that the model expects them on
 
 
 class WorkerPool:
@@ -53,7 +54,9 @@ class WorkerPool:
         # Without this, a pool that nobody closed would keep the interpreter from exiting.
         Finalize(self, _stop, (self._workers,), exitpriority=0)
 
-    def run(self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool) -> Finished:
+    def run(
+        self, x: Tensor, pieces: Iterable[Piece], stop_at_failure: bool, wanted: Wanted
+    ) -> Finished:
         points = x.cpu().numpy()
         waiting = iter(pieces)
         busy: dict[_Worker, Piece] = {}
@@ -67,7 +70,7 @@ class WorkerPool:
                     growing = worker is None
                     worker = worker or self._new_worker()
                     busy[worker] = piece
-                    worker.send((points[piece], str(x.device)))
+                    worker.send((points[piece], str(x.device), wanted))
                 if not busy:
                     return
                 for worker in _finished(busy, timeout=0.0 if growing else SECONDS_BETWEEN_CHECKS):

@@ -128,22 +128,38 @@ class Model:
 
     def __call__(self, x: Tensor) -> Outputs:
         with torch.no_grad():
-            if self.vectorized:
-                quantity, data = self._run(x, len(x), x.device)
-            else:
-                quantities, rows = zip(*(self._run(point, 1, x.device) for point in x), strict=True)
-                quantity, data = torch.cat(quantities), torch.cat(rows)
+            return self._kept(self._outputs(x))
+
+    def differentiate(self, x: Tensor, outputs: bool) -> tuple[Outputs, Tensor]:
+        """The values and their gradients, which only a `GradientModel` has."""
+        raise ModelOutputError("the problem has no gradients: state it with gradient=True")
+
+    def _kept(self, outputs: Outputs) -> Outputs:
+        return outputs if self.residual_size or not self._gaussian else outputs._replace(data=None)
+
+    def _call(self, role: str, function: Callable[[Any], Any], argument: Any, x: Tensor) -> Any:
+        """Call one of the user's functions with what follows from x."""
+        return function(argument)
+
+    def _outputs(self, x: Tensor) -> Outputs:
+        if self.vectorized:
+            quantity, data = self._run(x, len(x), x.device)
+        else:
+            quantities, rows = zip(*(self._run(point, 1, x.device) for point in x), strict=True)
+            quantity, data = torch.cat(quantities), torch.cat(rows)
         quantity = quantity if self._has_margins else quantity[:, 0]
         if self._density is not None:
-            return Outputs(quantity, self.log_density(data), data)
+            return Outputs(quantity, self._log_density(data), data)
         if self._gaussian is None:
             return Outputs(quantity, data[:, 0], None)
-        log_likelihood, residuals = self._gaussian.compare(data)
-        return Outputs(quantity, log_likelihood, residuals if self.residual_size else None)
+        return Outputs(quantity, *self._gaussian.compare(data))
 
     @torch.no_grad()
     def log_density(self, predictions: Tensor) -> Tensor:
         """The density of a `Likelihood`, (n, m) -> (n,). A row with a NaN gives NaN."""
+        return self._log_density(predictions)
+
+    def _log_density(self, predictions: Tensor) -> Tensor:
         if self._density is None:
             raise TypeError("only a problem with a Likelihood has a log_density")
         # The user's function might refuse a NaN, or hide it in a comparison.
@@ -153,7 +169,7 @@ class Model:
         if len(given) == 0:
             return values
         try:
-            returned = self._density(given)
+            returned = self._call("log_density", self._density, given, given)
         except Exception as error:
             if is_interruption(error):
                 raise
@@ -172,21 +188,22 @@ class Model:
         def rows(value: Any, width: int, source: str) -> Tensor:
             return as_rows(as_numbers(value, source, device), n, width, source, self.vectorized)
 
-        state = x if self._simulator is None else self._simulator(x)
+        state = x if self._simulator is None else self._call("simulator", self._simulator, x, x)
         if state is None:
             raise ModelOutputError("simulator returned None; is a return statement missing?")
+        returned = self._call("quantity", self._quantity, state, x)
         if self._has_margins:
-            quantity = as_margins(as_numbers(self._quantity(state), "quantity", device), n)
+            quantity = as_margins(as_numbers(returned, "quantity", device), n)
         else:
-            quantity = rows(self._quantity(state), 1, "quantity")
+            quantity = rows(returned, 1, "quantity")
         if self._gaussian is not None or self._density is not None:
-            predicted = state if self._data is None else self._data(state)
+            predicted = state if self._data is None else self._call("forward", self._data, state, x)
             if self._gaussian is None:
                 values = as_numbers(predicted, "the forward model", device)
                 return quantity, as_predictions(values, n)
             return quantity, rows(predicted, len(self._gaussian.observations), "the forward model")
         if self._data is not None:
-            returned = self._data(state)
+            returned = self._call("log_likelihood", self._data, state, x)
             log_likelihood = rows(returned, 1, "log_likelihood")
             refuse_booleans(returned)
             return quantity, log_likelihood

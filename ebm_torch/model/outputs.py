@@ -1,5 +1,6 @@
 """What a model returns, and the checks that turn a user's return value into it."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,10 +24,13 @@ class ModelOutputError(ValueError):
 
 def as_numbers(value: Any, source: str, device: torch.device) -> Tensor:
     """Copy what `source` returned into a float64 tensor, since it may reuse its buffer."""
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        with suppress(RuntimeError):  # shapes that differ are refused below
+            value = torch.stack(list(value))
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ModelOutputError(f"{source} returned complex numbers; it must return real ones")
-        return copy_to(value.detach(), device, torch.float64)
+        return copy_to(value, device, torch.float64)
     if value is None:
         raise ModelOutputError(f"{source} returned None; is a return statement missing?")
     try:

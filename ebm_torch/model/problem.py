@@ -10,11 +10,13 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import cloudpickle
+import torch
 from torch import Tensor
 
 from ebm_torch.model.arrays import finite_array, finite_number
 from ebm_torch.model.data.likelihood import ForwardLikelihood, GaussianLikelihood, Likelihood
 from ebm_torch.model.functions import Model, is_external
+from ebm_torch.model.gradients import GradientModel
 from ebm_torch.model.inputs.prior import Inputs
 from ebm_torch.model.system import System
 
@@ -49,6 +51,8 @@ class Problem:
         system: Which margins must reach their threshold for the event: "any", "all", at least a
             whole number k, or all those of one cut set in a list such as [[0, 1], [2]].
         name: A label for figures. It is no part of the question.
+        gradient: Whether the functions have gradients: from autograd, or because they return a
+            pair (value, jacobian). A point with its gradient counts as one call.
 
     Example:
         >>> from scipy import stats
@@ -73,17 +77,20 @@ class Problem:
     batch_size: int | None = None
     system: Any = None
     name: str | None = None
+    gradient: bool = False
     model: Model = field(init=False)
     prior: Inputs = field(init=False)
     _system: System | None = field(init=False)
 
+    @torch.inference_mode(False)  # or autograd could not use the inputs' parameters
     def __post_init__(self) -> None:
         if self.event not in (">=", "<="):
             raise ValueError(f'event must be ">=" or "<=", got {self.event!r}')
         if self.backend not in ("torch", "numpy"):
             raise ValueError(f'backend must be "torch" or "numpy", got {self.backend!r}')
-        if self.vectorized not in (True, False):
-            raise TypeError(f"vectorized must be True or False, got {self.vectorized!r}")
+        for flag, value in (("vectorized", self.vectorized), ("gradient", self.gradient)):
+            if value not in (True, False):
+                raise TypeError(f"{flag} must be True or False, got {value!r}")
         if self.batch_size is not None and not (
             isinstance(self.batch_size, numbers.Integral) and self.batch_size >= 1
         ):
@@ -102,10 +109,14 @@ class Problem:
         for role in ["simulator"] if self.simulator is not None else list(functions):
             if hasattr(functions[role], "with_names"):
                 functions[role] = functions[role].with_names(prior.names)
+        parts = functions, self._gaussian, self.backend, self.vectorized
+        model = Model(*parts, bool(system))
+        if self.gradient:
+            model = GradientModel(*parts, system, threshold, self.sign)
         vars(self).update(
             threshold=threshold,
             batch_size=1 if serial or not self.vectorized else self.batch_size,
-            model=Model(functions, self._gaussian, self.backend, self.vectorized, bool(system)),
+            model=model,
             _system=system,
             prior=prior,
         )
@@ -213,6 +224,8 @@ class Problem:
             description["system"] = self._system.rule
         if isinstance(self.threshold, tuple):
             description["threshold"] = list(self.threshold)
+        if self.gradient:
+            description["gradient"] = True
         return description
 
     def _functions(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.evaluation.values import Calls
+from ebm_torch.evaluation.values import Calls, Gradients
 from ebm_torch.methods.default import tuning
 from ebm_torch.sampling.chains import Chains
 
@@ -26,7 +26,14 @@ class Ledger:
         self._batches = [Calls(u, u[:, 0], u[:, 0], u[:, 0].bool())]
 
     def __call__(self, u: Tensor) -> Calls:
-        found = self._evaluator(u / reach(u).clamp(min=1)[:, None])
+        return self._record(u, self._evaluator(_within_reach(u)))
+
+    def with_gradients(self, u: Tensor, outputs: bool = False) -> tuple[Calls, Gradients]:
+        """The calls and their gradients, as from the Evaluator. Only the calls are kept."""
+        found, gradients = self._evaluator.with_gradients(_within_reach(u), outputs)
+        return self._record(u, found), gradients
+
+    def _record(self, u: Tensor, found: Calls) -> Calls:
         impossible = found.log_likelihood < tuning.LOWEST_LOG_LIKELIHOOD
         log_likelihood = found.log_likelihood.masked_fill(impossible, -math.inf)
         found = replace(found, u=u.detach(), log_likelihood=log_likelihood)
@@ -56,6 +63,10 @@ class Ledger:
     def points(self) -> Chains:
         """The calls, with only the columns that a move needs."""
         return Chains(self.calls.u, self.calls.score, self.calls.log_likelihood)
+
+
+def _within_reach(u: Tensor) -> Tensor:
+    return u / reach(u).clamp(min=1)[:, None]
 
 
 def reach(u: Tensor) -> Tensor:

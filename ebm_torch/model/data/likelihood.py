@@ -74,6 +74,7 @@ class GaussianLikelihood(ForwardLikelihood):
         GaussianLikelihood(2 observations)
     """
 
+    @torch.inference_mode(False)  # or autograd could not use the data
     def __init__(self, forward: Callable[..., Any] | None, observations: Any, noise: Any) -> None:
         super().__init__(forward)
         self.observations = _as_observations(observations)

@@ -26,6 +26,7 @@ from ebm_torch.model.inputs.inversion import invert
 from ebm_torch.model.inputs.joint import Given, Joint
 from ebm_torch.model.inputs.marginals import MAX_Z, STANDARD_FORMS, Marginal, closed_form
 from ebm_torch.model.inputs.quantiles import TAIL_Z, Continuous, quiet, warn_of_cut_tail
+from ebm_torch.model.slopes import elementwise, relative_steps, rowwise
 
 TAIL_ERROR = 1e-6  # the relative error of a tail probability beyond which a quantile is mended
 
@@ -79,6 +80,19 @@ class ConditionalJoint(Joint):
         x = law(z)
         if law.cut_off_at:
             warn_of_cut_tail(self._name, law.cut_off_at)
+        return x
+
+    def traced(self, z: Tensor, given: Given) -> Tensor:
+        fixed = {name: values.detach() for name, values in given.items()}
+        x = elementwise(self._law(fixed), z)
+
+        def moved(name: str, values: Tensor) -> Tensor:
+            return self._law(fixed | {name: values.reshape(fixed[name].shape)})(z.detach())
+
+        for name, values in given.items():
+            parent = values.reshape(len(z), -1)
+            by_parent = rowwise(partial(moved, name), parent, relative_steps(parent))
+            x = x + (by_parent - by_parent.detach())
         return x
 
     def inverse(self, x: Tensor, given: Given) -> Tensor:

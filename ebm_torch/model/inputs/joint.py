@@ -19,6 +19,7 @@ from ebm_torch.model.inputs.quantiles import (
     normal_score,
     quiet,
 )
+from ebm_torch.model.slopes import rowwise
 
 JOINT_MISFIT = 1e-6  # shares that were stored with seven digits still add up to one within this
 
@@ -42,6 +43,10 @@ class Joint(ABC):
 
     @abstractmethod
     def forward(self, z: Tensor, given: Given) -> Tensor: ...
+
+    def traced(self, z: Tensor, given: Given) -> Tensor:
+        """`forward`, such that autograd can follow it."""
+        return rowwise(lambda at: self.forward(at, given), z)
 
     @abstractmethod
     def inverse(self, x: Tensor, given: Given) -> Tensor:
@@ -173,9 +178,10 @@ class Placed:
 
     def fill(self, x: Tensor) -> None:
         """Replace the standard normal values in its columns of x by the inputs."""
-        z = x[:, self.columns][:, : self.joint.dim].detach().cpu()
+        z = x[:, self.columns][:, : self.joint.dim].cpu()
+        forward = self.joint.traced if x.requires_grad else self.joint.forward
         try:
-            x[:, self.columns] = self.joint.forward(z, self.given(x)).to(x.device)
+            x[:, self.columns] = forward(z, self.given(x)).to(x.device)
         except ValueError as error:
             raise ValueError(f"the input {self.name!r} cannot be used: {error}") from error
 

@@ -16,6 +16,7 @@ from scipy import interpolate, special
 from torch import Tensor
 
 from ebm_torch.model.inputs.marginals import MAX_Z
+from ebm_torch.model.slopes import elementwise
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -42,6 +43,9 @@ class NumpyMarginal:
     """A transform that passes through NumPy."""
 
     def __call__(self, z: Tensor) -> Tensor:
+        return elementwise(self._values, z)
+
+    def _values(self, z: Tensor) -> Tensor:
         with quiet():
             x = self.quantiles(z.numpy(force=True).clip(-MAX_Z, MAX_Z))
         return torch.from_numpy(x).to(z.device)
@@ -67,7 +71,7 @@ class Continuous(NumpyMarginal):
     def cut_off_at(self, z: Tensor) -> float | None:
         """If a tail had to be cut off short of some of these points, the probability there."""
         for half in self._halves if z.numel() else ():
-            farthest = min(float((half.side * z).max()), MAX_Z)
+            farthest = min(float((half.side * z.detach()).max()), MAX_Z)
             if farthest > TAIL_Z and farthest > (reach := half.tail[1]):
                 return float(special.ndtr(-reach))
         return None
