@@ -4,7 +4,7 @@ from ebm_torch.checks import whole_number
 
 MIN_BUDGET = 30
 MAX_BUDGET = 10_000_000
-MAX_INPUTS = 10_000
+MAX_INPUTS = 100_000
 MAX_MARGINS = 5_000
 MAX_PREDICTIONS = 50_000  # with the margins, they are counted in 16 bits of a journal's record
 MAX_VALUES = 250_000_000  # budget × values a call; one float64 copy of that many is 2 GB

@@ -12,6 +12,7 @@ from ebm_torch.results.text import write_csv
 from ebm_torch.sampling import weights
 
 MAX_SAMPLES = 2_000
+MOST_SORTED, FEWEST_SORTED = 10_000_000, 500  # values and draws that an importance compares
 # The squared Wasserstein distance between a normal law and n draws from it is about this over n.
 NOISE_PER_DRAW = 2.5
 
@@ -87,7 +88,8 @@ def importance(
 ) -> list[float]:
     """`importance_shares` of weighted draws, whose scores `scale` gives by their rows."""
     groups = [np.flatnonzero(in_event), np.arange(len(log_weight))][: 1 + has_data]
-    failing, *overall = (scale(g[resample(log_weight[g], MAX_SAMPLES)]) for g in groups)
+    count = int(np.clip(MOST_SORTED // scale(groups[0][:1]).size, FEWEST_SORTED, MAX_SAMPLES))
+    failing, *overall = (scale(g[resample(log_weight[g], count)]) for g in groups)
     variance = variance_factor * sum(1 / effective(normalised(log_weight[g])) for g in groups)
     return importance_shares(failing, overall[0] if overall else None, 1 / variance).tolist()
 

@@ -138,8 +138,8 @@ def test_bad_arguments_are_refused(change, error, message):
         ({stats.norm()}, TypeError, "a list or a dict"),
         ({1: stats.norm()}, TypeError, "name of an input"),
         ({"a": stats.norm([0, 0]), "a[1]": stats.norm()}, ValueError, "two inputs are named"),
-        ([stats.norm()] * 10_001, ValueError, "limit is 10,000"),
-        ([stats.norm(np.zeros(6000))] * 2, ValueError, "limit is 10,000"),
+        ([stats.norm()] * 100_001, ValueError, "limit is 100,000"),
+        ([stats.norm(np.zeros(60_000))] * 2, ValueError, "limit is 100,000"),
     ],
 )
 def test_bad_inputs_are_refused(inputs, error, message):

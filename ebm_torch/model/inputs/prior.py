@@ -14,6 +14,7 @@ from ebm_torch.model.inputs.conditional import Conditional, ConditionalJoint
 from ebm_torch.model.inputs.correlation import copula_root, stated_correlation
 from ebm_torch.model.inputs.discrete import Lattice, Table
 from ebm_torch.model.inputs.entries import Entry, check_count, read_entry
+from ebm_torch.model.inputs.fields.modes import Modes
 from ebm_torch.model.inputs.inversion import MISFIT, invert, solve_root
 from ebm_torch.model.inputs.joint import Placed, probes
 from ebm_torch.model.inputs.marginals import ClosedForm, ClosedForms, Marginal, Transform
@@ -51,6 +52,7 @@ class Inputs:
         blocks: list[tuple[np.ndarray, np.ndarray]] = []  # coordinates, their correlation's root
         places: dict[str, int | slice] = {}  # the columns of each input so far
         self.joints: list[Placed] = []
+        self._vectors: list[tuple[slice, Entry]] = []  # with their coordinates
         self._description: dict[str, Any] = {"inputs": {}}
         dim = 0
         check = SamplerCheck()
@@ -77,7 +79,10 @@ class Inputs:
                 parents = {parent: places[parent] for parent in joint.needs}
                 self.joints.append(Placed(name, joint, slice(dim, dim + joint.dim), where, parents))
             columns += entry.columns
-            dim += sum(not isinstance(column, float) for column in entry.columns)
+            count = sum(not isinstance(column, float) for column in entry.columns)
+            if count > 1:
+                self._vectors.append((slice(dim, dim + count), entry))
+            dim += count
 
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"two inputs are named {repeated[0]!r}")
@@ -170,6 +175,29 @@ class Inputs:
                     found[coordinate] = high[rows[:-1]].tolist(), values.tolist()
         return found
 
+    def leading_modes(self, count: int) -> tuple[Tensor, Tensor]:
+        """Orthonormal directions in u, (dim, r), and each one's share of its own input's variance.
+
+        There are r = min(count, dim), by descending share. A field's are its Karhunen-Loève modes,
+        and all others are axes. Each call costs an eigendecomposition for a multivariate normal.
+        """
+        shares, turned = np.ones(len(self.random_names)), []
+        for where, entry in self._vectors:
+            shares[where] = 1 / (where.stop - where.start)
+            if entry.root is not None:
+                spread = [getattr(c, "scale", 1) for c in entry.columns if not isinstance(c, float)]
+                factor = entry.root * spread
+                modes = Modes(factor @ factor.T)
+                shares[where] = modes.variances.clip(min=0) / modes.variances.sum()
+                turned.append((where, modes))
+        order = np.argsort(-shares, kind="stable")[:count]
+        directions = np.zeros((len(shares), len(order)))
+        directions[order, np.arange(len(order))] = 1
+        for where, modes in turned:
+            if len(own := np.flatnonzero((where.start <= order) & (order < where.stop))):
+                directions[where, own] = modes.directions(len(own)).T
+        return torch.from_numpy(directions), torch.from_numpy(shares[order])
+
     def to_normal_scores(self, u: Tensor) -> Tensor:
         """Correlate (n, dim) independent standard normal points."""
         dim = len(self.random_names)
@@ -182,8 +210,10 @@ class Inputs:
 
     def scores(self, u: Tensor) -> Tensor:
         """Φ⁻¹(F(x)) of each of `scored_names`, whatever the order in which a joint is mapped."""
-        z = self.to_normal_scores(u).clone()
-        rests = []
+        z = self.to_normal_scores(u)
+        if not self.joints:
+            return z
+        z, rests = z.clone(), []
         for placed in self.joints:
             scores = placed.joint.scores(z[:, placed.coordinates].cpu()).to(z.device)
             scores = scores.nan_to_num(0.0, LAST_SCORE, -LAST_SCORE)

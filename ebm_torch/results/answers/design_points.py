@@ -100,7 +100,7 @@ def design_points(
     kept, weights = thin(log_weight[event], CLUSTERED_DRAWS)
     kept, weights = kept[weights > 1e-12], weights[weights > 1e-12]  # their squares would underflow
     v, discrete = u.numpy(force=True), np.array(problem.prior.discrete)
-    failing = v[event[kept]]
+    failing = v[np.ix_(event[kept], discrete)]
     centre, root = np.zeros(v.shape[1]), None
     if problem.has_data:
         centre, root = _posterior_shape(v, log_weight)
@@ -120,14 +120,14 @@ def design_points(
     def states(points: Tensor) -> np.ndarray:
         return problem.to_physical(points).numpy(force=True)[:, columns]
 
-    columns = [problem.names.index(name) for name in np.array(problem.random_names)[discrete]]
-    called = states(u) if columns else np.empty((len(v), 0))
+    columns = np.flatnonzero(np.isin(problem.names, np.array(problem.random_names)[discrete]))
+    called = states(u) if len(columns) else np.empty((len(v), 0))
     found = []
     for mode in modes:
         share, index = float(weights[mode.members].sum()), float(np.linalg.norm(mode.point))
         point = restored(mode.point)
         # A step's exact place is in doubt, so discrete inputs take values that did fail.
-        choices = failing[mode.members][:, discrete]
+        choices = failing[mode.members]
         point[discrete] = choices[np.argmin(squares(choices - point[discrete]))]
         # Only among calls with the same discrete values is the model smooth.
         state = states(u.new_tensor(point[None]))
@@ -346,9 +346,9 @@ def _posterior_shape(u: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray,
     """The mean, and a root of the covariance. Few draws leave it at the prior's, which is None."""
     kept, weights = thin(log_weight, CLUSTERED_DRAWS)
     centre, dim = weights @ u[kept], u.shape[1]
-    spread = (u[kept] - centre) * np.sqrt(weights)[:, None]
     if (doubt := (2 * dim / effective(weights)) ** 2) >= 1:
         return centre, None
+    spread = (u[kept] - centre) * np.sqrt(weights)[:, None]
     covariance = (1 - doubt) * spread.T @ spread + doubt * np.eye(dim)
     variances, axes = np.linalg.eigh(covariance)
     # A posterior that is wider than the prior may have several peaks, so they are not drawn closer.

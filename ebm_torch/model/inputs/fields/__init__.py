@@ -1,0 +1,1 @@
+"""Normal vectors that are one input: random fields and multivariate normals."""
