@@ -21,6 +21,7 @@ class Data:
 
     Attributes:
         fit: Emulates the model's outputs less `origin`.
+        dim: The number of coordinates of a point.
         variance: Of the true log-likelihood about the emulated one, in the posterior.
         limits: What stands for a log-likelihood of −inf, and the highest that is believed.
             None for whitened residuals, which need neither.
@@ -29,6 +30,7 @@ class Data:
 
     fit: Fit
     origin: Tensor
+    dim: int
     variance: float
     limits: tuple[float, float] | None = None
     steps: Tensor | None = None
@@ -39,17 +41,18 @@ class Data:
         if self.limits is None:
             return -0.5 * x.square() @ (1 + self.fit.miss.square()).reciprocal()
         if self.steps is None:
-            return (x[:, 0].clamp(max=self.limits[1]) - self.limits[1]) * self.power(problem)
+            return (x[:, 0].clamp(max=self.limits[1]) - self.limits[1]) * self.power
         return _Averaged.apply(x, self, problem)
 
-    def power(self, problem: Problem) -> float:
+    @property
+    def power(self) -> float:
         """About the power of the true likelihood that the emulated one amounts to.
 
         Without residuals, it counts as one residual for each input, with equal errors.
         """
         if self.limits is None:
             return float((1 + self.fit.miss.square()).reciprocal().mean())
-        return (1 + 2 * self.variance / problem.dim) ** -0.5
+        return (1 + 2 * self.variance / self.dim) ** -0.5
 
 
 class _Averaged(torch.autograd.Function):
@@ -66,7 +69,7 @@ class _Averaged(torch.autograd.Function):
         )
         values = values.view(len(x), -1).nan_to_num(lowest, highest, lowest)
         values = values.masked_fill(values < -_IMPOSSIBLE, lowest).clamp(max=highest)
-        values = (values - highest) * data.power(problem)
+        values = (values - highest) * data.power
         if ctx.needs_input_grad[0]:
             up, down = values[:, :-1].chunk(2, dim=1)
             ctx.slope = (up - down) / 2 @ torch.linalg.pinv(steps).T

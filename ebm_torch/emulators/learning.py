@@ -86,6 +86,7 @@ def learn(
     *,
     problem: Problem,
     generator: torch.Generator,
+    states: States | None = None,
     template: Emulator | None = None,
     fresh: int = 0,
     level: float = 2.0,
@@ -94,13 +95,14 @@ def learn(
     """A new surrogate, whose fits start from those of `previous`.
 
     Args:
+        states: The discrete inputs among the calls' coordinates, if those are not the problem's.
         template: The kind of emulator, or None for whichever errs least.
         fresh: How many of the last calls `previous` has not seen. They measure its error.
         level: The reliability index near which the event lies.
         unit: How much of `previous`'s margin one unit of that index is, which says what is precise.
     """
     examples = Examples.of(problem, calls)
-    states = previous.states if previous else States.of(problem, calls.u.device)
+    states = States.of(problem, calls.u.device) if states is None else states
     points = Points(calls.u, states.features(calls.u))
     is_fresh = torch.arange(len(calls), device=calls.u.device) >= len(calls) - fresh
     readings = read(examples.excess, has_threshold=True)
@@ -179,6 +181,7 @@ def _fit_data(
         x, rows = predictions, ~predictions.isnan().any(1)
     else:  # a likelihood of zero is the lowest of its values
         x, rows = calls.log_likelihood[:, None], examples.possible | examples.impossible
+    dim = calls.u.shape[1]
     best = x[examples.misfit.masked_fill(~examples.possible, math.inf).argmin()]
     origin = old.origin if old else best.nan_to_num(0.0, 0.0, 0.0) * (calls.residuals is None)
     if old is not None:
@@ -197,12 +200,12 @@ def _fit_data(
     )
     fit = best_fit(lesson, old.fit if old else None)
     if calls.residuals is not None:
-        return Data(fit, origin, float(fit.miss.square().sum()))
+        return Data(fit, origin, dim, float(fit.miss.square().sum()))
 
     # The highest is as far above the best call as the typical one is below it.
     limits = float(known.min()) - TAIL_MISFIT, 1 + float(2 * known.max() - known.median())
     if predictions is None:
-        return Data(fit, origin, float(fit.miss.square()), limits)
+        return Data(fit, origin, dim, float(fit.miss.square()), limits)
     x = lesson.readings.x + origin
     error = fit.miss.maximum(LEAST_ERROR * spread_of(x, weight))
     directions = torch.ones_like(error).diag()
@@ -213,14 +216,14 @@ def _fit_data(
         :, None
     ]
     variance = float(typical(change, weight, torch.zeros_like(change))) ** 2
-    return Data(fit, origin, variance, limits, directions[:MOST_DIRECTIONS] * error)
+    return Data(fit, origin, dim, variance, limits, directions[:MOST_DIRECTIONS] * error)
 
 
 def _as_near_as_believed(problem: Problem, calls: Examples, old: Data, points: Points) -> Examples:
     """A call far from the data matters too, if the last fit took it for a near one."""
     fitted = old.log_likelihood(problem, points)
     if old.limits is not None:
-        fitted = fitted / old.power(problem)
+        fitted = fitted / old.power
     misfit = 2 * (fitted[calls.possible].max() - fitted) + calls.misfit[calls.possible].min()
     return calls._replace(misfit=calls.misfit.minimum(misfit + TAIL_MISFIT))
 
@@ -229,5 +232,5 @@ def _data_weight(problem: Problem, calls: Examples) -> Tensor:
     """The error that can be borne grows with the misfit: far points need only stay far."""
     misfit = calls.misfit.masked_fill(~calls.possible, LARGEST)
     near = misfit.sort().values[int(calls.possible.sum()) // BEST_FITTING]
-    tolerance = misfit + near + TAIL_MISFIT + (problem.residual_size or problem.dim)
+    tolerance = misfit + near + TAIL_MISFIT + (problem.residual_size or calls.u.shape[1])
     return (tolerance.min() / tolerance).square().clamp(min=1e-30)

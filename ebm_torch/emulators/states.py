@@ -29,6 +29,7 @@ class States:
     inputs: Tensor
     edges: Tensor
     values: list[list[float]]
+    names: list[str]
 
     @classmethod
     def of(cls, problem: Problem, device: torch.device) -> "States":
@@ -40,7 +41,8 @@ class States:
         for row, (steps, _) in enumerate(tables.values()):
             edges[row, : len(steps) + 1] = edges.new_tensor([-math.inf, *steps])
         inputs = torch.tensor(list(tables), dtype=torch.long, device=device)
-        return cls(inputs, edges, [values for _, values in tables.values()])
+        names = [problem.random_names[i] for i in tables]
+        return cls(inputs, edges, [values for _, values in tables.values()], names)
 
     def __len__(self) -> int:
         return len(self.values)

@@ -26,14 +26,18 @@ def saved(surrogate: Surrogate) -> dict[str, Any]:
 
 
 def restored(
-    state: dict[str, Any], problem: Problem, template: Emulator | None, generator: torch.Generator
+    state: dict[str, Any],
+    problem: Problem,
+    states: States,
+    dim: int,
+    template: Emulator | None,
+    generator: torch.Generator,
 ) -> Surrogate:
-    states = States.of(problem, generator.device)
-    width = states.features(state["edge"].new_zeros(1, problem.dim)).shape[1]
+    width = states.features(state["edge"].new_zeros(1, dim)).shape[1]
 
     def fit(one: dict[str, Any]) -> Fit:
         kind = (template or MLPEmulator()) if one["role"] == "other" else GPEmulator()
-        inputs = width if kind.sees_states else problem.dim
+        inputs = width if kind.sees_states else dim
         emulator = built(kind, inputs, len(one["centre"]), generator)
         emulator.restore(one["emulator"])
         scale, rivals = Scale(*one["scale"]), tuple(map(fit, one["rivals"]))

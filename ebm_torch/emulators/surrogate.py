@@ -124,7 +124,7 @@ class Surrogate:
 
     @property
     def power(self) -> float:
-        return 1.0 if self.data is None else self.data.power(self.problem)
+        return 1.0 if self.data is None else self.data.power
 
     @property
     def likelihood_variance(self) -> float:

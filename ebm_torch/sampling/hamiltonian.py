@@ -60,12 +60,23 @@ def _gradient(values: Tensor, source: Tensor) -> Tensor:
 
 
 def gradient_moments(gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues and eigenvectors of the mean of g gᵀ, with outlying g cut back."""
+    """The eigenvalues and eigenvectors of the mean of g gᵀ, with outlying g cut back.
+
+    There are as many as inputs, or as gradients if those are fewer.
+    """
     length = gradient.norm(dim=1, keepdim=True)
     gradient = gradient * (2 * length.quantile(_TYPICAL_SHARE) / length.clamp(min=1e-300)).clamp(
         max=1
     )
-    return torch.linalg.eigh(gradient.T @ gradient / len(gradient))
+    return principal_axes(gradient / math.sqrt(len(gradient)))
+
+
+def principal_axes(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues of rowsᵀ rows and its eigenvectors, from the smaller Gram matrix."""
+    if len(rows) >= rows.shape[1]:
+        return torch.linalg.eigh(rows.T @ rows)
+    strength, mixture = torch.linalg.eigh(rows @ rows.T)
+    return strength, torch.linalg.qr(rows.T @ mixture.flip(1)).Q.flip(1)
 
 
 def hamiltonian(

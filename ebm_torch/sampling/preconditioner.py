@@ -49,7 +49,10 @@ class Preconditioner:
             2 / math.sqrt(independent_draws),
             math.sqrt(dim / independent_draws),
         )
-        choices = [_narrowed(torch.eye(dim).to(u), deviations.norm(dim=0) * (1 + noise))]
+        inputs, spreads = _narrowed(
+            torch.arange(dim, device=u.device)[None], deviations.norm(dim=0) * (1 + noise)
+        )
+        choices = [(u.new_zeros(dim, len(spreads)).scatter_(0, inputs, 1.0), spreads)]
         if principal_noise < _LARGEST_NOISE:
             variances, axes = torch.linalg.eigh(deviations.T @ deviations)
             choices.append(_narrowed(axes, variances.clamp(min=0).sqrt() / (1 - principal_noise)))

@@ -86,7 +86,7 @@ def test_methods_find_the_posterior_probability(method, budget):
 
 @both
 def test_they_outlive_a_first_batch_that_failed(problem):
-    ledger = Ledger(Evaluator(problem, 100, on_failure="safe"), U.device)
+    ledger = Ledger(Evaluator(problem, 100, on_failure="safe"), torch.Generator())
     first, second, _ = ledger(BAD), ledger(U), ledger(BAD)
     assert first.predictions.isnan().all() and second.residuals is None
     for calls in (ledger.calls[:14], second.after(first)):

@@ -9,6 +9,7 @@ from torch import Tensor
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.values import Calls, Gradients
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.sampling.chains import Chains
 
 
@@ -20,25 +21,26 @@ class Ledger:
     no estimate changes unless the data lead there, and then the run warns.
     """
 
-    def __init__(self, evaluator: Evaluator, device: torch.device) -> None:
-        self._evaluator = evaluator
-        u = torch.empty(0, evaluator.problem.dim, dtype=torch.float64, device=device)
-        self._batches = [Calls(u, u[:, 0], u[:, 0], u[:, 0].bool())]
+    def __init__(self, evaluator: Evaluator, generator: torch.Generator) -> None:
+        self._evaluator, self._generator = evaluator, generator
+        u = torch.empty(0, evaluator.problem.dim, dtype=torch.float64, device=generator.device)
+        self.subspace: Subspace | None = None
+        self.whole = Calls(u, u[:, 0], u[:, 0], u[:, 0].bool())
 
     def __call__(self, u: Tensor) -> Calls:
+        u = self._lifted(u)
         return self._record(u, self._evaluator(_within_reach(u)))
 
     def with_gradients(self, u: Tensor, outputs: bool = False) -> tuple[Calls, Gradients]:
         """The calls and their gradients, as from the Evaluator. Only the calls are kept."""
+        u = self._lifted(u)
         found, gradients = self._evaluator.with_gradients(_within_reach(u), outputs)
         return self._record(u, found), gradients
 
-    def _record(self, u: Tensor, found: Calls) -> Calls:
-        impossible = found.log_likelihood < tuning.LOWEST_LOG_LIKELIHOOD
-        log_likelihood = found.log_likelihood.masked_fill(impossible, -math.inf)
-        found = replace(found, u=u.detach(), log_likelihood=log_likelihood)
-        self._batches = [*filter(len, self._batches), found]
-        return found
+    def work_in(self, subspace: Subspace | None) -> None:
+        """From now on, takes and shows every point in these coordinates."""
+        calls, self.subspace = self.whole, subspace
+        self.whole = calls
 
     def __len__(self) -> int:
         return sum(map(len, self._batches))
@@ -46,27 +48,55 @@ class Ledger:
     @property
     def calls(self) -> Calls:
         """The run's own calls. A call's row never changes, so routes keep rows and not copies."""
-        if len(self._batches) > 1:
-            self._batches = [Calls.concatenate(self._batches)]
-        return self._batches[0]
+        return _joined(self._batches if self.subspace is None else self._projected)
 
-    @calls.setter
-    def calls(self, calls: Calls) -> None:
-        self._batches = [calls]
+    @property
+    def whole(self) -> Calls:
+        """The same with all of u, whatever the subspace."""
+        return _joined(self._batches)
+
+    @whole.setter
+    def whole(self, calls: Calls) -> None:
+        self._batches, self._projected = [calls], [self._shown(calls)] if self.subspace else []
 
     @property
     def known(self) -> Calls:
         """Reused calls, and then the run's own."""
-        return self.calls.after(self._evaluator.reused)
+        reused = self._evaluator.reused
+        return self.calls.after(None if reused is None else self._shown(reused))
 
     @property
     def points(self) -> Chains:
         """The calls, with only the columns that a move needs."""
         return Chains(self.calls.u, self.calls.score, self.calls.log_likelihood)
 
+    def _lifted(self, u: Tensor) -> Tensor:
+        return u if self.subspace is None else self.subspace.lift(u.detach(), self._generator)
+
+    def _shown(self, calls: Calls) -> Calls:
+        return replace(calls, u=self.subspace.project(calls.u)) if self.subspace else calls
+
+    def _record(self, u: Tensor, found: Calls) -> Calls:
+        impossible = found.log_likelihood < tuning.LOWEST_LOG_LIKELIHOOD
+        log_likelihood = found.log_likelihood.masked_fill(impossible, -math.inf)
+        found = replace(found, u=u.detach(), log_likelihood=log_likelihood)
+        self._batches = [*filter(len, self._batches), found]
+        if self.subspace is not None:
+            found = self._shown(found)
+            self._projected = [*filter(len, self._projected), found]
+        return found
+
+
+def _joined(batches: list[Calls]) -> Calls:
+    """Makes the batches one, in place."""
+    if len(batches) > 1:
+        batches[:] = [Calls.concatenate(batches)]
+    return batches[0]
+
 
 def _within_reach(u: Tensor) -> Tensor:
-    return u / reach(u).clamp(min=1)[:, None]
+    excess = reach(u).clamp(min=1)
+    return u / excess[:, None] if (excess > 1).any() else u
 
 
 def reach(u: Tensor) -> Tensor:

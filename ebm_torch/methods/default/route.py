@@ -1,13 +1,14 @@
 """What the default method's loop asks of a route, and what it gives each route to work with."""
 
 from collections.abc import Generator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from ebm_torch.emulators.learning import Examples
+from ebm_torch.emulators.states import States
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Descent, Round
 from ebm_torch.methods.default import tuning
@@ -51,6 +52,19 @@ class Context:
     @property
     def device(self) -> torch.device:
         return self.generator.device
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates that a route works in."""
+        subspace = self.ledger.subspace
+        return self.problem.dim if subspace is None else subspace.axes.shape[1]
+
+    def states(self) -> States:
+        """The discrete inputs, among those coordinates. A subspace has an axis for each."""
+        states, subspace = States.of(self.problem, self.device), self.ledger.subspace
+        if subspace is None:
+            return states
+        return replace(states, inputs=subspace.axes[states.inputs].abs().argmax(1))
 
     def known_calls(self) -> Examples:
         """Every call that an emulator may learn from."""

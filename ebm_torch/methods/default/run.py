@@ -50,7 +50,8 @@ class Default(Options):
                 f"problem has {problem.dim:,}: use method='subset', or fewer inputs"
             )
         potential.prepare(*tuning.S_RANGE)
-        ledger, generator = Ledger(evaluator, device), torch.Generator(device).manual_seed(seed)
+        generator = torch.Generator(device).manual_seed(seed)
+        ledger = Ledger(evaluator, generator)
         family = reference.on_score(problem.sign)
         context = Context(self, evaluator, ledger, potential, family, generator, target_cov)
         return DefaultRun(context, seed)
@@ -111,7 +112,7 @@ class DefaultRun(AlternatingRun):
     def state_dict(self) -> dict[str, Any]:
         return {
             "generator": self.context.generator.get_state(),
-            "calls": self.context.ledger.calls.columns,
+            "calls": self.context.ledger.whole.columns,
             "route": self.route,
             "state": ROUTES[self.route].save(self.context, self.state),
         }
@@ -119,7 +120,7 @@ class DefaultRun(AlternatingRun):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Every release reads the calls and the generator. The route's state is only a cache."""
         context = self.context
-        context.ledger.calls = cache.stored_calls(state)
+        context.ledger.whole = cache.stored_calls(state)
         try:
             self.state = ROUTES[state["route"]].load(context, state["state"])
             self.route, self.catching_up = state["route"], False

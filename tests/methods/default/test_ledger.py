@@ -15,7 +15,7 @@ ON_THE_MODEL = Default(emulator=None)
 
 
 def test_it_keeps_every_call_in_order_and_calls_none_beyond_the_limit(normals):
-    ledger = Ledger(Evaluator(normals(4, lambda x: x[:, 0], 3), 100), torch.device("cpu"))
+    ledger = Ledger(Evaluator(normals(4, lambda x: x[:, 0], 3), 100), torch.Generator())
     u = torch.tensor([[1.0, 0, 0, 0], [3e5, 4e5, 0, 0], [-2, 9, 0, 0]], dtype=torch.float64)
     ledger(u[:2]), ledger(u[2:])
     assert ledger.calls.u.equal(u)

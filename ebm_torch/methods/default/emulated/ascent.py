@@ -48,9 +48,7 @@ class Ascent:
         def data_alone(states: Tensor) -> Values:
             return Values(torch.zeros_like(states[:, 0]), surrogate.log_likelihood(states[:, :-1]))
 
-        states = standard_normal(
-            context.generator, (count, context.problem.dim + 1), context.device
-        )
+        states = standard_normal(context.generator, (count, context.dim + 1), context.device)
         stage = Stage(evaluated(data_alone, states), lambda zero, _: zero)
         if surrogate.data is not None:
             *_, stage = _annealed(context, surrogate, stage, data_alone, _unbiased)

@@ -57,7 +57,7 @@ def draw_candidates(
     as_ratio: bool,
 ) -> Candidates:
     """Enough to choose `calls` among them, and to bring their own variance down to `variance`."""
-    most = min(tuning.MOST_CANDIDATE_VALUES // context.problem.dim, tuning.MOST_CANDIDATES)
+    most = min(tuning.MOST_CANDIDATE_VALUES // context.dim, tuning.MOST_CANDIDATES)
     most = min(most, tuning.MOST_CANDIDATES_PER_CALL * calls)
     variance = max(variance, tuning.LEAST_CANDIDATE_COV**2)
     least = tuning.LEAST_CANDIDATES_PER_CALL * calls
@@ -159,7 +159,7 @@ def _fit_to_chains(
     generator, step, count = context.generator, ascent.stages[-1].step, len(states)
     points: list[Tensor] = []
     gradients: list[Tensor] = []
-    most = min(tuning.MOST_REPAIRS, 1 + tuning.REPAIRED_INPUTS // context.problem.dim)
+    most = min(tuning.MOST_REPAIRS, 1 + tuning.REPAIRED_INPUTS // context.dim)
     most = min(most, 1 + context.evaluator.remaining // tuning.CALLS_PER_REPAIR)
     most *= ascent.surrogate.data is not None
     for repairs in range(most + 1):

@@ -55,7 +55,7 @@ def _estimated(
         log_weight = log_weight + outside * rest
     # The training calls have no weight, but they help to place the design points.
     unweighted = log_weight.new_full((len(context.ledger) - len(u),), -math.inf)
-    draws = Draws.of(context.ledger.calls, torch.cat([unweighted, log_weight]))
+    draws = Draws.of(context.ledger.whole, torch.cat([unweighted, log_weight]))
     extras: dict[str, object] = {"emulator_check": _check(context, ascent, u, values)}
     extras |= {"failures_foreseen": ascent.surrogate.failures_foreseen}
     if not problem.has_data and ascent.surrogate.has_units and outside.sum() < tuning.FEW_OUTSIDE:
@@ -143,13 +143,13 @@ def _doubts(
 
 def _unseen(context: Context, ascent: Ascent, probability: float) -> list[str]:
     """Warns of states that were never called."""
-    problem, calls, states = context.problem, context.known_calls(), ascent.surrogate.states
+    calls, states = context.known_calls(), ascent.surrogate.states
     warnings = []
     missing = states.missing(calls.u, tuning.UNCALLED_SHARE * probability)
     for row in missing.any(1).nonzero()[:, 0].tolist():
         values = [states.values[row][state] for state in missing[row].nonzero()[:, 0].tolist()]
         name, chance = (
-            problem.random_names[states.inputs[row]],
+            states.names[row],
             states.mass[row, missing[row]].sum(),
         )
         warnings.append(diagnostics.states_not_called(name, values, float(chance)))

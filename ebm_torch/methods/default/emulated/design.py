@@ -19,11 +19,11 @@ from ebm_torch.sampling.weights import resample
 
 def first_points(context: Context, count: int) -> Tensor:
     """An even sample of the prior, of which each point is widened more than the last."""
-    widest = math.sqrt(1 + tuning.DESIGN_REACH_SQUARED / (context.problem.dim + 2))
+    widest = math.sqrt(1 + tuning.DESIGN_REACH_SQUARED / (context.dim + 2))
     widest = tuning.WIDEST_WITH_DATA if context.problem.has_data else widest
     u = _from_prior(context, max(count, 1))[:count]
     u = u * torch.linspace(1, widest, count, dtype=u.dtype, device=u.device)[:, None]
-    return States.of(context.problem, u.device).shuffled(u, context.generator) if count else u
+    return context.states().shuffled(u, context.generator) if count else u
 
 
 def next_points(
@@ -139,14 +139,14 @@ def _challenges(context: Context, ascent: Ascent, level: float) -> Tensor:
 
 
 def _from_prior(context: Context, count: int) -> Tensor:
-    prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
+    prior = Proposal.of(Mixture.spherical(context.dim, 1.0, context.device))
     u, _ = prior.draw(count, context.generator)
     return u[torch.randperm(count, generator=context.generator, device=context.device)]
 
 
 def _scouts(context: Context, level: float, count: int) -> Tensor:
     """Points in all directions, so far out that one in 25 or more crosses any plane at `level`."""
-    dim, u = context.problem.dim, _from_prior(context, count)
+    dim, u = context.dim, _from_prior(context, count)
     spread = max(level / 2 + tuning.SURVEY_BEYOND, 1)
     radius = max(level + tuning.SCOUT_BEYOND, spread * math.sqrt(dim))
     return radius * normalize(u, dim=1) if dim > 1 else u * radius / 2

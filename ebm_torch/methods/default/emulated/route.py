@@ -54,9 +54,9 @@ def start(context: Context, handover: Handover) -> State:
     capacity = (_template(context) or Emulator).capacity
     planned = min(evaluator.remaining, int(capacity / tuning.EMULATOR_SHARE))
     if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
-        needed = tuning.PLANNED_PER_INPUT * problem.dim * (1 + problem.has_data)
+        needed = tuning.PLANNED_PER_INPUT * context.dim * (1 + problem.has_data)
         planned = min(planned, max(tuning.LEAST_PLANNED, needed))
-    for_a_plane = tuning.PLANE_PER_INPUT * problem.dim + tuning.PLANE_SPARE
+    for_a_plane = tuning.PLANE_PER_INPUT * context.dim + tuning.PLANE_SPARE
     for_a_plane = min(for_a_plane, tuning.LARGEST_FIRST_DESIGN * planned)
     size = math.ceil(max(tuning.FIRST_DESIGN_SHARE * planned, for_a_plane))
     known = context.known_calls()
@@ -99,6 +99,7 @@ def move(context: Context, state: State) -> Moves[State]:
         calls,
         state.surrogate,
         problem=context.problem,
+        states=context.states(),
         template=_template(context),
         generator=context.generator,
         fresh=len(points),
@@ -246,7 +247,13 @@ def save(context: Context, state: State) -> dict[str, Any]:
 
 def load(context: Context, saved: dict[str, Any]) -> State:
     state = unpack(context, State, saved | {"surrogate": None})
-    arguments = context.problem, _template(context), context.generator
+    arguments = (
+        context.problem,
+        context.states(),
+        context.dim,
+        _template(context),
+        context.generator,
+    )
     return replace(
         state, surrogate=saved["surrogate"] and storage.restored(saved["surrogate"], *arguments)
     )
