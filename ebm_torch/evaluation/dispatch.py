@@ -90,7 +90,9 @@ class Dispatcher:
         x = self._for_model(self.problem.to_physical(u))
         batch, missing = Batch(first, x, x.new_empty((self._width, len(x))).T, wanted=wanted), None
         if self.folder and (served := self.folder.serve(first, u, x, batch.table)):
-            missing, batch.first_failure = served.missing, served.first_failure
+            missing = served.missing
+            for failure in served.failures:
+                batch.note_failure(*failure)
             self.has_worked |= served.has_success
             count(len(missing) - int(missing.sum()))
         unresolved = self._run(batch, cut(len(x), self._piece_size(x), missing), count)

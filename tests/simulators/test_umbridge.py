@@ -228,6 +228,15 @@ def test_null_is_a_failed_call_of_which_the_result_warns(flaky, answer, policy):
     assert "null_means" in warning and result.failed_calls == 2 and not result.reliable
 
 
+def test_a_resumed_run_still_knows_of_a_null_after_another_failure(flaky, tmp_path):
+    flaky.mishaps = [NULL, (400, '{"error": {"type": "Other", "message": "diverged"}}')]
+    problem = Problem(INPUTS, UMBridgeModel(flaky.url), 1.0)
+    for resume in (False, True):
+        with Evaluator(problem, 30, on_failure="safe", run_dir=tmp_path, resume=resume) as run:
+            assert run(points(0.0, 1.0, 2.0)).failed.tolist() == [True, True, False]
+        assert "null_means" in run.first_failure
+
+
 @pytest.mark.parametrize(
     ("answer", "meaning", "score", "failed"),
     [

@@ -8,6 +8,7 @@ is never given a wrong value.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +28,13 @@ class Served(NamedTuple):
 
     Attributes:
         missing: Marks the rows that are still to be evaluated.
-        first_failure: The first row that was served as a failed call, and its cause.
+        failures: The rows that were served as failed calls, each with its cause.
         strayed_at: The first call number that is stored, but only for other points.
         has_success: Whether a call that was served had succeeded.
     """
 
     missing: np.ndarray
-    first_failure: tuple[int, str] | None = None
+    failures: Sequence[tuple[int, str]] = ()
     strayed_at: int | None = None
     has_success: bool = False
 
@@ -64,11 +65,10 @@ class Replay:
         table[torch.from_numpy(rows[chosen]).to(table.device)] = outputs.to(table.device)
         missing[rows[chosen]] = False
         failed = chosen[failed_rows(outputs).numpy()]
-        if retry_failed or len(failed) == 0:
-            missing[rows[failed]] = True
-            return Served(missing, None, strayed_at, len(failed) < len(chosen))
-        failure = int(rows[failed[0]]), self.journal.cause(entries[failed[0]])
-        return Served(missing, failure, strayed_at, len(failed) < len(chosen))
+        missing[rows[failed]] = retry_failed
+        counted = () if retry_failed else failed
+        failures = [(int(rows[one]), self.journal.cause(entries[one])) for one in counted]
+        return Served(missing, failures, strayed_at, len(failed) < len(chosen))
 
     def _is_same_point(
         self, stored: np.ndarray, u: Tensor, x: Tensor, rows: np.ndarray
