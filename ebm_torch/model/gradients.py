@@ -4,21 +4,22 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ebm_torch.errors import ModelUnavailable
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.functions import Function, Model, is_external
-from ebm_torch.model.outputs import ModelOutputError, Outputs, as_numbers
+from ebm_torch.model.outputs import ModelOutputError, Outputs, as_numbers, refuse_booleans
 from ebm_torch.model.slopes import Map, attached, relative_steps, rowwise, through
 from ebm_torch.model.system import System
 from ebm_torch.signals import is_interruption
 
 MOST_ROWS = 64  # of margins, and again of data: each row costs a backward pass
+MOST_DIFFERENCED = 1000  # values that a cheap function is given; each costs two calls of it
 _LEAVES_TORCH = re.compile(r"requires? grad")
 _NO_BACKWARD = re.compile(r"inplace operation|not implemented|Inference tensors|a second time")
 
@@ -117,15 +118,13 @@ class GradientModel(Model):
     def _call(self, role: str, function: Callable[[Any], Any], argument: Any, x: Tensor) -> Any:
         wanted = torch.is_grad_enabled()
         returned = self._traced(role, function, argument) if wanted else function(argument)
+        value = returned[0] if _is_pair(returned) else returned
+        if role.startswith("log_") and (isinstance(value, bool) or hasattr(value, "dtype")):
+            refuse_booleans(value, role)  # before it is made a float
         if _is_pair(returned):
-            returned = self._joined(role, *returned, argument=argument, x=x)
-        elif wanted and role == "log_density" and not _has_graph(returned):
-            # It is cheap, and seldom written with a derivative.
-            def density(predictions: Tensor) -> Tensor:
-                return as_numbers(function(predictions), role, x.device).reshape(len(x), -1)
-
-            if x.requires_grad and np.shape(returned) in ((len(x),), (len(x), 1)):
-                returned = rowwise(density, x, relative_steps(x))
+            returned = self._joined(role, returned, argument, x)
+        elif wanted and not _has_graph(returned) and self._is_cheap(role, argument, x):
+            returned = self._by_differences(role, function, returned, argument)
         if wanted and role == "simulator":
             self._simulator_is_cut = not _has_graph(returned)
         return returned
@@ -146,37 +145,55 @@ class GradientModel(Model):
             self._untraced.add(role)
         return returned
 
-    def _joined(self, role: str, value: Any, jacobian: Any, argument: Any, x: Tensor) -> Any:
+    def _is_cheap(self, role: str, argument: Any, x: Tensor) -> bool:
+        """Whether this is a density, or a NumPy function that picks from a simulator's output."""
+        picks = self._backend == "numpy" and argument is not x and role not in self._external
+        if not (isinstance(argument, Tensor) and argument.requires_grad):
+            return False
+        size = argument.numel() // self._points(role, argument)
+        return (picks or role == "log_density") and size <= MOST_DIFFERENCED
+
+    def _points(self, role: str, argument: Tensor) -> int:
+        return len(argument) if self.vectorized or role == "log_density" else 1
+
+    def _by_differences(self, role: str, function: Map, returned: Any, argument: Tensor) -> Tensor:
+        n, values = self._points(role, argument), as_numbers(returned, role, argument.device)
+        if values.numel() % n:
+            return values  # the caller refuses its shape
+
+        def flat(rows: Tensor) -> Tensor:
+            with torch.no_grad():
+                found = function(rows.reshape(argument.shape))
+            return as_numbers(found, role, argument.device).reshape(n, -1)
+
+        rows = argument.reshape(n, -1)
+        return rowwise(flat, rows, relative_steps(rows)).reshape(values.shape)
+
+    def _joined(self, role: str, pair: tuple[Any, Any], argument: Any, x: Tensor) -> Any:
         """The value of a pair, in the graph if there is one."""
-        batched = int(self.vectorized or role == "log_density")
-        wanted = torch.is_grad_enabled()
+        wanted, (value, jacobian) = torch.is_grad_enabled(), pair
         # After a simulator with no gradient of its own, a Jacobian is by the inputs.
         origin = argument if isinstance(argument, Tensor) and argument.requires_grad else x
-        values = as_numbers(value, role, x.device).detach()
-        if jacobian is not None and not callable(jacobian):
+        values, n = as_numbers(value, role, x.device), self._points(role, origin)
+        if jacobian is None or callable(jacobian):
+            jacobian = jacobian or (lambda _: torch.full_like(origin, math.nan))
+            pull_back: Map = partial(_pulled, role, Function(jacobian, self._backend), origin)
+        else:
             jacobian = as_numbers(jacobian, f"{role}, as its Jacobian,", origin.device).detach()
-            shapes = [origin.shape] if wanted else [getattr(argument, "shape", x.shape), x.shape]
-            _check_shape(role, jacobian, [(*values.shape, *one[batched:]) for one in shapes])
-        if not wanted:
-            return value
-        n = len(origin) if batched else 1
+            shapes = [origin.shape] if wanted else [x.shape, getattr(argument, "shape", x.shape)]
+            axis = int(self.vectorized or role == "log_density")
+            _check_shape(role, jacobian, [(*values.shape, *shape[axis:]) for shape in shapes])
+            if not wanted or values.numel() % n:  # the caller refuses such a shape
+                return values if wanted else value
+            pull_back = through(jacobian.reshape(n, -1, origin.numel() // n))
+        return attached(values, origin, pull_back) if wanted else value
 
-        def pull_back(weights: Tensor) -> Tensor:
-            if jacobian is None:
-                return torch.full_like(origin, math.nan)
-            if callable(jacobian):
-                found = as_numbers(Function(jacobian, self._backend)(weights), role, origin.device)
-                _check_shape(role, found, [tuple(origin.shape)], "a function that gave a gradient")
-            else:
-                found = product(weights.reshape(n, -1).to(origin.device))
-            return found.reshape(origin.shape)
 
-        product: Map
-        if isinstance(jacobian, Tensor):
-            if values.numel() % n:
-                return value  # the caller refuses its shape
-            product = through(jacobian.reshape(n, -1, origin.numel() // n))
-        return attached(values, origin, pull_back)
+def _pulled(role: str, function: Map, origin: Tensor, weights: Tensor) -> Tensor:
+    """What a user's function gives as the gradient of the sum of weights × value."""
+    found = as_numbers(function(weights), f"{role}'s gradient function", origin.device)
+    _check_shape(role, found, [tuple(origin.shape)], "a function that gave a gradient")
+    return found
 
 
 def _is_pair(returned: Any) -> bool:

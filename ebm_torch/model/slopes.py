@@ -15,11 +15,12 @@ class _Attached(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, parts: tuple[Tensor, Map]) -> Tensor:
         value, ctx.pull_back = parts
+        ctx.shape, ctx.device = x.shape, x.device
         return value.detach()
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None]:
-        return ctx.pull_back(weights), None
+        return ctx.pull_back(weights.to(ctx.device)).reshape(ctx.shape), None
 
 
 def attached(value: Tensor, x: Tensor, pull_back: Map) -> Tensor:
@@ -31,7 +32,7 @@ def through(jacobian: Tensor) -> Map:
     """The pull-back (n, k) -> (n, d) of a Jacobian (n, k, d), whose unused rows may be NaN."""
     unknown = ~jacobian.isfinite()
     if not unknown.any():
-        return lambda weights: torch.einsum("nk,nkd->nd", weights, jacobian)
+        return lambda weights: (weights.reshape(len(jacobian), 1, -1) @ jacobian)[:, 0]
     known, holes = through(jacobian.masked_fill(unknown, 0)), through(unknown.to(jacobian.dtype))
     return lambda weights: known(weights).masked_fill(holes(weights.abs()) > 0, torch.nan)
 
@@ -59,7 +60,7 @@ def rowwise(function: Map, x: Tensor, steps: Tensor | float = STEP) -> Tensor:
         step[:, column] = sizes[:, column]
         try:
             below, above = function(at - step), function(at + step)
-        except ValueError:
+        except (ValueError, ArithmeticError):
             continue
         jacobian[:, :, column] = _quotient(below, value, above, sizes[:, column, None])
     return attached(value, x, through(jacobian))

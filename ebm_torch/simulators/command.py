@@ -23,7 +23,7 @@ from ebm_torch import signals
 from ebm_torch.checks import real_number, whole_number
 from ebm_torch.errors import ModelUnavailable
 from ebm_torch.model.outputs import ModelOutputError
-from ebm_torch.simulators.external import FIRST_PAUSE, ExternalModel, Outage
+from ebm_torch.simulators.external import FIRST_PAUSE, ExternalModel, Outage, PullBack
 from ebm_torch.simulators.patterns import compile_patterns, pick
 from ebm_torch.simulators.placeholders import BRACES, INPUT_FILE, Placeholders
 from ebm_torch.simulators.program_output import (
@@ -32,11 +32,13 @@ from ebm_torch.simulators.program_output import (
     last_lines,
     numbers,
     read_end,
+    read_jacobian,
 )
 
 PathLike = str | os.PathLike[str]
 
 STDOUT_FILE, STDERR_FILE = "stdout.txt", "stderr.txt"
+GRADIENT_FLAG = "EBM_GRADIENT"
 NEARLY_FULL_BYTES = 2**20
 
 
@@ -66,6 +68,8 @@ class Command(ExternalModel):
             match in what the program printed, or in `output`.
         parse: Read the outputs with this function of the scratch folder, for any other format.
         size: How many outputs there must be. A call that gives another number fails.
+        jacobian: For `Problem(gradient=True)`, the file in which the program writes its Jacobian,
+            a row for each output. It may skip that unless the variable EBM_GRADIENT is 1.
         files: Files and folders to copy into the scratch folder.
         templates: Text files to copy there with their placeholders filled in.
         delimiters: What opens and closes a placeholder, for a program that uses braces itself.
@@ -83,6 +87,9 @@ class Command(ExternalModel):
         [12.3]
     """
 
+    jacobian: str | None = None
+    _has_had_jacobian = False
+
     def __init__(
         self,
         args: str | Sequence[PathLike | float],
@@ -92,6 +99,7 @@ class Command(ExternalModel):
         pattern: str | Sequence[str] | None = None,
         parse: Callable[[Path], Any] | None = None,
         size: int | None = None,
+        jacobian: str | None = None,
         files: Sequence[PathLike] = (),
         templates: Sequence[PathLike] = (),
         delimiters: Sequence[str] = BRACES,
@@ -105,11 +113,14 @@ class Command(ExternalModel):
             raise TypeError(f"parse must be a function of the scratch folder, got {parse!r}")
         if parse is not None and (output is not None or pattern is not None):
             raise ValueError(f"give either {'output' if output else 'pattern'} or parse, not both")
-        if output is not None and (Path(output).is_absolute() or ".." in Path(output).parts):
-            raise ValueError(f"output must be inside the call's scratch folder, got {output!r}")
+        for option, name in (("output", output), ("jacobian", jacobian)):
+            if not isinstance(name, str | os.PathLike | None):
+                raise TypeError(f"{option} must be the name of a file, got {name!r}")
+            if name is not None and (Path(name).is_absolute() or ".." in Path(name).parts):
+                raise ValueError(f"{option} must be inside the call's scratch folder, got {name!r}")
         base = Path(folder or ".").expanduser().absolute()
         self.timeout = None if timeout is None else real_number("timeout", timeout)
-        self.output = output
+        self.output, self.jacobian = output, jacobian
         self.parse = parse
         self.size = None if size is None else whole_number("size", size, 1)
         self.files = _existing(files, base)
@@ -127,7 +138,7 @@ class Command(ExternalModel):
 
         words = _split(args)
         copied = {path.name for path in (*self.files, *self.templates)}
-        local = {Path(name) for name in (INPUT_FILE, output or INPUT_FILE, *copied)}
+        local = {Path(name) for name in (INPUT_FILE, output, jacobian, *copied) if name}
         self.args = [word if Path(word) in local else _anchored(word, base) for word in words]
         program = shutil.which(self.args[0]) or self.args[0]
         read: list[PathLike] = [program, *filter(os.path.isfile, self.args[1:])]
@@ -168,18 +179,35 @@ class Command(ExternalModel):
             found["pattern"] = [pattern.pattern for pattern in self._patterns]
         if self._placeholders.delimiters != BRACES:
             found["delimiters"] = self._placeholders.delimiters
+        if self.jacobian:
+            found["jacobian"] = self.jacobian
         return dict(found)
 
     def __repr__(self) -> str:
         return f"Command({shlex.join(self.args)!r})"
 
     def evaluate(self, point: list[float]) -> Any:
-        with suppress(_Killed):
-            return self._attempt(point, last=False)
-        time.sleep(FIRST_PAUSE)
-        return self._attempt(point, last=True)  # killed twice at one point is that point's fault
+        return self._results(point, wanted=False)[0]
 
-    def _attempt(self, point: list[float], last: bool) -> np.ndarray:
+    def differentiate(self, point: list[float]) -> tuple[np.ndarray, PullBack]:
+        if self.jacobian is None:
+            raise ModelOutputError(
+                f"gradient=True, but {self!r} gives no gradient: name the file in which it "
+                'writes its Jacobian, as in jacobian="jacobian.txt"'
+            )
+        values, jacobian = self._results(point, wanted=True)
+        return values, lambda weights: weights[weights != 0] @ jacobian[weights != 0]
+
+    def _results(self, point: list[float], wanted: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs, and their Jacobian, which is empty unless it is wanted."""
+        with suppress(_Killed):
+            return self._attempt(point, wanted, last=False)
+        time.sleep(FIRST_PAUSE)
+        return self._attempt(point, wanted, last=True)  # killed twice is that point's fault
+
+    def _attempt(
+        self, point: list[float], wanted: bool, last: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         try:
             filled = self.filled(point)
             folder = self._prepare(filled.files)
@@ -189,8 +217,9 @@ class Command(ExternalModel):
             ) from error
         keep = False
         try:
-            self._run(folder, filled.args, last)
+            self._run(folder, filled.args, wanted, last)
             values = self._read(folder)
+            jacobian = self._read_jacobian(folder, values, len(point)) if wanted else np.empty(0)
         except Exception as error:
             if shutil.disk_usage(folder).free < NEARLY_FULL_BYTES:
                 raise ModelUnavailable(f"the disk that holds {folder.parent} is full") from error
@@ -211,7 +240,7 @@ class Command(ExternalModel):
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
         self._has_worked = True
-        return values
+        return values, jacobian
 
     def _prepare(self, files: Mapping[str, str]) -> Path:
         if self.scratch is not None:
@@ -229,13 +258,14 @@ class Command(ExternalModel):
             raise
         return folder
 
-    def _run(self, folder: Path, args: list[str], last: bool) -> None:
+    def _run(self, folder: Path, args: list[str], wanted: bool, last: bool) -> None:
+        flag = {GRADIENT_FLAG: str(int(wanted))} if self.jacobian else {}
         try:
             with (folder / STDOUT_FILE).open("wb") as out, (folder / STDERR_FILE).open("wb") as err:
                 process = subprocess.Popen(
                     args,
                     cwd=folder,
-                    env={**os.environ, **self.env},
+                    env={**os.environ, **self.env, **flag},
                     stdin=subprocess.DEVNULL,
                     stdout=out,
                     stderr=err,
@@ -275,6 +305,17 @@ class Command(ExternalModel):
         if self.size is not None and values.size != self.size:
             raise CommandError(f"the command gave {values.size} outputs, not {self.size}")
         return values
+
+    def _read_jacobian(self, folder: Path, values: np.ndarray, inputs: int) -> np.ndarray:
+        """An adjoint solver may fail where the model does not, so that is no failed call."""
+        try:
+            jacobian = read_jacobian(folder / str(self.jacobian), values.size, inputs)
+        except CommandError as error:
+            if self._has_had_jacobian or not np.isfinite(values).all():
+                return np.full((values.size, inputs), np.nan)
+            raise ModelOutputError(f"gradient=True, but {error}") from None
+        self._has_had_jacobian = True
+        return jacobian
 
 
 def _split(args: str | Sequence[PathLike | float]) -> list[str]:

@@ -47,6 +47,22 @@ def last_lines(path: Path, count: int) -> list[str]:
     return [line.strip() for line in lines if line.strip()]
 
 
+def read_jacobian(path: Path, outputs: int, inputs: int) -> np.ndarray:
+    """A matrix (outputs, inputs), written row by row. A row may take several lines."""
+    if not path.is_file():
+        raise CommandError(f"the command did not write {path.name}")
+    if path.stat().st_size > MAX_OUTPUT_BYTES:
+        raise ModelOutputError(f"{path.name} is larger than {MAX_OUTPUT_BYTES >> 20} MB")
+    text = read_end(path)
+    values, lines = numbers(text, path.name), [line for line in text.splitlines() if line.strip()]
+    layout = f"a row of {inputs:,} for each of the {outputs:,} outputs"
+    if values.size != outputs * inputs:
+        raise CommandError(f"{path.name} has {values.size:,} numbers, and needs {layout}")
+    if 1 < len(lines) == inputs != outputs > 1 and numbers(lines[0], path.name).size == outputs:
+        raise ModelOutputError(f"{path.name} has a line for each input, and needs {layout}")
+    return values.reshape(outputs, inputs)
+
+
 def numbers(text: str, source: str) -> np.ndarray:
     """The numbers in `text`. Commas do not separate, as "1,5" could be one number or two."""
     plain = text.replace("−", "-")
