@@ -277,7 +277,7 @@ class _Pushed:
     def __call__(self, z: Tensor) -> Tensor:
         base = self.base(self.sign * z).cpu()
         x = self.transform(base[..., None].expand(*z.shape, self.width))[..., self.element]
-        return x.detach().to(z.device, torch.float64, copy=True)
+        return (x if z.requires_grad else x.detach()).to(z.device, torch.float64, copy=True)
 
 
 def _from_torch(distribution: td.Distribution) -> Entry:
