@@ -15,6 +15,7 @@ LARGEST_RELIABLE_COV = 0.5  # of chains; beyond it, error bars from the run are 
 CODES: dict[str, tuple[str, ...]] = {
     "unknown": (),
     "other_forward_model": ("The calls in ",),  # worded in evaluation/, which cannot import this
+    "wrong_gradient": (),  # likewise
 }
 
 _P = ParamSpec("_P")
