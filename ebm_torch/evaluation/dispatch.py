@@ -33,6 +33,7 @@ from ebm_torch.evaluation.calls import (
 )
 from ebm_torch.evaluation.executors import ExecutorRunner
 from ebm_torch.evaluation.failures import model_failure
+from ebm_torch.evaluation.gradients import row_count
 from ebm_torch.evaluation.run_folder.folder import RunFolder
 from ebm_torch.evaluation.values import first_margin
 from ebm_torch.evaluation.workers import WorkerPool
@@ -89,10 +90,14 @@ class Dispatcher:
         """Evaluate the calls from number `first` on, and tell `count` of them as they finish."""
         x = self._for_model(self.problem.to_physical(u))
         batch, missing = Batch(first, x, x.new_empty((self._width, len(x))).T, wanted=wanted), None
-        if self.folder and (served := self.folder.serve(first, u, x, batch.table)):
+        if self.folder and (
+            served := self.folder.serve(first, u, x, batch.table, self._rows(wanted))
+        ):
             missing = served.missing
             for failure in served.failures:
                 batch.note_failure(*failure)
+            if served.gradients:
+                batch.note_gradients(*served.gradients)
             self.has_worked |= served.has_success
             count(len(missing) - int(missing.sum()))
         unresolved = self._run(batch, cut(len(x), self._piece_size(x), missing), count)
@@ -117,6 +122,12 @@ class Dispatcher:
     @property
     def _width(self) -> int:
         return first_margin(self.problem, self.predictions) + self.margins
+
+    def _rows(self, wanted: Wanted) -> int:
+        """How many gradients a call has."""
+        if wanted is Wanted.VALUES:
+            return 0
+        return row_count(self.problem, wanted is Wanted.OUTPUTS, self.margins, self.predictions)
 
     def _for_model(self, x: Tensor) -> Tensor:
         """A batch goes to the host once, and not piece by piece, if the model needs it there."""
@@ -193,7 +204,9 @@ class Dispatcher:
             self._take_in(values, outcome.data_columns)
         if self.folder is not None:
             x = batch.x[piece]
-            self.folder.record(batch.first, piece, x, values, outcome.cause, self.predictions)
+            self.folder.record(
+                batch.first, piece, x, values, outcome.cause, self.predictions, outcome.jacobian
+            )
         if more := self._width - known:
             fitting_budget(self.problem, self.budget, self.margins, self.predictions)
             batch.table = torch.nn.functional.pad(batch.table, (0, more), value=math.nan)

@@ -19,6 +19,7 @@ from ebm_torch.evaluation.calls import Wanted, failed_rows
 from ebm_torch.evaluation.dispatch import Batch, Dispatcher, fitting_budget
 from ebm_torch.evaluation.failures import SET_UP_ADVICE, check_policy
 from ebm_torch.evaluation.gradients import read_gradients, row_count, to_standard
+from ebm_torch.evaluation.reuse.gradients import joined_gradients
 from ebm_torch.evaluation.reuse.readers import names_any, read_sources
 from ebm_torch.evaluation.reuse.vetting import joined, vetted
 from ebm_torch.evaluation.run_folder.folder import RunFolder
@@ -192,14 +193,15 @@ class Evaluator:
             setattr(self._dispatcher, name, state[name]["count"])
 
     def load_reused(self) -> None:
-        """Set `reused`, after a few counted calls that check what `reuse` gave."""
+        """Set `reused` and its gradients, after a few counted calls that check the sources."""
         sources = self._sources
         if sources:
             sources, doubts = vetted(self.problem, sources, self.stages[0], self._host_table)
             self.warnings += doubts
         own = self._folder.set_aside() if self._folder else []
         predictions = self._dispatcher.predictions
-        self.reused = joined(self.problem, [*sources, *own], self._device, predictions)
+        known = self.problem, [*sources, *own], self._device, predictions
+        self.reused, self.reused_gradients = joined(*known), joined_gradients(*known)
 
     def restart(self, strayed: Strayed) -> None:
         """Be ready for a method that starts afresh, with what the stored calls leave to spend."""

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from ebm_torch.evaluation.calls import failed_rows
+from ebm_torch.evaluation.reuse.gradients import stored_gradients
 from ebm_torch.evaluation.reuse.source import Source
 from ebm_torch.evaluation.run_folder.journal import JournalReader
 from ebm_torch.evaluation.run_folder.manifest import Manifest, open_run
@@ -53,17 +54,21 @@ def read_sources(problem: Problem, reuse: Any, run_dir: Any = None) -> list[Sour
     return [source for source in sources if len(source.u)]
 
 
-def from_journal(problem: Problem, label: str, run: Manifest, journal: JournalReader) -> Source:
+def from_journal(
+    problem: Problem, label: str, folder: Path, run: Manifest, journal: JournalReader
+) -> Source:
     """A run's calls, with the likelihood of today's observations wherever that can be had."""
     rows, inputs = journal.read(slice(None)), len(run.names)
-    rows = rows[~failed_rows(torch.from_numpy(rows[:, inputs:])).numpy()]
+    good = ~failed_rows(torch.from_numpy(rows[:, inputs:])).numpy()
+    rows = rows[good]
     x, table = _inputs(problem, run.names, rows[:, :inputs]), rows[:, inputs:]
     predictions, margins = run.widths(journal)
     quantity = table[:, -margins:] if margins else table[:, :1]
     if len(x) == 0:
         quantity = np.empty((0, problem.least_margins or 1))
     stored, data = table[:, 1 : run.outputs], problem.log_likelihood
-    source = partial(Source.of, problem, label, x, quantity)
+    gradients = stored_gradients(problem, folder, run, journal.numbers[good], rows)
+    source = partial(Source.of, problem, label, x, quantity, gradients=gradients)
     if predictions:
         return source(_if_usable(problem, table[:, run.outputs : run.outputs + predictions]))
     if problem.has_predictions:
@@ -115,7 +120,7 @@ def _read(problem: Problem, item: Any, label: str, run_dir: Any) -> Source:
     if run_dir is not None and Path(run_dir).expanduser().resolve() == path.resolve():
         raise ValueError(f"reuse and run_dir are both {label}: give the new run its own folder")
     if path.is_dir():
-        read = partial(from_journal, problem, label, *open_run(path))
+        read = partial(from_journal, problem, label, path, *open_run(path))
     else:
         header, values = read_columns(path, problem.random_names[0], partial(_used, problem))
         read = partial(_from_columns, problem, label, header, values)

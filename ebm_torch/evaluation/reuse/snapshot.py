@@ -31,9 +31,10 @@ def load_sources(folder: Path, count: int) -> list[Source]:
     try:
         with (folder / SNAPSHOT).open("rb") as file:
             found = read_arrays(file)
-        # Before format version 3, a source has no count of predictions.
+        # Before format version 3, a source has no count of predictions, and before 4 no gradients.
         names = [one.name for one in fields(Source)]
-        names = names if "predictions_0" in found else names[: names.index("predictions")]
+        for later in ("gradient_rows", "predictions"):
+            names = names if f"{later}_0" in found else names[: names.index(later)]
         stored = [[found[f"{name}_{i}"] for name in names] for i in range(count)]
     except (OSError, ValueError, KeyError) as error:
         raise RunFolderError(

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ebm_torch.evaluation.gradients import to_standard
 from ebm_torch.evaluation.values import first_margin
 from ebm_torch.model.problem import Problem
 
@@ -17,6 +20,14 @@ from ebm_torch.model.problem import Problem
 LEAST_SLACK, MOST_SLACK = 1e-3, 0.1
 _ROUNDING_REACH = 3  # a rounded input moves an output by about 0.3 steps, so this is ten times that
 _MOST_DIGITS = 8
+
+
+class StoredGradients(NamedTuple):
+    """Those of some calls, in physical units."""
+
+    rows: Tensor  # (n,) which calls
+    values: Tensor  # (n, 2) the quantity and the log-likelihood that they are the gradients of
+    jacobian: Tensor  # (n, 1 or 2, inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +42,7 @@ class Source:
         step: The last digit's place in each column of the table.
         shifted: Whether the residuals are from other observations, so off by an unknown constant.
         predictions: How many columns of them the table has, for a `Likelihood`.
+        gradient_rows, gradient_values, gradients: As in `StoredGradients`, but by u.
     """
 
     label: str
@@ -40,6 +52,9 @@ class Source:
     step: Tensor
     shifted: bool = False
     predictions: int = 0
+    gradient_rows: Tensor = field(default_factory=partial(torch.empty, 0))
+    gradient_values: Tensor = field(default_factory=partial(torch.empty, 0))
+    gradients: Tensor = field(default_factory=partial(torch.empty, 0))
 
     @classmethod
     def of(
@@ -50,6 +65,7 @@ class Source:
         quantity: np.ndarray,
         likelihood: np.ndarray | None,
         shifted: bool = False,
+        gradients: StoredGradients | None = None,
     ) -> Source:
         """Drop the calls that failed or lie outside the inputs' support.
 
@@ -75,10 +91,19 @@ class Source:
         discrete = dict(zip(problem.random_names, problem.prior.discrete, strict=True))
         rounded = x[kept.numpy()][:, [not discrete.get(name, True) for name in problem.names]]
         spread = rounded.std(0) if len(rounded) else np.zeros(rounded.shape[1])
-        coarseness = (_last_digit(rounded)[spread > 0] / spread[spread > 0]).max(initial=0)
+        coarseness = (last_digit(rounded)[spread > 0] / spread[spread > 0]).max(initial=0)
         slack = min(LEAST_SLACK + _ROUNDING_REACH * float(coarseness), MOST_SLACK)
-        step = torch.from_numpy(_last_digit(table[kept].numpy()))
-        return cls(label, u[kept], table[kept], slack, step, shifted, width)
+        step = torch.from_numpy(last_digit(table[kept].numpy()))
+        source = cls(label, u[kept], table[kept], slack, step, shifted, width)
+        if gradients is None:
+            return source
+        rows, values, jacobian = (part[kept[gradients.rows]] for part in gradients)
+        return replace(
+            source,
+            gradient_rows=kept.cumsum(0)[rows] - 1,
+            gradient_values=values,
+            gradients=to_standard(problem, u[rows], jacobian),
+        )
 
     def weighed(self, problem: Problem, predictions: int) -> Source:
         """With today's density of its predictions, if it has as many as the model; else none.
@@ -99,7 +124,7 @@ class Source:
         return replace(self, table=table, step=step, predictions=predictions)
 
 
-def _last_digit(values: np.ndarray) -> np.ndarray:
+def last_digit(values: np.ndarray) -> np.ndarray:
     """The unit to which each column seems to be rounded, or zero."""
     size = np.nan_to_num(np.abs(values[:200]), posinf=0)
     decade = 10.0 ** np.floor(np.log10(np.where(size > 1e-300, size, 1e-300)))

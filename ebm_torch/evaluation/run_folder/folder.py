@@ -21,6 +21,7 @@ from ebm_torch.evaluation.reuse.snapshot import load_sources, save_sources
 from ebm_torch.evaluation.reuse.source import Source
 from ebm_torch.evaluation.run_folder.files import CALLS_KEPT, writing
 from ebm_torch.evaluation.run_folder.fingerprint import differences, fingerprint
+from ebm_torch.evaluation.run_folder.gradient_journal import GRADIENTS, GradientJournal
 from ebm_torch.evaluation.run_folder.journal import JournalReader, JournalWriter, is_unused
 from ebm_torch.evaluation.run_folder.lock import locked
 from ebm_torch.evaluation.run_folder.manifest import (
@@ -120,7 +121,9 @@ class RunFolder:
         """A failure that stopped the run may have been put right. One that was counted stands."""
         return self._manifest.on_failure == "raise"
 
-    def serve(self, first: int, u: Tensor, x: Tensor, table: Tensor) -> Served | None:
+    def serve(
+        self, first: int, u: Tensor, x: Tensor, table: Tensor, gradients: int = 0
+    ) -> Served | None:
         """Fill `table` for the stored calls in a batch that starts at call number `first`.
 
         Raises:
@@ -131,7 +134,9 @@ class RunFolder:
             return None
         if self._has_result and self._environment_change:
             raise self._already_finished(self._setting_change)
-        served = self._replay.serve(self.spent + first, u, x, table, self._retries_failed)
+        served = self._replay.serve(
+            self.spent + first, u, x, table, self._retries_failed, gradients
+        )
         if self._has_result and served.missing.any():
             lost = f"calls are lost; to make them again, move {RESULT_FILE} away and resume"
             raise self._already_finished(lost if self._damage else "this run asks for other points")
@@ -179,12 +184,19 @@ class RunFolder:
         if self._journal is None or not self.spent:
             return []
         before, _ = self._journal.split(self._manifest.restart)
-        return [from_journal(self._problem, str(self.path), self._manifest, before)]
+        return [from_journal(self._problem, str(self.path), self.path, self._manifest, before)]
 
     def record(
-        self, first: int, piece: Piece, x: Tensor, table: Tensor, cause: str, predictions: int = 0
+        self,
+        first: int,
+        piece: Piece,
+        x: Tensor,
+        table: Tensor,
+        cause: str,
+        predictions: int = 0,
+        jacobian: Tensor | None = None,
     ) -> None:
-        """Put a finished piece on disk. `x` and `table` hold its rows alone."""
+        """Put a finished piece on disk. `x`, `table` and `jacobian` hold its rows alone."""
         rows = np.empty((len(x), 1 + x.shape[1] + table.shape[1]))
         rows[:, 0] = self.spent + first + np.asarray(rows_of(piece))
         rows[:, 1 : 1 + x.shape[1]] = x.cpu().numpy()
@@ -194,6 +206,9 @@ class RunFolder:
             if is_first or predictions != self._manifest.predictions:
                 self._manifest = replace(self._manifest, predictions=predictions)
                 self._manifest.save(self.path)
+            if jacobian is not None:
+                with writing(self._gradients.path):
+                    self._gradients.append(rows[:, 0], x.cpu().numpy(), jacobian.cpu().numpy())
             writer.append(rows, cause, table.shape[1] - self._manifest.outputs)
 
     def store_result(self, save: Callable[[Path], None]) -> None:
@@ -236,6 +251,7 @@ class RunFolder:
     def _note_end(self, finished: bool) -> None:
         with writing(self.path / JOURNAL, CALLS_KEPT):
             writer = self._own_writer()
+            self._gradients.sync()
             writer.sync()
             state = self._manifest.model_state
             state = state + differences(self._manifest.model, fingerprint(self._functions), state)
@@ -250,7 +266,7 @@ class RunFolder:
             self._cleanup.enter_context(locked(self.path))
             journal = self.path / JOURNAL
             file_size = journal.stat().st_size if journal.exists() else 0
-            if any((self.path / name).exists() for name in (MANIFEST, RESULT_FILE)) or (
+            if any((self.path / name).exists() for name in (MANIFEST, RESULT_FILE, GRADIENTS)) or (
                 journal.exists() and not is_unused(journal)
             ):
                 raise RunFolderError(
@@ -259,6 +275,7 @@ class RunFolder:
                 )
             with writing(journal):
                 self._open_writer(0, file_size)
+            self._open_gradients()
             if self.sources:
                 save_sources(self.path, self.sources)
             self._manifest.save(self.path)
@@ -298,6 +315,7 @@ class RunFolder:
             restart=journal.sound_bytes(old.restart),
             predictions=old.predictions,
         )
+        self._open_gradients()
         self._follow(journal)
         if old.torch_threads != new.torch_threads:  # sums are rounded differently with each count
             self._cleanup.callback(torch.set_num_threads, new.torch_threads)
@@ -306,7 +324,12 @@ class RunFolder:
     def _follow(self, journal: JournalReader) -> None:
         before, after = journal.split(self._manifest.restart)
         self._journal, self.spent = journal, len(before.numbers)
-        self._replay = Replay(after, self._problem)
+        self._replay = Replay(after, self._gradients, self._problem)
+
+    def _open_gradients(self) -> None:
+        run = self._manifest
+        self._gradients = GradientJournal(self.path, run.run_id, len(run.names))
+        self._cleanup.callback(self._gradients.close)
 
     def _own_writer(self) -> JournalWriter:
         """The writer, opened if need be. Every change to the folder starts by asking for it."""

@@ -20,7 +20,7 @@ from ebm_torch.errors import RunFolderError
 from ebm_torch.evaluation.run_folder.files import replacing
 from ebm_torch.evaluation.run_folder.journal import JournalReader
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4  # which adds gradients.bin, and gradients in reused.npz
 MANIFEST, JOURNAL, RESULT_FILE = "run.json", "calls.bin", "result.npz"
 # Another release may have other options and defaults. These settings mean the same in all.
 LASTING_SETTINGS = ("method", "seed", "target_cov")

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.calls import failed_rows
+from ebm_torch.evaluation.run_folder.gradient_journal import GradientJournal
 from ebm_torch.evaluation.run_folder.journal import JournalReader
 from ebm_torch.model.problem import Problem
 
@@ -31,24 +32,40 @@ class Served(NamedTuple):
         failures: The rows that were served as failed calls, each with its cause.
         strayed_at: The first call number that is stored, but only for other points.
         has_success: Whether a call that was served had succeeded.
+        gradients: Rows of the batch, and their gradients, if any were asked for.
     """
 
     missing: np.ndarray
     failures: Sequence[tuple[int, str]] = ()
     strayed_at: int | None = None
     has_success: bool = False
+    gradients: tuple[list[int], Tensor] | None = None
 
 
 class Replay:
     """Looks a problem's calls up in a journal."""
 
-    def __init__(self, journal: JournalReader, problem: Problem) -> None:
+    def __init__(
+        self, journal: JournalReader, gradients: GradientJournal, problem: Problem
+    ) -> None:
         self.journal = journal
+        self._gradients = gradients
         self._problem = problem
         self._inputs = len(problem.names)
 
-    def serve(self, first: int, u: Tensor, x: Tensor, table: Tensor, retry_failed: bool) -> Served:
-        """Fill `table` for the stored calls in a batch that starts at call number `first`."""
+    def serve(
+        self,
+        first: int,
+        u: Tensor,
+        x: Tensor,
+        table: Tensor,
+        retry_failed: bool,
+        gradients: int = 0,
+    ) -> Served:
+        """Fill `table` for the stored calls in a batch that starts at call number `first`.
+
+        A call that succeeded is served only if it has this many `gradients`.
+        """
         missing = np.ones(len(x), bool)
         entries = self.journal.entries(first, first + len(x))
         if len(entries) == 0:
@@ -68,7 +85,15 @@ class Replay:
         missing[rows[failed]] = retry_failed
         counted = () if retry_failed else failed
         failures = [(int(rows[one]), self.journal.cause(entries[one])) for one in counted]
-        return Served(missing, failures, strayed_at, len(failed) < len(chosen))
+        served = Served(missing, failures, strayed_at, len(failed) < len(chosen))
+        if not gradients:
+            return served
+        good = np.setdiff1d(chosen, failed)
+        points = stored[good, : self._inputs]
+        found, jacobian = self._gradients.find(first + rows[good], points, gradients)
+        missing[rows[good[~found]]] = True
+        with_rows = rows[good[found]].tolist(), torch.from_numpy(jacobian)
+        return served._replace(gradients=with_rows if found.any() else None)
 
     def _is_same_point(
         self, stored: np.ndarray, u: Tensor, x: Tensor, rows: np.ndarray

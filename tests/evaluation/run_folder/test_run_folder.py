@@ -286,7 +286,7 @@ class Trap:
         ("run.json", lambda content: content[:100], "is damaged"),
         ("run.json", lambda content: b"[1, 2]", "not from ebm_torch"),
         ("run.json", lambda content: content.replace(b"400", b"500"), "was edited"),
-        ("run.json", lambda content: json.dumps({"format_version": 4}).encode(), "upgrade"),
+        ("run.json", lambda content: json.dumps({"format_version": 99}).encode(), "upgrade"),
     ],
 )
 def test_a_damaged_folder_is_refused_with_the_cause(run, folder, name, damage, message):
