@@ -17,6 +17,10 @@ from torch import Tensor
 from ebm_torch.cli.job import JobFailed
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.composition import compose
+from ebm_torch.errors import ModelUnavailable
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.evaluation.gradient_check import CHECK_CALLS, check_gradients
+from ebm_torch.model.limits import MIN_BUDGET
 from ebm_torch.model.outputs import ModelOutputError, check_same_width
 from ebm_torch.model.problem import Problem
 from ebm_torch.simulators.command import Command
@@ -78,6 +82,8 @@ def check(arguments: Sequence[str]) -> None:
     )
     if len(quantities) == 1 and not failed:
         print("warning: the quantity is the same at every point; do the inputs reach the model?")
+    if problem.gradient:
+        _check_gradients(problem)
     if failed:
         raise JobFailed(
             f"the model failed at {failed} of {len(points) - 1} far points; a run stops at such a "
@@ -97,6 +103,24 @@ def _check_density(problem: Problem, rows: list[Tensor]) -> None:
             "log_density gives other values for several rows of predictions than for each alone: "
             "a row's value must depend on that row only"
         )
+
+
+def _check_gradients(problem: Problem) -> None:
+    generator = torch.Generator().manual_seed(0)
+    u = torch.randn(CHECK_CALLS // 2, problem.dim, generator=generator, dtype=torch.float64)
+    try:
+        with Evaluator(problem, MIN_BUDGET, on_failure="safe") as evaluator:
+            start = time.perf_counter()
+            calls, gradients = evaluator.with_gradients(u)
+            seconds = (time.perf_counter() - start) / len(u)
+            doubt = check_gradients(problem, evaluator, calls, gradients, generator)
+    except (ModelOutputError, ModelUnavailable) as error:
+        raise JobFailed(str(error)) from error
+    if calls.failed.all():
+        raise JobFailed(f"the model fails when asked for gradients: {evaluator.first_failure}")
+    if doubt:
+        raise JobFailed(doubt)
+    print(f"{seconds:.3g} seconds a call with gradients. No difference quotient contradicts them.")
 
 
 def _points(dim: int) -> dict[str, Tensor]:

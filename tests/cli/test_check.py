@@ -66,3 +66,19 @@ def test_it_shows_predictions_and_tries_the_density_on_a_batch(command, density,
     outcome = command("check", "roof.yaml")
     assert re.search(r"predictions +2, 5\n", outcome.out)
     assert outcome.code == bool(complaint) and complaint in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("returned", "code", "message"),
+    [
+        ("x.sum(1), 0 * x + 1", 0, "No difference quotient contradicts them"),
+        ("x.sum(1), 0 * x - 1", 1, "The gradient of quantity has the wrong sign"),
+        ("x.sum(1)", 1, "quantity gives no gradient"),
+    ],
+)
+def test_it_compares_gradients_with_quotients(command, roof, returned, code, message):
+    roof.with_name("paired.py").write_text(f"def total(x):\n    return {returned}\n")
+    text = roof.read_text().replace("model.py", "paired.py")
+    roof.write_text(f"{text}backend: numpy\ngradient: true\n")
+    outcome = command("check", str(roof))
+    assert outcome.code == code and message in outcome.out + outcome.err
