@@ -322,3 +322,38 @@ def test_lasting_signals_stop_the_run_and_blame_no_input(project, name):
 def test_bad_options_are_refused(options, message):
     with pytest.raises((ValueError, TypeError, FileNotFoundError), match=message):
         Command(**{"args": "true", **options})
+
+
+def with_jacobian(written, **options):
+    script = f'echo 1 2 3; if [ "$EBM_GRADIENT" = 1 ]; then {written}; fi'
+    solver = shell(script, "{load}", "{span}", **{"jacobian": "j.txt"} | options)
+    problem = Problem(INPUTS, lambda y: y[:, 2] - y[:, 0], 0, simulator=solver, gradient=True)
+    return Evaluator(problem, 30), torch.tensor([[1.0, 0.0], [-1.0, 0.0]], dtype=torch.float64)
+
+
+@pytest.mark.parametrize("text", [r"1 2\nNaN NaN\n5 9\n", r"1\n2\n3\n4\n5\n0.9D+01"])
+def test_a_program_writes_its_jacobian_when_asked(text, tmp_path):
+    evaluator, u = with_jacobian(f"printf '{text}' > j.txt; echo >> {tmp_path}/asked")
+    assert evaluator(u).score.tolist() == [2, 2] and not (tmp_path / "asked").exists()
+    assert evaluator.with_gradients(u)[1].score.tolist() == [[4, 7]] * 2
+    assert (tmp_path / "asked").read_text() == "\n\n"
+
+
+def test_a_jacobian_that_is_missing_later_on_fails_no_call():
+    evaluator, u = with_jacobian("[ $1 = -1.0 ] || echo 1 2 3 4 5 9 > j.txt")
+    assert evaluator.with_gradients(u)[1].score.tolist() == [[4, 7], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("written", "options", "message"),
+    [
+        ("true", {}, "did not write j.txt"),
+        ("true", {"jacobian": None}, "name the file"),
+        ("echo 1 2 > j.txt", {}, "has 2 numbers, and needs a row of 2 for each of the 3"),
+        (r"printf '1 3 5\n2 4 9' > j.txt", {}, "has a line for each input"),
+    ],
+)
+def test_a_jacobian_that_does_not_fit_stops_the_run(written, options, message):
+    evaluator, u = with_jacobian(written, **options)
+    with pytest.raises(ModelOutputError, match=message):
+        evaluator.with_gradients(u)

@@ -10,12 +10,14 @@ import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
 
 from ebm_torch import Default, ModelFailure, ModelUnavailable, Problem, UMBridgeModel, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.model.outputs import ModelOutputError
 from ebm_torch.simulators import external
 
 umbridge = pytest.importorskip("umbridge")
@@ -45,12 +47,35 @@ class Beam(umbridge.Model):
         return [[{NAN: math.nan, INFINITE: -math.inf}.get(a, config.get("scale", 1) * a + b - c)]]
 
 
+class Sloped(Beam):
+    """Its name says which request it supports. The Jacobian is that of Beam's margins."""
+
+    blocks = ([[[1]], [[0, 0]]], [[[0], [0]], [[0, 1], [1, 0]]])
+
+    def supports_gradient(self):
+        return self.name == "Gradient"
+
+    def supports_apply_jacobian(self):
+        return self.name == "ApplyJacobian"
+
+    def block(self, output, vector, parameters):
+        if parameters[0] == [RAISES]:
+            raise ArithmeticError("no adjoint")
+        return np.array(self.blocks[output][vector])
+
+    def gradient(self, out_wrt, in_wrt, parameters, sens, config):
+        return (sens @ self.block(out_wrt, in_wrt, parameters)).tolist()
+
+    def apply_jacobian(self, out_wrt, in_wrt, parameters, vec, config):
+        return (self.block(out_wrt, in_wrt, parameters) @ vec).tolist()
+
+
 def serve(listener):
     from aiohttp import web
 
     run_app = web.run_app  # serve_models has no option for the address, and would listen on all
     web.run_app = lambda app, port: run_app(app, sock=listener, print=None)
-    umbridge.serve_models([Beam("forward")])
+    umbridge.serve_models([Beam("forward"), Sloped("Gradient"), Sloped("ApplyJacobian")])
 
 
 @contextmanager
@@ -135,6 +160,23 @@ def test_a_served_model_may_give_the_margins_of_a_system(url):
         return estimate(Problem(INPUTS, quantity, 0.5, system=2), 50, method="monte_carlo")
 
     assert run(UMBridgeModel(url, config={"margins": True})) == run(lambda x: x[:, [0, 2, 1]])
+
+
+@pytest.mark.parametrize(("name", "backend"), [("Gradient", "torch"), ("ApplyJacobian", "numpy")])
+def test_a_server_gives_gradients_by_either_request(url, name, backend):
+    model = UMBridgeModel(url, name, {"margins": True})
+    problem = Problem(INPUTS, model, 1, backend=backend, system="any", gradient=True)
+    with pytest.warns(UserWarning, match="gradient of quantity failed"):
+        calls, gradients = Evaluator(problem, 30).with_gradients(points(0.0, RAISES), outputs=True)
+    assert gradients.score.tolist() == [[0, 1, 0], [0, 0, 0]] and not calls.failed.any()
+    assert gradients.outputs[0].tolist() == [[1, 0, 0], [0, 0, 1], [0, 1, 0]]
+
+
+def test_a_server_without_gradients_is_refused_only_when_they_are_needed(url):
+    evaluator = Evaluator(Problem(INPUTS, UMBridgeModel(url), 1, gradient=True), 30)
+    assert evaluator(points(1.0)).score.tolist() == [1.25]
+    with pytest.raises(ModelOutputError, match="neither Gradient nor ApplyJacobian"):
+        evaluator.with_gradients(points(1.0))
 
 
 def test_nan_and_errors_are_failed_calls_and_infinity_is_a_value(url):
