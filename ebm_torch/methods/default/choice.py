@@ -22,4 +22,4 @@ def first_route(context: Context) -> str:
 
 def may_emulate(context: Context) -> bool:
     """Whether the run is free to take an emulator, and one can cope with the inputs."""
-    return context.options.emulator == "auto" and context.problem.dim <= tuning.MOST_EMULATED_INPUTS
+    return context.options.emulator == "auto" and context.problem.dim <= tuning.MOST_DENSE_INPUTS

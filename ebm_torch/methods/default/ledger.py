@@ -19,15 +19,28 @@ class Ledger:
     No call lies farther than `tuning.FARTHEST` + √d from the origin. A point beyond takes the
     model's values where its ray meets that sphere. The prior has no mass to speak of out there, so
     no estimate changes unless the data lead there, and then the run warns.
+
+    Attributes:
+        subspace: The coordinates of the points that go in and come out, if they are not u.
+        has_gradients: Whether the model gives gradients, and a check has not found them wrong.
+        is_watched: Whether every batch is to come with its gradients, and be left in `latest`.
     """
 
     def __init__(self, evaluator: Evaluator, generator: torch.Generator) -> None:
         self._evaluator, self._generator = evaluator, generator
         u = torch.empty(0, evaluator.problem.dim, dtype=torch.float64, device=generator.device)
         self.subspace: Subspace | None = None
+        self._projected: list[Calls] = []
+        self._earlier: Calls | None = None  # what `known` keeps of the calls before the subspace
+        self._set_at = 0
+        self.has_gradients = self.is_watched = False
+        self.latest: tuple[Calls, Gradients] | None = None
         self.whole = Calls(u, u[:, 0], u[:, 0], u[:, 0].bool())
 
     def __call__(self, u: Tensor) -> Calls:
+        if self.is_watched:
+            self.latest = self.with_gradients(u)
+            return self.latest[0]
         u = self._lifted(u)
         return self._record(u, self._evaluator(_within_reach(u)))
 
@@ -39,8 +52,12 @@ class Ledger:
 
     def work_in(self, subspace: Subspace | None) -> None:
         """From now on, takes and shows every point in these coordinates."""
-        calls, self.subspace = self.whole, subspace
-        self.whole = calls
+        calls, reused, self.subspace = self.whole, self._evaluator.reused, subspace
+        self._projected, self._earlier = [], None
+        if subspace is not None:
+            earlier = calls.after(reused)
+            self._projected, self._set_at = [self._shown(calls)], len(calls)
+            self._earlier = self._shown(earlier)[subspace.holds(earlier.u)]
 
     def __len__(self) -> int:
         return sum(map(len, self._batches))
@@ -57,13 +74,14 @@ class Ledger:
 
     @whole.setter
     def whole(self, calls: Calls) -> None:
-        self._batches, self._projected = [calls], [self._shown(calls)] if self.subspace else []
+        self._batches = [calls]
 
     @property
     def known(self) -> Calls:
-        """Reused calls, and then the run's own."""
-        reused = self._evaluator.reused
-        return self.calls.after(None if reused is None else self._shown(reused))
+        """Reused calls, and then the run's own. In a subspace, none that lie far outside it."""
+        if self.subspace is None:
+            return self.calls.after(self._evaluator.reused)
+        return self.calls[self._set_at :].after(self._earlier)
 
     @property
     def points(self) -> Chains:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ebm_torch.errors import Doubt
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import AlternatingRun, Descent
 from ebm_torch.methods.default import cache, tuning
@@ -17,6 +18,8 @@ from ebm_torch.methods.default.ledger import Ledger, reach
 from ebm_torch.methods.default.local import route as local
 from ebm_torch.methods.default.options import Options
 from ebm_torch.methods.default.route import Context, Finding, Handover, Route
+from ebm_torch.methods.default.span import search
+from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
 from ebm_torch.results import diagnostics
@@ -44,11 +47,6 @@ class Default(Options):
         target_cov: float | None,
     ) -> "DefaultRun":
         problem = evaluator.problem
-        if problem.dim > tuning.MOST_INPUTS:
-            raise ValueError(
-                f"the default method takes at most {tuning.MOST_INPUTS:,} random inputs, and this "
-                f"problem has {problem.dim:,}: use method='subset', or fewer inputs"
-            )
         potential.prepare(*tuning.S_RANGE)
         generator = torch.Generator(device).manual_seed(seed)
         ledger = Ledger(evaluator, generator)
@@ -65,6 +63,7 @@ class DefaultRun(AlternatingRun):
 
     def __init__(self, context: Context, seed: int) -> None:
         self.context, self.seed = context, seed
+        self.span: search.Span | None = None  # until the first round, as its search makes calls
         self._take(Handover(first_route(context)))
 
     @property
@@ -72,26 +71,51 @@ class DefaultRun(AlternatingRun):
         return ROUTES[self.route].exhausted(self.context, self.state)
 
     def move(self) -> Iterator[Descent]:
-        context, route = self.context, ROUTES[self.route]
+        context, span = self.context, self._searched()
+        route, ledger = ROUTES[self.route], context.ledger
+        ledger.is_watched = ledger.has_gradients and ledger.subspace is not None
         self.state, self.last_round = yield from route.move(context, self.state)
-        if (handover := route.successor(context, self.state)) is not None:
-            self._take(handover)
+        ledger.is_watched = False
+        change: Handover | Subspace | None = route.successor(context, self.state)
+        if change is None and ledger.subspace is not None:
+            self.span, change = search.revised(context, span)
+        if change is not None:
             self.last_round = replace(self.last_round, testable=False)
+        if isinstance(change, Subspace):
+            self.state = emulated.turned(context, self.state, change)
+        elif change is not None:
+            ledger.work_in(None)
+            self._take(change)
             yield restart
         self.catching_up &= not self.last_round.testable
+
+    def _searched(self) -> search.Span:
+        if self.span is None:
+            self.span, handover = search.search(self.context)
+            self.context.ledger.has_gradients = self.span.moments is not None
+            if (
+                handover.route != self.route
+                or len(self.context.ledger)
+                or self.span.modes is not None
+            ):
+                self._take(handover)
+        return self.span
 
     def _take(self, handover: Handover) -> None:
         self.route = handover.route
         self.state = ROUTES[self.route].start(self.context, handover)
 
     def finish(self, history: dict[str, list[float]], stopped_by: str) -> Result:
-        context, training_calls = self.context, self.context.evaluator.calls
+        span, context = self._searched(), self.context
+        training_calls = context.evaluator.calls
         found = ROUTES[self.route].finish(context, self.state, history, stopped_by)
         details: dict[str, Any] = {
             "route": self.route,
             "training_calls": training_calls,
             "stopped_by": stopped_by,
         }
+        if context.ledger.subspace is not None:
+            details["directions"] = context.dim
         return summarise(
             context.evaluator,
             method="default",
@@ -100,7 +124,11 @@ class DefaultRun(AlternatingRun):
             probability=min(found.probability, 1.0),
             cov=found.cov,
             interval=found.interval,
-            warnings=[*found.warnings, *_escaped(context, found)],
+            warnings=[
+                *([Doubt(*span.doubt)] if span.doubt else []),
+                *found.warnings,
+                *_escaped(context, found),
+            ],
             draws=found.draws,
             log_evidence=found.log_evidence if context.problem.has_data else None,
             trace=found.trace,
@@ -113,6 +141,7 @@ class DefaultRun(AlternatingRun):
         return {
             "generator": self.context.generator.get_state(),
             "calls": self.context.ledger.whole.columns,
+            "span": cache.pack((self.span, self.context.ledger.subspace)),
             "route": self.route,
             "state": ROUTES[self.route].save(self.context, self.state),
         }
@@ -122,10 +151,15 @@ class DefaultRun(AlternatingRun):
         context = self.context
         context.ledger.whole = cache.stored_calls(state)
         try:
+            stored = state.get("span", cache.pack((search.Span(), None)))
+            self.span, subspace = cache.unpack(context, tuple[search.Span, Subspace], stored)
+            context.ledger.work_in(subspace)
+            context.ledger.has_gradients = self.span is not None and self.span.moments is not None
             self.state = ROUTES[state["route"]].load(context, state["state"])
             self.route, self.catching_up = state["route"], False
         except cache.STALE:
-            self.catching_up = True
+            self.span, self.catching_up = None, True
+            context.ledger.work_in(None)
         context.generator.set_state(state["generator"].cpu())
         if self.catching_up:
             self._take(Handover(first_route(context)))

@@ -8,7 +8,10 @@ A level is in s, the reliability index; a density ratio or a divergence is in na
 import math
 
 # The run
-MOST_INPUTS = 3000  # a fit's memory grows with their square, and its time with their cube
+MOST_DENSE_INPUTS = 1000  # with more, no route forms a matrix of inputs by inputs unless told to
+MOST_INPUTS = (
+    3000  # even then: such a fit's memory grows with their square, its time with their cube
+)
 S_RANGE = (-5.0, 15.0)  # of V's features; 15 is a probability of 1e-51, and a trend goes on
 FARTHEST = 36.0  # no call lies beyond this + √d; the prior's mass there is below 1e-281
 ESCAPED_SHARE = 1e-3  # of the estimate beyond that distance earns a warning; less cannot show
@@ -169,7 +172,6 @@ EMULATED_BELOW = 2000
 DIRECT_PER_INPUT = 80  # calls; with fewer, a mixture cannot learn a curved event or several modes
 WELL_EMULATED_INPUTS = 125  # a full Gaussian process then has four calls for each
 DISCRETE_EMULATED_BELOW = 1000  # with many discrete inputs, as in a network, tables win sooner
-MOST_EMULATED_INPUTS = 1000  # each stage of the chains takes an eigendecomposition of this size
 LINEAR_BY = 2  # direct rounds; a quadratic has then had the points to fit, if it ever will
 # In log-likelihood; a quadratic that misses by more misleads the direct route.
 NONLINEAR_ERROR = 0.5

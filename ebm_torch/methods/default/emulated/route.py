@@ -19,6 +19,7 @@ from ebm_torch.methods.default.emulated.ascent import Ascent, climb
 from ebm_torch.methods.default.emulated.conclusion import conclude
 from ebm_torch.methods.default.emulated.leads import followed_leads
 from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
+from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.results import diagnostics
 
 
@@ -92,6 +93,7 @@ def successor(context: Context, state: State) -> Handover | None:
 @torch.no_grad()
 def move(context: Context, state: State) -> Moves[State]:
     points, before = state.points[: context.evaluator.remaining], state.bias
+    is_tested = state.surrogate is not None
     errors = _call(context, state.surrogate, points)
     level = before.level if before else tuning.FIRST_DESIGN_LEVEL
     calls = context.ledger.known
@@ -143,6 +145,7 @@ def move(context: Context, state: State) -> Moves[State]:
     precise &= len(calls) >= tuning.ENOUGH_TO_EXPLORE
     testable = (
         before is not None
+        and is_tested
         and abs(bias.level - before.level) < tuning.SETTLED_CHANGE
         and settled
         and (precise or len(calls) >= context.options.training_share * state.planned)
@@ -160,7 +163,7 @@ def move(context: Context, state: State) -> Moves[State]:
 def finish(
     context: Context, state: State, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
-    if state.bias is None:  # stopped just after another route had handed over
+    if state.surrogate is None:  # stopped just after a hand-over, or a change of subspace
         state = _without_training(move(context, state))
     assert state.surrogate is not None and state.bias is not None
     if context.problem.has_data and state.surrogate.data is None:
@@ -176,6 +179,14 @@ def finish(
     if (flat := _unsought(context, state)) and finding.probability:
         return replace(finding, warnings=[*finding.warnings, diagnostics.flat_margin(flat)])
     return finding
+
+
+def turned(context: Context, state: State, subspace: Subspace) -> State:
+    """Goes over to another subspace, in which the emulators start afresh. V stays."""
+    assert context.ledger.subspace is not None
+    points = subspace.project(context.ledger.subspace.lift(state.points, context.generator))
+    context.ledger.work_in(subspace)
+    return replace(state, points=points, surrogate=None)
 
 
 def _unsought(context: Context, state: State) -> list[int]:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ebm_torch.sampling.moves import standard_normal
 
+_UNUSUAL = 6.0  # standard deviations of a squared distance
+
 
 @dataclass(frozen=True)
 class Subspace:
@@ -20,6 +22,12 @@ class Subspace:
 
     def project(self, u: Tensor) -> Tensor:
         return u @ self.axes
+
+    def holds(self, u: Tensor) -> Tensor:
+        """Which points lie no farther from it than the prior would put them, unlike scouts."""
+        rest = len(self.axes) - self.axes.shape[1]
+        square = u.norm(dim=1).square() - self.project(u).square().sum(1)
+        return square < rest + _UNUSUAL * (3 + (2 * rest) ** 0.5)  # few terms have a longer tail
 
     def lift(self, z: Tensor, generator: torch.Generator) -> Tensor:
         u = standard_normal(generator, (len(z), len(self.axes)), z.device)
