@@ -34,7 +34,7 @@ _FIELD_DECAY = 0.9  # over the last quarter of the leading modes; independent in
 _CALLS_PER_SLOPE = 1.35  # for each input, to fit a plane and to judge it
 _LINEAR = 0.8  # of the quantity's variance; a plane that explains less is no use as a subspace
 _SCOUTS = 100  # they miss a second way of failing one time in 60
-_NEW_AXIS = 0.05  # of a unit slope; with less outside the other axes, it needs none of its own
+_NEW_AXIS = 0.01  # of a unit slope; with less outside the other axes, it needs none of its own
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def revised(context: Context, span: Span) -> tuple[Span, Subspace | Handover | N
         return span, None
     if len(calls := ledger.whole) < 2 * span.fitted_to:
         return span, None
-    found = slopes(calls, span.modes, span.shares)[0]
+    found = slopes(calls[span.fitted_to // 2 :], span.modes, span.shares)[0]
     return replace(span, fitted_to=len(calls)), _subspace(context, span.modes, found)
 
 
