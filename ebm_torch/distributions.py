@@ -1,4 +1,4 @@
-"""Distributions by mean and spread, as engineers' tables give them, and `conditional`.
+"""Distributions by mean and spread, as engineers' tables give them, and two other kinds.
 
 Each family takes the mean and either `std` or `cov`, the coefficient of variation std / |mean|, as
 numbers or arrays, and returns a frozen SciPy distribution.
@@ -14,8 +14,18 @@ from scipy import optimize, special, stats
 
 from ebm_torch.model.arrays import finite_array, finite_number
 from ebm_torch.model.inputs.conditional import Conditional
+from ebm_torch.model.inputs.fields.random_field import RandomField
 
-__all__ = ["conditional", "gamma", "gumbel", "lognormal", "normal", "uniform", "weibull"]
+__all__ = [
+    "conditional",
+    "gamma",
+    "gumbel",
+    "lognormal",
+    "normal",
+    "random_field",
+    "uniform",
+    "weibull",
+]
 
 
 def conditional(function: Callable[..., Any]) -> Conditional:
@@ -31,6 +41,54 @@ def conditional(function: Callable[..., Any]) -> Conditional:
         ('height', 'period')
     """
     return Conditional(function)
+
+
+def random_field(
+    points: ArrayLike,
+    mean: ArrayLike,
+    std: ArrayLike,
+    length: ArrayLike,
+    kernel: str = "exponential",
+    *,
+    lognormal: bool = False,
+    measured_at: ArrayLike | None = None,
+    measured: ArrayLike | None = None,
+    noise: ArrayLike = 0.0,
+    tolerance: float = 1e-4,
+) -> RandomField:
+    """A Gaussian random field. The model gets its values, a column for each point.
+
+    It is drawn from its leading Karhunen-Loève modes. The field's `modes` says how many, and its
+    `left_out` what share of the variance the others have, at the point where that is largest.
+
+    Args:
+        points: (k,) or (k, axes), at most 5,000.
+        mean, std: One number, or one for each point.
+        length: The correlation length: one number, or one for each axis.
+        kernel: "exponential", "matern32", "matern52" or "squared_exponential". At r lengths apart,
+            the first gives a correlation of exp(−r), and the last exp(−r² / 2).
+        lognormal: Whether the field's logarithm is Gaussian. `mean`, `std` and `measured` are
+            still the field's own, while `kernel` and `noise` are its logarithm's.
+        measured_at, measured: Places, and the values found there, on which it is conditioned.
+        noise: The measurements' standard deviation: one number, or one for each.
+        tolerance: The most that `left_out` may be.
+
+    Example:
+        >>> random_field(np.linspace(0, 10, 200), 30, 3, 2, "squared_exponential").modes
+        10
+    """
+    return RandomField(
+        points,
+        mean,
+        std,
+        length,
+        kernel,
+        lognormal=lognormal,
+        measured_at=measured_at,
+        measured=measured,
+        noise=noise,
+        tolerance=tolerance,
+    )
 
 
 def normal(mean: ArrayLike, std: ArrayLike | None = None, *, cov: ArrayLike | None = None) -> Any:

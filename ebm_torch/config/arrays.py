@@ -18,8 +18,11 @@ def build_arrays(key: str, node: dict[str, Any], folder: Path) -> dict[str, np.n
 
 
 def build_array(key: str, node: Any, folder: Path) -> np.ndarray:
-    """Numbers given in place, as a column of a CSV file, as a whole file, or by Python code."""
+    """Numbers given in place, as columns of a CSV file, as a whole file, or by Python code."""
     if isinstance(node, dict):
+        if isinstance(names := node.get("column"), list) and names:
+            columns = [read_column(key, node | {"column": name}, folder) for name in names]
+            return np.column_stack(columns)
         return read_column(key, node, folder)
     if not isinstance(node, str):
         _check_numbers(key, node)

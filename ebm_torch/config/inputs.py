@@ -25,8 +25,8 @@ _SCIPY_NAMES = {
     "gumbel": "gumbel_r",
     "weibull": "weibull_min",
 }
-_BY_MOMENTS = [name for name in distributions.__all__ if name != "conditional"]
-_OWN_SIZE = ("conditional", "dirichlet", "gaussian_kde")
+_OWN_SIZE = ("conditional", "dirichlet", "gaussian_kde", "random_field")
+_BY_MOMENTS = [name for name in distributions.__all__ if name not in _OWN_SIZE]
 
 
 def build_inputs(key: str, node: Any, folder: Path) -> dict[str, Any]:
@@ -63,6 +63,8 @@ def _build_input(key: str, node: Any, folder: Path) -> Any:
             value = call(key, stats.dirichlet, build_arrays(key, parameters, folder))
         elif family == "gaussian_kde":
             value = _kernel_density(key, parameters, folder)
+        elif family == "random_field":
+            value = _random_field(key, parameters, folder)
         else:
             value = _repeated(_univariate(key, family, parameters), size)
     with blame(key):
@@ -156,6 +158,15 @@ def _kernel_density(key: str, node: dict[str, Any], folder: Path) -> Any:
         raise ConfigError(join(key, "values"), "expected one column of numbers, not all the same")
     with blame(key):
         return stats.gaussian_kde(arrays["values"], rule, arrays.get("weights"))
+
+
+def _random_field(key: str, node: dict[str, Any], folder: Path) -> Any:
+    kinds = {"kernel": str, "lognormal": bool, "tolerance": float}
+    optional = [*kinds, "measured_at", "measured", "noise"]
+    check_keys(key, node, required=["points", "mean", "std", "length"], optional=optional)
+    options = {n: checked(join(key, n), node[n], kind) for n, kind in kinds.items() if n in node}
+    arrays = build_arrays(key, {n: value for n, value in node.items() if n not in kinds}, folder)
+    return call(key, distributions.random_field, arrays | options)
 
 
 def _conditional(key: str, node: dict[str, Any], folder: Path) -> Any:

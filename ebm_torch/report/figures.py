@@ -23,8 +23,15 @@ from ebm_torch.report.axes import (
     panel,
     save,
 )
+from ebm_torch.report.maps import field_panels
 from ebm_torch.results.answers.predictions import Predictions
-from ebm_torch.results.display import event_label, headline, how_run, interval_text
+from ebm_torch.results.display import (
+    event_label,
+    headline,
+    how_run,
+    interval_text,
+    whole_importance,
+)
 from ebm_torch.results.result import Result
 from ebm_torch.results.text import one_line
 from ebm_torch.results.trace import EmulatorCheck, Trace
@@ -46,7 +53,7 @@ def plot_run(result: Result, path: str | PathLike[str] | None = None) -> Figure:
 
     Every run gets its exceedance curve and the inputs that drive the event. A run that trained a
     potential also gets V, the chains against p_ref, and the KSD trace. An emulator, observations
-    and a system's margins get a panel each.
+    and a system's margins get a panel each, and a field gets maps.
 
     Example:
         >>> from ebm_torch import estimate, problems
@@ -90,7 +97,7 @@ def _panels(result: Result) -> list[tuple[str, Callable[[Axes], None], int]]:
         panels.append(("Predictions against observations", partial(_draw_predictions, fit=fit), 1))
     if (shares := result.margin_shares) is not None:
         panels.append(("Margins met, given the event", partial(_draw_margins, shares=shares), 1))
-    return panels
+    return panels + [(title, draw, 1) for title, draw in field_panels(result)]
 
 
 def _write_heading(figure: Figure, result: Result, height: float) -> None:
@@ -242,10 +249,11 @@ def _draw_importance(axes: Axes, result: Result) -> None:
         return note(axes, "this run kept no draws")
     if not any(result.importance.values()):
         return note(axes, "no input stands out" if result.importance else "no draws in the event")
-    ranked = sorted(result.importance.items(), key=lambda item: -item[1])
+    importance = whole_importance(result)
+    ranked = sorted(importance.items(), key=lambda item: -item[1])
     names, shares = zip(*ranked[:INPUTS_SHOWN], strict=True)
     axes.barh(range(len(names)), 100 * np.array(shares), height=0.6, color=BLUE)
-    numbers = [f"input {list(result.importance).index(name) + 1}" for name in names]
+    numbers = [f"input {list(importance).index(name) + 1}" for name in names]
     label_rows(axes, list(names), longest=18, instead=numbers)
     axes.set_ylim(max(len(names), 4) - 0.5, -0.5)
     of_all = f" (the top {len(names)} of {len(ranked):,})" if len(names) < len(ranked) else ""

@@ -309,6 +309,14 @@ def data_misfit(misfit: float, count: int) -> str:
     )
 
 
+@_entry()
+def modes_left_out(name: str, share: float) -> str:
+    return (
+        f"The field {name!r} was drawn without up to {100 * share:.2g} % of a cell's variance, "
+        "which may make so rare an event seem rarer. Lower the field's tolerance."
+    )
+
+
 # what_if
 
 
@@ -326,6 +334,14 @@ def what_if_unexplored(name: str, mass: float) -> str:
     return (
         f"The new distribution of {name!r} gives probability {mass:.2g} to values that the run has "
         f"not explored, and the estimate leaves them out. {_RUN_AGAIN}"
+    )
+
+
+@_entry()
+def what_if_other_modes(name: str) -> str:
+    return (
+        f"The new distribution of {name!r} varies in ways that the run's did not, and the estimate "
+        f"leaves them out. {_RUN_AGAIN}"
     )
 
 

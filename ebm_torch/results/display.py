@@ -7,6 +7,7 @@ import textwrap
 import numpy as np
 
 from ebm_torch.results.findings import Findings
+from ebm_torch.results.names import columns_of
 from ebm_torch.results.text import one_line
 
 INPUTS_SHOWN = MARGINS_SHOWN = 5
@@ -56,6 +57,15 @@ def as_html(result: Findings) -> str:
     )
 
 
+def whole_importance(result: Findings) -> dict[str, float]:
+    """The importance, with each field as one input."""
+    shares = dict(result.importance)
+    names = list(shares if result.failure_samples is None else result.failure_samples.names)
+    for field in result.fields if shares else ():
+        shares[field] = sum(shares.pop(names[i], 0.0) for i in columns_of(names, field))
+    return shares
+
+
 def _probability(value: float) -> str:
     if value in (0, 1):
         return f"{value:.0f}"
@@ -88,8 +98,12 @@ def _rows(result: Findings) -> list[tuple[str, str]]:
         rows.append(("failed calls", failed))
     if result.first_failure:
         rows.append(("first failure", one_line(result.first_failure)[:200]))
-    if len(result.importance) > 1 and any(result.importance.values()):
-        rows.append(("driven by", _main_inputs(result.importance)))
+    for name, field in result.fields.items():
+        left_out = f", without up to {100 * field.left_out:.1g} % of a cell's variance"
+        size = f"{one_line(name)}: {len(field.points):,} cells from {field.modes:,} modes"
+        rows.append(("field", size + left_out * (field.left_out > 0)))
+    if len(shares := whole_importance(result)) > 1 and any(shares.values()):
+        rows.append(("driven by", _main_inputs(shares)))
     if result.margin_shares is not None:
         rows.append(("margins met", _main_margins(result.margin_shares)))
     rows += _design_point_rows(result)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
+from ebm_torch.results.names import columns_of
 from ebm_torch.results.text import write_csv
 from ebm_torch.sampling import weights
 
@@ -40,10 +41,12 @@ class FailureSamples:
         return len(self.weights)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        """The column of one input."""
-        if name not in self.names:
-            raise KeyError(f"There is no input {name!r}; the inputs are {list(self.names)}.")
-        return self.x[:, self.names.index(name)]
+        """The column of one input, or (n, cells) for a field or another vector."""
+        if name in self.names:
+            return self.x[:, self.names.index(name)]
+        if not (columns := columns_of(self.names, name)):
+            raise KeyError(f"There is no input {name!r}; the inputs are {list(self.names)!s:.500}.")
+        return self.x[:, columns]
 
     def __repr__(self) -> str:
         return f"FailureSamples({len(self)} weighted samples of {len(self.names)} inputs)"

@@ -1,6 +1,7 @@
 """What a run found, as plain data. `Result` adds the questions that can be put to it."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,6 +13,8 @@ from ebm_torch.results.answers.predictions import Predictions
 from ebm_torch.results.answers.sample import Sample
 from ebm_torch.results.curve import Curve
 from ebm_torch.results.failures import FailureSamples
+from ebm_torch.results.fields import FieldSummary
+from ebm_torch.results.names import by_column
 from ebm_torch.results.trace import EmulatorCheck, Trace
 
 
@@ -36,7 +39,8 @@ class Findings:
             if no call failed, and None if no failed call has a weight to estimate it from.
         first_failure: Why the first of those calls failed.
         importance: For each random input, its share in driving the event. Empty without draws in
-            the event.
+            the event. The name of a field or another vector gives an array over its cells.
+        fields: For each random field, its points, its number of modes and the variance left out.
         failure_samples: Weighted inputs in the event; None if the method keeps no draws.
         posterior_samples: With data, weighted inputs from the posterior, in the same form.
         predictions: With a `GaussianLikelihood`, the posterior's predictions of the observations.
@@ -66,7 +70,8 @@ class Findings:
     failed_calls: int = 0
     failed_probability: float | None = 0.0
     first_failure: str | None = field(default=None, compare=False)
-    importance: dict[str, float] = field(default_factory=dict)
+    importance: dict[str, Any] = field(default_factory=dict)
+    fields: dict[str, FieldSummary] = field(default_factory=dict, compare=False)
     failure_samples: FailureSamples | None = field(default=None, compare=False)
     posterior_samples: FailureSamples | None = field(default=None, compare=False)
     predictions: Predictions | None = field(default=None, compare=False)
@@ -80,6 +85,8 @@ class Findings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", [Doubt(text) for text in self.warnings])
+        names = () if self.failure_samples is None else self.failure_samples.names
+        object.__setattr__(self, "importance", by_column(self.importance, names))
 
     @property
     def reliable(self) -> bool:

@@ -19,6 +19,7 @@ from ebm_torch.results.answers.sensitivities import Sensitivity, sensitivities
 from ebm_torch.results.answers.what_if import what_if
 from ebm_torch.results.curve import Curve
 from ebm_torch.results.failures import FailureSamples
+from ebm_torch.results.fields import FieldSummary
 from ebm_torch.results.findings import Findings
 from ebm_torch.results.trace import EmulatorCheck, Trace
 
@@ -107,7 +108,10 @@ class Result(Findings):
 
     @cached_property
     def sensitivities(self) -> dict[str, dict[str, Sensitivity]]:
-        """By input name, the derivatives of log(probability) by its "mean" and by its "std"."""
+        """By input name, the derivatives of log(probability) by its "mean" and by its "std".
+
+        The name of a field gives those for all its cells at once, and one by its "length".
+        """
         return sensitivities(self._known_sample(), self.probability)
 
     def fragility(self, name: str, at: ArrayLike | None = None) -> Fragility:
@@ -123,6 +127,8 @@ class Result(Findings):
 
     def what_if(self, changes: Mapping[str, Any]) -> "Result":
         """The result if the named inputs had these distributions, with the copula unchanged.
+
+        A field also takes a dict with a new "mean", "std" or "length".
 
         It has its own interval, and a warning if this run's draws cannot support it. It has no
         samples, design points or trace.
@@ -150,6 +156,7 @@ class Result(Findings):
         """Write everything but the `potential` module to one .npz file, without pickle."""
         stored = {item.name: getattr(self, item.name) for item in fields(self)}
         del stored["potential"]
+        stored["fields"] = list(self.fields.values())  # a name may not be fit for an array's path
         stored["warning_codes"] = [Doubt(text).code for text in self.warnings]
         storage.write_fields(path, {name.lstrip("_"): value for name, value in stored.items()})
 
@@ -163,6 +170,7 @@ class Result(Findings):
                 stored[name] = part and kind(**part)
             points = stored.pop("design_points", None)
             stored["_design_points"] = points and [DesignPoint(**point) for point in points]
+            stored["fields"] = {f["name"]: FieldSummary(**f) for f in stored.get("fields", ())}
             stored["interval"] = stored["interval"] and tuple(stored["interval"])
             texts = stored["warnings"]
             codes = stored.pop("warning_codes", None) or map(diagnostics.stored_code, texts)

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable
+from dataclasses import fields as dataclass_fields
 from dataclasses import is_dataclass
 from functools import reduce
 from operator import getitem
@@ -14,7 +15,7 @@ import numpy as np
 from ebm_torch.evaluation.run_folder.files import read_arrays, replacing
 
 FORMAT = "ebm_torch.Result"
-FORMAT_VERSION = 3  # each adds fields; `Result.load` fills them in for older files
+FORMAT_VERSION = 4  # each adds fields; `Result.load` fills them in for older files
 
 
 def write_atomically(path: str | os.PathLike[str], write: Callable[[IO[bytes]], object]) -> None:
@@ -28,7 +29,8 @@ def write_fields(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
 
     def plain(value: Any, prefix: str) -> Any:
-        value = vars(value) if is_dataclass(value) else value
+        if is_dataclass(value):
+            value = {item.name: getattr(value, item.name) for item in dataclass_fields(value)}
         if not isinstance(value, dict):
             return value
         found = {key: item for key, item in value.items() if isinstance(item, np.ndarray)}
@@ -36,9 +38,9 @@ def write_fields(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
         return {k: plain(item, f"{prefix}{k}.") for k, item in value.items() if k not in found}
 
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "fields": plain(fields, "")}
-    # What JSON does not know is a dataclass in a list, or a NumPy or torch scalar.
+    # What JSON does not know is a dataclass in a list, or a NumPy or torch value.
     text = json.dumps(
-        header, default=lambda item: vars(item) if is_dataclass(item) else item.item()
+        header, default=lambda item: vars(item) if is_dataclass(item) else item.tolist()
     )
     arrays["header"] = np.frombuffer(text.encode(), dtype=np.uint8)
     write_atomically(path, lambda file: np.savez(file, **arrays))

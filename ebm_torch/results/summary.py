@@ -1,11 +1,12 @@
 """Turn what a method found into a Result. Every method ends here."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor, nn
 
 from ebm_torch.errors import NAN_OR_INFINITE, Doubt
@@ -27,11 +28,13 @@ from ebm_torch.results.failures import (
     normalised,
     thin,
 )
+from ebm_torch.results.fields import field_summaries, input_shares
 from ebm_torch.results.result import Result
 from ebm_torch.results.trace import EmulatorCheck, Trace
 
 LARGEST_FAILED_SHARE = 0.6  # beyond this the estimate says more of the solver than of the event
 MAX_SAMPLE_VALUES = 250_000  # 2 MB, however many inputs there are
+LARGEST_FIELD_BIAS = 0.05  # in log p, from the modes that a field leaves out
 
 
 def summarise(
@@ -70,6 +73,7 @@ def summarise(
     interval = None if interval is None else (float(interval[0]), float(interval[1]))
 
     found: dict[str, Any] = {"failed_probability": None if evaluator.failed_calls else 0.0}
+    found["fields"] = field_summaries(problem.prior)
     if draws is not None and bool(draws.log_weight.isfinite().any()):
         found |= _from_draws(evaluator, draws, cov, variance_factor)
         if curve is None:
@@ -137,11 +141,11 @@ def _from_draws(
         found["failed_probability"] = failed_probability
     if in_event.any():
 
-        def scale(rows: np.ndarray) -> np.ndarray:
-            return _array(problem.prior.scores(_take(draws.u, rows)))
+        def shares_of(scores: Callable[[Tensor], Tensor]) -> list[float]:
+            weights = log_weight, in_event, problem.has_data, variance_factor
+            return importance(lambda rows: _array(scores(_take(draws.u, rows))), *weights)
 
-        shares = importance(scale, log_weight, in_event, problem.has_data, variance_factor)
-        found["importance"] = dict(zip(problem.prior.scored_names, shares, strict=True))
+        found["importance"] = input_shares(problem.prior, shares_of)
         rows = np.flatnonzero(in_event)
         if draws.margins is not None:
             met = _array(_take(draws.margins, rows) >= 0) & ~failed[rows, None]
@@ -179,6 +183,10 @@ def _doubts(
         yield diagnostics.failed_or_infinite(evaluator.on_failure, cause)
     if evaluator.unweighted_calls:
         yield diagnostics.likelihood_failed(evaluator.unweighted_calls)
+    index = ndtri(np.clip(probability or 1 / max(evaluator.calls, 2), 0, 0.5))
+    for name, field in found["fields"].items():  # the bias if one cell alone decides the event
+        if field.left_out * (1 + index**2) / 2 > LARGEST_FIELD_BIAS:
+            yield diagnostics.modes_left_out(name, field.left_out)
     misfit = min(
         evaluator.least_misfit, found["predictions"].misfit if "predictions" in found else np.inf
     )

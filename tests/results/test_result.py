@@ -126,9 +126,9 @@ def test_pickled_content_is_refused(tmp_path):
 
 def test_a_newer_format_is_refused(result, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 4)
+        patch.setattr(storage, "FORMAT_VERSION", 5)
         result.save(tmp_path / "newer.npz")
-    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 5.*upgrade"):
         Result.load(tmp_path / "newer.npz")
 
 

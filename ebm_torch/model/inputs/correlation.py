@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ebm_torch.model.arrays import finite_array, finite_number, symmetric
+from ebm_torch.model.inputs.fields.modes import Modes
 from ebm_torch.model.inputs.marginals import Marginal
 
 KINDS = ("copula", "pearson", "spearman", "kendall")
@@ -18,7 +19,7 @@ def check_correlated_count(count: int) -> None:
     if count > MAX_CORRELATED:
         raise ValueError(
             f"{count:,} correlated inputs are too many; the limit is {MAX_CORRELATED:,}. "
-            "Give a large random field by its leading Karhunen-Loève coefficients"
+            "Give a field on a coarser grid, and interpolate it in the model"
         )
 
 
@@ -114,11 +115,24 @@ def symmetric_root(correlation: np.ndarray, name: str, singular: bool = False) -
     Of all square roots it keeps each coordinate closest to the input that it is named after, and
     unlike Cholesky's it does not depend on the inputs' order.
     """
-    values, vectors = np.linalg.eigh(correlation)
-    if values[0] <= (-1e-8 * values[-1] if singular else 1e-14 * values[-1]):
-        raise ValueError(
-            f"{name} is not positive definite: its smallest eigenvalue is {values[0]:.3g}"
-        )
+    return _symmetric(_checked_modes(correlation, name, singular))
+
+
+def least_root(correlation: np.ndarray, name: str) -> np.ndarray:
+    """An S with SᵀS = correlation, and as many rows as its rank: the symmetric one at full rank."""
+    modes = _checked_modes(correlation, name, singular=True)
+    return _symmetric(modes) if modes.rank == len(correlation) else modes.factor(modes.rank)
+
+
+def _checked_modes(correlation: np.ndarray, name: str, singular: bool) -> Modes:
+    modes = Modes(correlation)
+    if (least := modes.variances[-1]) <= (-1e-8 if singular else 1e-14) * modes.variances[0]:
+        raise ValueError(f"{name} is not positive definite: its smallest eigenvalue is {least:.3g}")
+    return modes
+
+
+def _symmetric(modes: Modes) -> np.ndarray:
+    values, vectors = modes.variances[::-1], modes.vectors[::-1].T
     return (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
 
 

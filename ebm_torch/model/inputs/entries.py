@@ -14,8 +14,10 @@ from torch import distributions as td
 from ebm_torch.checks import real_number
 from ebm_torch.model.arrays import digest, finite_array, finite_number, symmetric
 from ebm_torch.model.inputs import openturns_distributions, openturns_joints, torch_distributions
-from ebm_torch.model.inputs.correlation import check_correlated_count, symmetric_root
+from ebm_torch.model.inputs.correlation import check_correlated_count, least_root
 from ebm_torch.model.inputs.discrete import Lattice, SummedTail, Table
+from ebm_torch.model.inputs.fields.normal import NormalVector
+from ebm_torch.model.inputs.fields.random_field import RandomField
 from ebm_torch.model.inputs.joint import Dirichlet, Joint, StudentT
 from ebm_torch.model.inputs.kernel_density import KernelDensity
 from ebm_torch.model.inputs.marginals import STANDARD_FORMS, ClosedForm, Marginal
@@ -32,8 +34,9 @@ class Entry:
     columns: list[Marginal | float]  # a float is a constant
     description: str
     is_vector: bool = False
-    root: np.ndarray | None = None  # square root of the correlation among its random columns
+    root: np.ndarray | None = None  # from its coordinates to its random columns' normal scores
     joint: Joint | None = None  # maps its random columns, which are standard normal, once more
+    law: NormalVector | RandomField | None = None  # of a vector that is normal as a whole
 
     @classmethod
     def of(cls, joint: Joint) -> "Entry":
@@ -54,6 +57,8 @@ def read_entry(value: Any) -> Entry:
     ):
         constant = finite_number(value, "a constant")
         return Entry([constant], repr(constant))
+    if isinstance(value, RandomField):
+        return Entry(value.drawn.columns(), value.describe(), True, value.drawn.root, law=value)
     if isinstance(value, td.Distribution):
         return _from_torch(value)
     if isinstance(value, _FAMILIES):
@@ -137,7 +142,10 @@ def _from_frozen(frozen: Any) -> Entry:
         f"{name}={digest(value)}" if value.ndim else f"{name}={float(value):.12g}"
         for name, value in parameters.items()
     )
-    return Entry(list(columns), f"{family.name}({text})", bool(low.ndim))
+    law = None
+    if family.name == "norm" and low.ndim:
+        law = NormalVector(*(parameters[name] + np.zeros(low.shape) for name in ("loc", "scale")))
+    return Entry(list(columns), f"{family.name}({text})", bool(low.ndim), law=law)
 
 
 def marginal_of(family: Any, parameters: dict[str, Any]) -> Marginal:
@@ -244,14 +252,11 @@ def _multivariate_normal(mean: Any, covariance: Any) -> Entry:
     spread = np.sqrt(np.diag(covariance).clip(min=0))
     random = spread > 0
     correlation = covariance[np.ix_(random, random)] / np.outer(spread[random], spread[random])
-    columns: list[Marginal | float] = [
-        ClosedForm("norm", loc, scale) if scale > 0 else loc
-        for loc, scale in zip(mean.tolist(), spread.tolist(), strict=True)
-    ]
     # A smooth random field's covariance is singular to rounding, and that is no mistake.
-    root = symmetric_root(correlation, "the covariance", singular=True) if random.any() else None
+    root = least_root(correlation, "the covariance") if random.any() else None
+    law = NormalVector(mean, spread, root)
     fingerprint = digest(mean, spread, correlation.round(7))  # a computed zero is never exact
-    return Entry(columns, f"multivariate_normal({fingerprint})", True, root)
+    return Entry(law.columns(), f"multivariate_normal({fingerprint})", True, root, law=law)
 
 
 def _check_vector(shape: tuple[int, ...]) -> None:

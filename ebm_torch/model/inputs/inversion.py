@@ -7,12 +7,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ebm_torch.model.inputs.marginals import MAX_Z, Transform
+from ebm_torch.model.inputs.fields.modes import LEAST_SPREAD
+from ebm_torch.model.inputs.marginals import MAX_Z, ClosedForms, Transform
 
 HALVINGS = 52  # these place z to within 1e-13
 ROUNDING = 1e-13  # a discrete value that was printed and read again may be off by this share
 MISFIT = 1e-8  # the share by which a point may miss the support, as quantiles are not exact
-LEAST_SPREAD = 1e-6  # as a share of the largest; a singular covariance has none below this
 
 
 def invert(transform: Transform, x: Tensor, discrete: bool | Tensor = False) -> Tensor:
@@ -20,6 +20,11 @@ def invert(transform: Transform, x: Tensor, discrete: bool | Tensor = False) -> 
 
     Where a whole interval of z gives x, the answer is the interval's median in probability.
     """
+    if isinstance(transform, ClosedForms) and transform.family in ("norm", "lognorm"):
+        loc, scale, shape = (values.to(x.device) for values in transform.parameters)
+        z = (x - loc) / scale  # a field has too many values to bisect
+        z = z if transform.family == "norm" else z.log() / shape
+        return z.where(z.abs() <= MAX_Z, math.nan)
     ones = torch.ones_like(x)
     sign = torch.where(transform(ones) < transform(-ones), -1.0, 1.0)
     slack = ROUNDING * x.abs() * discrete
@@ -36,11 +41,19 @@ def invert(transform: Transform, x: Tensor, discrete: bool | Tensor = False) -> 
     return z.where((excess(z).abs() <= allowed) & x.isfinite(), math.nan)
 
 
+def inverse_root(root: Tensor) -> Tensor:
+    """The pseudo-inverse of a root that is symmetric, or else has independent rows."""
+    if root.shape == root.T.shape and torch.allclose(root, root.T, rtol=0, atol=1e-12):
+        return torch.linalg.pinv(root, rtol=LEAST_SPREAD, hermitian=True)
+    basis, triangle = torch.linalg.qr(root.T)
+    return torch.linalg.solve_triangular(triangle, basis.T, upper=True).T
+
+
 def solve_root(z: Tensor, root: Tensor) -> Tensor:
-    """The shortest u with u root = z, for a symmetric root; NaN if a singular one has none."""
-    u = z @ torch.linalg.pinv(root, rtol=LEAST_SPREAD, hermitian=True)
+    """The shortest u with u root = z; NaN if there is none."""
+    u = z @ inverse_root(root)
     misfit = (u @ root - z).abs() / (1 + z.abs().amax(1, keepdim=True))
-    return u.where(misfit <= 100 * LEAST_SPREAD, math.nan)
+    return u.where((misfit <= 100 * LEAST_SPREAD).all(1, keepdim=True), math.nan)
 
 
 def _first(passes: Callable[[Tensor], Tensor], ones: Tensor) -> Tensor:

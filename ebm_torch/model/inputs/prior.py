@@ -14,7 +14,7 @@ from ebm_torch.model.inputs.conditional import Conditional, ConditionalJoint
 from ebm_torch.model.inputs.correlation import copula_root, stated_correlation
 from ebm_torch.model.inputs.discrete import Lattice, Table
 from ebm_torch.model.inputs.entries import Entry, check_count, read_entry
-from ebm_torch.model.inputs.fields.modes import Modes
+from ebm_torch.model.inputs.fields.vector import Vector
 from ebm_torch.model.inputs.inversion import MISFIT, invert, solve_root
 from ebm_torch.model.inputs.joint import Placed, probes
 from ebm_torch.model.inputs.marginals import ClosedForm, ClosedForms, Marginal, Transform
@@ -40,7 +40,11 @@ class Inputs:
 
     Attributes:
         names: The name of each column of x.
-        random_names: The name of each standard normal coordinate, which is that of its input.
+        drawn_names: The name of each normal score: `names` without those that follow from others.
+        random_names: The name of each standard normal coordinate, which is that of its input. A
+            field of r modes has r coordinates, which are named after its first r cells.
+        kept: For each coordinate, the place of its name in `drawn_names`.
+        vectors: The inputs of several columns.
         discrete: For each coordinate, whether its input takes separate values.
         independent: For each coordinate, whether its input is a function of it alone, and no other
             input depends on it.
@@ -49,10 +53,11 @@ class Inputs:
     def __init__(self, inputs: Any, correlation: Any = None, kind: str = "copula") -> None:
         names: list[str] = []
         columns: list[Marginal | float] = []
-        blocks: list[tuple[np.ndarray, np.ndarray]] = []  # coordinates, their correlation's root
+        blocks: list[tuple[np.ndarray, np.ndarray]] = []  # normal scores, their correlation's root
         places: dict[str, int | slice] = {}  # the columns of each input so far
         self.joints: list[Placed] = []
-        self._vectors: list[tuple[slice, Entry]] = []  # with their coordinates
+        self.vectors: list[Vector] = []
+        kept: list[int] = []
         self._description: dict[str, Any] = {"inputs": {}}
         dim = 0
         check = SamplerCheck()
@@ -74,14 +79,18 @@ class Inputs:
                 places |= {f"x{i}": i for i in range(start, start + width)}
             self._description["inputs"][name] = entry.description
             if entry.root is not None:
-                blocks.append((dim + np.arange(len(entry.root)), entry.root))
+                blocks.append((dim + np.arange(entry.root.shape[1]), entry.root))
             if joint := entry.joint:
                 parents = {parent: places[parent] for parent in joint.needs}
                 self.joints.append(Placed(name, joint, slice(dim, dim + joint.dim), where, parents))
             columns += entry.columns
             count = sum(not isinstance(column, float) for column in entry.columns)
-            if count > 1:
-                self._vectors.append((slice(dim, dim + count), entry))
+            rank = count if entry.root is None else len(entry.root)
+            if count and entry.is_vector:
+                label = name if named else f"{names[start]}..{names[-1]}"
+                own = slice(len(kept), len(kept) + rank), slice(dim, dim + count)
+                self.vectors.append(Vector(label, *own, entry.root, entry.law))
+            kept += range(dim, dim + rank)
             dim += count
 
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -91,22 +100,23 @@ class Inputs:
         random = np.flatnonzero([not isinstance(column, float) for column in columns])
         marginals = [column for column in columns if not isinstance(column, float)]
         self.names = tuple(names)
-        self.random_names = tuple(names[i] for i in random)
+        self.drawn_names = tuple(names[i] for i in random)
+        self.random_names, self.kept = tuple(self.drawn_names[i] for i in kept), np.array(kept)
         self._description["names"] = names  # a mapping's order does not count in a comparison
 
-        linked, matrix = stated_correlation(correlation, kind, self.names, self.random_names)
+        linked, matrix = stated_correlation(correlation, kind, self.names, self.drawn_names)
         if len(linked):
-            linked_names = [self.random_names[i] for i in linked]
+            linked_names = [self.drawn_names[i] for i in linked]
             for coordinates, _ in blocks:
                 if len(shared := np.intersect1d(linked, coordinates)):
                     raise ValueError(
-                        f"correlation involves {self.random_names[shared[0]]!r}, which is part of "
-                        "a multivariate normal; put that dependence in its covariance"
+                        f"correlation involves {self.drawn_names[shared[0]]!r}, which is part of "
+                        "a multivariate normal or a field; put that dependence in its covariance"
                     )
             for placed in self.joints:
                 if len(shared := np.intersect1d(linked, np.arange(dim)[placed.coordinates])):
                     raise ValueError(
-                        f"correlation involves {self.random_names[shared[0]]!r}, whose "
+                        f"correlation involves {self.drawn_names[shared[0]]!r}, whose "
                         "distribution already says how it depends on other inputs"
                     )
             root = copula_root(matrix, kind, [marginals[i] for i in linked], linked_names)
@@ -115,7 +125,10 @@ class Inputs:
 
         alone = np.ones(dim, dtype=bool)
         for coordinates, root in blocks:
-            alone[coordinates] = (np.abs(root) > 1e-12).sum(0) == 1
+            used = np.abs(root) > 1e-12
+            alone[coordinates[: len(root)]] = (
+                used.diagonal() & (used.sum(1) == 1) & (used.sum(0)[: len(root)] == 1)
+            )
         discrete = np.array([getattr(marginal, "discrete", False) for marginal in marginals])
         fixed = np.array([isinstance(column, float) for column in columns])
         for placed in self.joints:
@@ -123,21 +136,22 @@ class Inputs:
             discrete[placed.coordinates] = placed.joint.discrete
             for parent in placed.parents.values():
                 alone[np.isin(random, np.arange(len(names))[parent])] = False
-        self.independent, self.discrete = tuple(alone.tolist()), tuple(discrete.tolist())
+        self.independent = tuple(alone[kept].tolist())
+        self.discrete, self._discrete = tuple(discrete[kept].tolist()), torch.from_numpy(discrete)
         self._fixed = np.flatnonzero(fixed).tolist()
         self.blocks = [(_columns(where), torch.from_numpy(root)) for where, root in blocks]
         self.transforms: list[tuple[Columns, Columns, Transform]] = [
             (_columns(where), _columns(random[where]), transform)
             for where, transform in _family_transforms(marginals)
         ]
-        self._marginals = dict(enumerate(marginals))
+        self._marginals = dict(enumerate(marginals[i] for i in kept))
         self._continuous = {
             i: marginal for i, marginal in enumerate(marginals) if isinstance(marginal, Continuous)
         }
         constants = [column if isinstance(column, float) else 0.0 for column in columns]
         self._constants = torch.tensor(constants, dtype=torch.float64)
         if self.joints:
-            x = self.to_physical(probes(9, dim))
+            x = self.to_physical(probes(9, len(kept)))
             for placed in self.joints:
                 self._description["inputs"][placed.name] = placed.joint.describe(placed.given(x))
 
@@ -181,31 +195,43 @@ class Inputs:
         There are r = min(count, dim), by descending share. A field's are its Karhunen-Loève modes,
         and all others are axes. Each call costs an eigendecomposition for a multivariate normal.
         """
-        shares, turned = np.ones(len(self.random_names)), []
-        for where, entry in self._vectors:
-            shares[where] = 1 / (where.stop - where.start)
-            if entry.root is not None:
-                spread = [getattr(c, "scale", 1) for c in entry.columns if not isinstance(c, float)]
-                factor = entry.root * spread
-                modes = Modes(factor @ factor.T)
-                shares[where] = modes.variances.clip(min=0) / modes.variances.sum()
-                turned.append((where, modes))
+        shares, own = np.ones(len(self.kept)), []
+        for vector in self.vectors:
+            modes, leading = vector.leading_modes(count)
+            shares[vector.coordinates] = -1
+            shares[vector.coordinates][: len(leading)] = leading
+            own.append((vector.coordinates, modes))
         order = np.argsort(-shares, kind="stable")[:count]
         directions = np.zeros((len(shares), len(order)))
         directions[order, np.arange(len(order))] = 1
-        for where, modes in turned:
-            if len(own := np.flatnonzero((where.start <= order) & (order < where.stop))):
-                directions[where, own] = modes.directions(len(own)).T
+        for where, modes in own:
+            chosen = np.flatnonzero((where.start <= order) & (order < where.stop))
+            directions[where, chosen] = modes[: len(chosen)].T
         return torch.from_numpy(directions), torch.from_numpy(shares[order])
 
+    def upgraded(self, u: Tensor) -> Tensor:
+        """Stored points. Earlier releases gave a singular normal a coordinate for each cell."""
+        if u.shape[1] == len(self.kept):
+            return u
+        new = u[:, self.kept]
+        for vector in self.vectors:
+            if vector.root is not None and len(vector.root) < vector.root.shape[1]:
+                left, _, right = np.linalg.svd(vector.root, full_matrices=False)
+                new[:, vector.coordinates] = u[:, vector.scores] @ u.new_tensor(left @ right).T
+        return new
+
     def to_normal_scores(self, u: Tensor) -> Tensor:
-        """Correlate (n, dim) independent standard normal points."""
+        """From (n, dim) independent standard normal points to the scores of `drawn_names`."""
         dim = len(self.random_names)
         if u.ndim != 2 or u.shape[1] != dim:
             raise ValueError(f"expected points of shape (n, {dim}), got {tuple(u.shape)}")
-        z = u.to(torch.float64, copy=bool(self.blocks))
+        if dim == len(self.drawn_names):
+            z = u.to(torch.float64, copy=bool(self.blocks))
+        else:
+            z = u.new_zeros(len(u), len(self.drawn_names), dtype=torch.float64)
+            z[:, self.kept] = u.double()
         for where, root in self.blocks:
-            z[:, where] = z[:, where] @ root.to(z.device)
+            z[:, where] = z[:, where][:, : len(root)] @ root.to(z.device)
         return z
 
     def scores(self, u: Tensor) -> Tensor:
@@ -223,9 +249,9 @@ class Inputs:
 
     @property
     def scored_names(self) -> tuple[str, ...]:
-        """`random_names`, then the columns that follow from others, as a Dirichlet's last does."""
+        """`drawn_names`, then the columns that follow from others, as a Dirichlet's last does."""
         rests = (self.names[placed.columns][placed.joint.dim :] for placed in self.joints)
-        return sum(rests, self.random_names)
+        return sum(rests, self.drawn_names)
 
     def to_physical(self, u: Tensor) -> Tensor:
         """Map (n, dim) independent standard normal points to (n, columns) in physical units."""
@@ -256,12 +282,13 @@ class Inputs:
         plain = x.clone()
         for placed in self.joints:
             plain[:, placed.columns] = 0.0
-        u = x.new_empty(len(x), len(self.random_names))
-        discrete = torch.tensor(self.discrete, device=x.device)
+        u = x.new_empty(len(x), len(self.drawn_names))
+        discrete = self._discrete.to(x.device)
         for source, target, transform in self.transforms:
             u[:, source] = invert(transform, plain[:, target], discrete[source])
         for where, root in self.blocks:
-            u[:, where] = solve_root(u[:, where], root.to(x.device))
+            solved = solve_root(u[:, where], root.to(x.device))
+            u[:, where] = torch.nn.functional.pad(solved, (0, root.shape[1] - len(root)))
         constants = self._constants.to(x.device)[self._fixed]
         valid = torch.isclose(x[:, self._fixed], constants, rtol=MISFIT, atol=0).all(1)
         valid &= x.isfinite().all(1) & u.isfinite().all(1)
@@ -269,20 +296,20 @@ class Inputs:
             if valid.any():
                 u[valid, placed.coordinates] = placed.invert(x[valid])
                 valid &= u.isfinite().all(1)
-        return u.where(valid[:, None], torch.nan)
+        return u[:, self.kept].where(valid[:, None], torch.nan)
 
     def _apply(self, transform: Transform, z: Tensor, source: Columns) -> Tensor:
         try:
             return transform(z[:, source])
         except ValueError as error:
-            names = np.array(self.random_names, dtype=object)[np.arange(z.shape[1])[source]]
+            names = np.array(self.drawn_names, dtype=object)[np.arange(z.shape[1])[source]]
             culprit = " or ".join(map(repr, np.atleast_1d(names)))
             raise ValueError(f"the input {culprit:.200} cannot be used: {error}") from error
 
     def _warn_of_cut_tails(self, z: Tensor) -> None:
         for i in (z.abs() > TAIL_Z).any(0).nonzero()[:, 0].tolist():
             if i in self._continuous and (mass := self._continuous[i].cut_off_at(z[:, i])):
-                warn_of_cut_tail(repr(self.random_names[i]), mass)
+                warn_of_cut_tail(repr(self.drawn_names[i]), mass)
 
     def describe(self) -> dict[str, Any]:
         """The inputs and their dependence, as plain values that JSON can hold."""

@@ -155,7 +155,8 @@ def _mapped(
 ) -> np.ndarray:
     """Some columns of draws from the entry's map."""
     random_columns = np.cumsum([not isinstance(column, float) for column in entry.columns])
-    z = torch.from_numpy(generator.standard_normal((count, random_columns[-1])))
+    dim = random_columns[-1] if entry.root is None else len(entry.root)
+    z = torch.from_numpy(generator.standard_normal((count, dim)))
     if entry.joint:
         return entry.joint.forward(z, {}).numpy()[:, columns]
     assert entry.root is not None

@@ -18,6 +18,7 @@ from torch import Tensor
 from ebm_torch.model.problem import Problem
 from ebm_torch.results.answers.clusters import cluster_labels, join_slices, squares
 from ebm_torch.results.failures import effective, thin
+from ebm_torch.results.names import by_column
 
 SMALLEST_SHARE = 0.005  # a smaller cluster is as likely to be a few stray draws
 CLUSTERED_DRAWS = 1000
@@ -28,6 +29,7 @@ MOST_FITS = 4
 MOST_TERMS = 250  # in a fit with squares; the cost grows with the cube of this
 MOST_FITTED_INPUTS = 600
 DRAWS_PER_TERM = 4
+MANY_INPUTS = 30  # with more, a draw's distance from the origin is mostly the idle inputs' noise
 ON_SURFACE = 0.05  # how far from the limit state a located point may be, in standard normal space
 LARGEST_UNEXPLAINED = 0.2  # of the values' spread; a quadratic leaves about half of a step's
 WITNESSES = 20  # the calls nearest to a point, which must bear the fit out
@@ -39,9 +41,10 @@ class DesignPoint:
     """The most likely point of one way of failing.
 
     Attributes:
-        x: The inputs by name, in physical units.
-        reliability_index: Its distance from the origin in standard normal space. With data, it is
-            −Φ⁻¹ of the probability of this way of failing.
+        x: The inputs by name, in physical units. The name of a field gives all its cells.
+        reliability_index: Its distance from the origin in standard normal space. With data, or if
+            it is not located among many inputs, it is −Φ⁻¹ of the probability of this way of
+            failing.
         share: The share of the event's probability that this way of failing has.
         located: Whether the calls around `x` show that the model works there and passes through
             the threshold. If not, `x` and its distance are only a rough place for these failures.
@@ -51,6 +54,9 @@ class DesignPoint:
     reliability_index: float
     share: float
     located: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "x", by_column(self.x))
 
 
 @dataclass
@@ -138,8 +144,11 @@ def design_points(
         if end is not None and (states(u.new_tensor(restored(end)[None])) == state).all():
             point, located = restored(end), True
             index += float(np.linalg.norm(end) - np.linalg.norm(start))
-        if problem.has_data or likely:
+        rough = not (located or likely) and len(point) > MANY_INPUTS
+        if problem.has_data or likely or rough:
             index = float(-special.ndtri(min(probability * share, 1.0)))
+        if rough and (middle := search.middle(mode.members, index)) is not None:
+            point = np.where(discrete, point, restored(middle))
         index = round(index, 6)  # so that symmetric points tie, and go by their shares
         x = problem.to_physical(u.new_tensor(point[None]))[0].tolist()
         found.append(DesignPoint(dict(zip(problem.names, x, strict=True)), index, share, located))
@@ -248,6 +257,15 @@ class _Search:
         wrong = np.where(self.margin[rows] >= 0, -beyond, beyond) > ON_SURFACE
         denials = failed[level], wrong & ~failed[:WITNESSES], failed[:1]
         return None if any(d.sum() > STRAY_SHARE * len(d) for d in denials) else point
+
+    def middle(self, members: np.ndarray, index: float) -> np.ndarray | None:
+        """The design point if these draws lie beyond a plane; None if they have no direction."""
+        weights = self.weights[members] / self.weights[members].sum()
+        mean = weights @ self.points[members]
+        if index <= 0 or squares(mean) - len(mean) / effective(weights) < index**2 / 4:
+            return None
+        depth = np.exp(-(index**2) / 2 - special.log_ndtr(-index)) / np.sqrt(2 * np.pi)
+        return mean * index / depth
 
     def _lies_beyond(self, members: np.ndarray, mode: _Mode) -> bool:
         """Whether most of these draws lie beyond the plane through the mode's point."""

@@ -1,7 +1,7 @@
 """The draws that a Result keeps, with as much of the prior as its later questions need."""
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from ebm_torch.model.inputs.prior import Inputs
 from ebm_torch.model.inputs.quantiles import ContinuousFamily, quiet
 from ebm_torch.model.problem import Problem
 from ebm_torch.results.answers.marginals import REACH, StoredMarginal
+from ebm_torch.results.answers.vectors import StoredVector
 from ebm_torch.results.exceedance import Z_95
 from ebm_torch.results.failures import effective, normalised, thin
 
 MOST_DRAWS, FEWEST_DRAWS = 9_000, 300
-MOST_VALUES = 500_000  # 2 MB
+MOST_VALUES, MOST_FIELD_VALUES = 500_000, 2_000_000  # 2 MB; more, as a field's answers are noisy
 EVENT_SHARE = 2 / 3  # of the draws kept, where there are too many
 MOST_CORRELATED = 300  # inputs whose correlations are kept
 WORST_CONDITION = 1e4  # of a correlation's root; scores in single precision allow no more
@@ -58,6 +59,7 @@ class Sample:
         discrete: (d,) which inputs take separate values.
         tied: (d,) which inputs depend on others in a way that is not kept here.
         linked, correlation: The k inputs of the Gaussian copula, and its (k, k) correlation.
+        vectors: The inputs of several columns, by number.
     """
 
     names: list[str]
@@ -73,10 +75,13 @@ class Sample:
     tied: np.ndarray
     linked: np.ndarray
     correlation: np.ndarray
+    vectors: dict[str, StoredVector] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         marginals = [StoredMarginal(**m) if isinstance(m, dict) else m for m in self.marginals]
         object.__setattr__(self, "marginals", marginals)  # a stored file gives dictionaries
+        stored = {k: StoredVector(**v) for k, v in self.vectors.items() if isinstance(v, dict)}
+        object.__setattr__(self, "vectors", self.vectors | stored)
 
     @classmethod
     def of(
@@ -84,26 +89,31 @@ class Sample:
     ) -> "Sample":
         """Keep a bounded number of the draws."""
         prior = problem.prior
-        rows, log_weight = _thinned(score >= problem.level, log_weight, u.shape[1])
+        values = MOST_FIELD_VALUES if any(v.is_field for v in prior.vectors) else MOST_VALUES
+        room = values // len(prior.drawn_names)
+        rows, log_weight = _thinned(score >= problem.level, log_weight, room)
         u = u[torch.as_tensor(rows, device=u.device)]
         z = prior.to_normal_scores(u).numpy(force=True).astype(np.float32)
         marginals, kind = _marginals(prior, max(REACH, float(abs(z).max()) + 2))
         if (unknown := kind < 0).any():
-            columns = np.flatnonzero(np.isin(prior.names, prior.random_names))[unknown]
+            columns = np.flatnonzero(np.isin(prior.names, prior.drawn_names))[unknown]
             with quiet():
                 z[:, unknown] = prior.to_physical(u).numpy(force=True)[:, columns]
         linked, correlation, tied = _copula(prior)
+        discrete = np.zeros(len(kind), dtype=bool)
+        discrete[prior.kept] = prior.discrete
         return cls(
-            names=list(prior.random_names),
+            names=list(prior.drawn_names),
             z=z,
             score=score[rows],
             log_weight=log_weight,
             marginals=marginals,
             kind=kind,
-            discrete=np.array(prior.discrete),
+            discrete=discrete,
             tied=tied | unknown,
             linked=linked,
             correlation=correlation,
+            vectors=_vectors(prior, u.numpy(force=True), tied | np.isin(range(len(kind)), linked)),
             level=problem.level,
             has_data=problem.has_data,
             variance_factor=factor,
@@ -118,9 +128,22 @@ class Sample:
         weight = normalised(self.log_weight[rows])
         return Group(self.z[rows].astype(float), weight, self.variance_factor)
 
+    def rows(self, kept: np.ndarray) -> "Sample":
+        vectors = {k: replace(v, u=v.u[kept]) for k, v in self.vectors.items() if v.u is not None}
+        columns = {name: getattr(self, name)[kept] for name in ("z", "score", "log_weight")}
+        return replace(self, vectors=self.vectors | vectors, **columns)
+
+    def vector(self, name: str) -> StoredVector | None:
+        """The input of several columns that has this name, if any."""
+        return next((vector for vector in self.vectors.values() if vector.name == name), None)
+
     def column(self, name: str) -> int:
         if name not in self.names:
-            near = difflib.get_close_matches(str(name), self.names, n=8, cutoff=0)
+            if vector := self.vector(name):
+                first = self.names[vector.start]
+                raise KeyError(f"{name!r} has several columns; name one, such as {first!r}.")
+            wholes = [vector.name for vector in self.vectors.values()]
+            near = difflib.get_close_matches(str(name), wholes + self.names, n=8, cutoff=0)
             raise KeyError(f"There is no random input {name!r}; the nearest names are {near}.")
         return self.names.index(name)
 
@@ -136,10 +159,10 @@ class Sample:
 
 
 def _thinned(
-    in_event: np.ndarray, log_weight: np.ndarray, dim: int
+    in_event: np.ndarray, log_weight: np.ndarray, room: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows and their new log weights. Each side of the threshold keeps its total weight."""
-    room = np.clip(MOST_VALUES // dim, FEWEST_DRAWS, MOST_DRAWS)
+    room = min(max(room, FEWEST_DRAWS), MOST_DRAWS)
     sides = [np.flatnonzero(side & np.isfinite(log_weight)) for side in (in_event, ~in_event)]
     inside = min(len(sides[0]), max(int(EVENT_SHARE * room), room - len(sides[1])))
     kept, logs = [], []
@@ -158,7 +181,7 @@ def _thinned(
 
 def _marginals(prior: Inputs, reach: float) -> tuple[list[StoredMarginal], np.ndarray]:
     """The distinct marginals, and each coordinate's place among them."""
-    kind = np.full(len(prior.random_names), -1)
+    kind = np.full(len(prior.drawn_names), -1)
     places: dict[Any, int] = {}
     marginals: list[StoredMarginal] = []
     for source, _, transform in prior.transforms:
@@ -182,15 +205,29 @@ def _marginals(prior: Inputs, reach: float) -> tuple[list[StoredMarginal], np.nd
     return marginals, kind
 
 
+def _vectors(prior: Inputs, u: np.ndarray, correlated: np.ndarray) -> dict[str, StoredVector]:
+    found = {}
+    for number, vector in enumerate(prior.vectors):
+        place = vector.name, vector.scores.start, vector.scores.stop
+        if vector.law is None or (vector.root is None and correlated[vector.scores].any()):
+            found[str(number)] = StoredVector(*place)
+        else:
+            own = None if vector.root is None else u[:, vector.coordinates].astype(np.float32)
+            found[str(number)] = StoredVector(*place, vector.law, own)
+    return found
+
+
 def _copula(prior: Inputs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The correlated coordinates, their correlation, and a mask of those that it leaves out."""
-    tied = np.zeros(len(prior.random_names), dtype=bool)
+    tied = np.zeros(len(prior.drawn_names), dtype=bool)
+    alone = prior.kept[np.array(prior.independent)]
     linked, blocks = np.empty(0, dtype=int), [np.empty((0, 0))]
     for where, tensor in prior.blocks:
         columns, root = np.atleast_1d(np.arange(len(tied))[where]), tensor.numpy()
-        if len(linked) + len(root) <= MOST_CORRELATED and np.linalg.cond(root) < WORST_CONDITION:
+        fits = len(root) == len(columns) <= MOST_CORRELATED - len(linked)
+        if fits and np.linalg.cond(root) < WORST_CONDITION:
             linked = np.append(linked, columns)
             blocks.append(root.T @ root)
         else:
-            tied[columns] = ~np.array(prior.independent)[columns]
+            tied[columns] = ~np.isin(columns, alone)
     return linked, linalg.block_diag(*blocks), tied

@@ -6,13 +6,15 @@ Then d log p / dθ = E[s | event] − E[s]. Without data E[s] is zero; with data
 mean (Rubinstein, 1986; Wu, 1994).
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 
 from ebm_torch.results.answers.marginals import REACH, StoredMarginal
 from ebm_torch.results.answers.sample import FEWEST_EFFECTIVE, Sample
+from ebm_torch.results.names import ByColumn
 
 TAIL = 6.0  # an integral over z exists if its integrand has died away by here,
 DIED_AWAY = 0.01  # to this share of its peak
@@ -20,6 +22,9 @@ DIED_AWAY = 0.01  # to this share of its peak
 # means. The modes' slopes differ, often in sign.
 CHAINS_VARIANCE = 2.0
 NUDGE = 1e-4  # of a shape parameter
+MOMENTS = ("mean", "std")
+_TOO_FEW = "the run has too few draws"
+_OTHER_MODES = "the input would vary in ways that it did not in the run"
 
 
 class Sensitivity(float):
@@ -47,43 +52,67 @@ class Sensitivity(float):
 
 def sensitivities(sample: Sample, probability: float) -> dict[str, dict[str, Sensitivity]]:
     """For each random input, the derivatives by "mean" and by "std", each with the other fixed."""
-    sides = [(sample.group(True), 1 - probability if sample.has_data else 1.0)]
+    sides = [(sample.group(True), sample.in_event, 1 - probability if sample.has_data else 1.0)]
     if sample.has_data:  # E[s | event] − E[s] = (1 − p)·(E[s | event] − E[s | no event])
-        sides.append((sample.group(False), probability - 1))
-    pulls = [sample.pull(group.z) for group, _ in sides]
-    too_few = min(group.size for group, _ in sides) < FEWEST_EFFECTIVE
-    reach = max(REACH, min(float(abs(sample.z).max()) + 2, 37))
-    speeds = [_speeds(marginal, reach) for marginal in sample.marginals]
+        sides.append((sample.group(False), ~sample.in_event, probability - 1))
+    too_few = min(group.size for group, _, _ in sides) < FEWEST_EFFECTIVE
 
-    found = {}
-    for column, name in enumerate(sample.names):
-        speed: CubicSpline | str
-        if sample.discrete[column]:
-            speed = "the input is discrete; use what_if"
-        elif sample.tied[column]:
-            speed = "the input is tied to others, or has no tabulated marginal"
-        else:
-            speed = "the run has too few draws" if too_few else speeds[sample.kind[column]]
-        if isinstance(speed, str):
-            found[name] = dict.fromkeys(("mean", "std"), Sensitivity(reason=speed))
-            continue
-        value, variance = np.zeros(2), np.zeros(2)
-        for (group, factor), pull in zip(sides, pulls, strict=True):
-            z = group.z[:, column]
-            score = speed(z).T * pull[:, column] - speed(z, 1).T
-            mean = score @ group.weight
+    def estimate(names: Sequence[str], scores: np.ndarray | str) -> dict[str, Sensitivity]:
+        """From the (parameters, n) scores of the draws, or the reason why there are none."""
+        if isinstance(scores, str) or too_few:
+            reason = scores if isinstance(scores, str) else _TOO_FEW
+            return dict.fromkeys(names, Sensitivity(reason=reason))
+        value, variance = np.zeros((2, len(names)))
+        for group, rows, factor in sides:
+            mean = (score := scores[:, rows]) @ group.weight
             value += factor * mean
             variance += (factor * group.error(group.weight * (score - mean[:, None]))) ** 2
         variance *= CHAINS_VARIANCE if sample.variance_factor > 1 else 1
-        pairs = map(Sensitivity, value, np.sqrt(variance))
-        found[name] = dict(zip(("mean", "std"), pairs, strict=True))
-    return found
+        return dict(zip(names, map(Sensitivity, value, np.sqrt(variance)), strict=True))
+
+    found, wholes = {}, {}
+    scores = list(_scores(sample))
+    for name, score in zip(sample.names, scores, strict=True):
+        found[name] = estimate(MOMENTS, score)
+    for vector in sample.vectors.values():
+        if vector.u is None:  # its columns move together
+            reasons = [score for score in scores[vector.columns] if isinstance(score, str)]
+            total = reasons[0] if reasons else np.array(scores[vector.columns]).sum(0)
+            wholes[vector.name] = estimate(MOMENTS, total)
+            continue
+        wholes[vector.name] = {}
+        for label, own in vector.scores():
+            wholes[vector.name] |= estimate([label], _OTHER_MODES if own is None else own[None])
+    return ByColumn(found, wholes=wholes) if wholes else found
 
 
-def _speeds(marginal: StoredMarginal, reach: float) -> CubicSpline | str:
+def _scores(sample: Sample) -> Iterator[np.ndarray | str]:
+    """For each column, s (2, n) for its mean and its std, or the reason why there is none."""
+    pull, tied = sample.pull(sample.z), sample.tied.copy()
+    for vector in sample.vectors.values():
+        full_rank = vector.u is not None and vector.u.shape[1] == vector.stop - vector.start
+        if full_rank and tied[vector.columns].any():
+            pull[:, vector.columns], tied[vector.columns] = vector.pull(), False
+    reach = max(REACH, min(float(abs(sample.z).max()) + 2, 37))
+    speeds = [_speeds(marginal, reach) for marginal in sample.marginals]
+    for column, kind in enumerate(sample.kind):
+        if sample.discrete[column]:
+            yield "the input is discrete; use what_if"
+        elif tied[column]:
+            yield "the input is tied to others, or has no tabulated marginal"
+        elif isinstance(speed := speeds[kind], str):
+            yield speed
+        else:
+            z = sample.z[:, column].astype(float)
+            yield speed(z).T * pull[:, column] - speed(z, 1).T
+
+
+def _speeds(marginal: StoredMarginal, reach: float) -> PPoly | str:
     """ζ(z) for the mean and for the standard deviation, or the reason why there is none."""
     if marginal.discrete:
         return ""
+    if marginal.family == "norm":  # (1, z) / std, without a table for each of thousands of cells
+        return PPoly(np.array([[[0, 1]], [[1, 0]]]) / marginal.parameters["scale"], [0, 1])
     try:
         z, x = marginal.knots(reach)
         moves = _moves(marginal, z, x, reach)

@@ -13,11 +13,13 @@ import numpy as np
 from scipy import special, stats
 
 from ebm_torch.model.inputs.entries import read_entry
+from ebm_torch.model.inputs.fields.random_field import RandomField
 from ebm_torch.model.inputs.marginals import MAX_Z
 from ebm_torch.model.inputs.quantiles import quiet
 from ebm_torch.results import diagnostics
 from ebm_torch.results.answers.marginals import StoredMarginal, log_masses
-from ebm_torch.results.answers.sample import Group, Sample
+from ebm_torch.results.answers.sample import FEWEST_EFFECTIVE, Group, Sample
+from ebm_torch.results.answers.vectors import StoredVector
 from ebm_torch.results.curve import Curve
 from ebm_torch.results.exceedance import Z_95, curve_from_draws
 from ebm_torch.results.failures import effective, importance
@@ -66,7 +68,7 @@ def what_if(
     interval: tuple[float, float],
 ) -> Reweighted:
     """`probability`, `cov` and `interval` are those of the run."""
-    changed, log_ratio, unseen = _changed(sample, changes)
+    changed, log_ratio, unseen, doubts = _changed(sample, changes)
     event, rest = sample.in_event, ~sample.in_event
     # Without data the ratio's mean is 1, and only an event that is not rare gains from the rest.
     as_odds = sample.has_data or probability > 0.5
@@ -78,12 +80,14 @@ def what_if(
         log_total = np.logaddexp(log_event, np.log1p(-probability) + sides[1].log_mean)
     elif as_odds:
         log_total = log_event
-    warnings = [text for side in sides if (text := side.complaint())]
+    warnings = doubts + [text for side in sides if (text := side.complaint())]
     new = float(np.exp(min(log_event - log_total, 0))) if log_event > -np.inf else 0.0
     if new > 0.5 and not as_odds:
         warnings.append(diagnostics.what_if_not_rare())
 
-    if 0 < new < 1 and np.isfinite(cov) and 0 < interval[0] <= interval[1] < 1:
+    # Among many cells the weights can collapse on one draw, whose spread says nothing.
+    collapsed = any(side.size < FEWEST_EFFECTIVE < side.group.size for side in sides)
+    if 0 < new < 1 and np.isfinite(cov) and not collapsed and 0 < interval[0] <= interval[1] < 1:
         link, back = (special.logit, special.expit) if as_odds else (np.log, np.exp)
         own = cov / (1 - probability) if as_odds else cov
         extra = sum(side.added_variance(own) for side in sides)
@@ -103,10 +107,7 @@ def what_if(
     for rows, total in ((event, new), (rest, 1 - new)):
         with quiet():
             log_weight[rows] += np.log(total) - np.logaddexp.reduce(log_weight[rows])
-    kept = np.isfinite(log_weight)
-    changed = replace(
-        changed, z=changed.z[kept], score=sample.score[kept], log_weight=log_weight[kept]
-    )
+    changed = replace(changed, log_weight=log_weight).rows(np.isfinite(log_weight))
     return Reweighted(changed, new, new_cov, (float(low), float(high)), warnings, float(log_total))
 
 
@@ -144,21 +145,39 @@ def _pareto_k(weight: np.ndarray) -> float:
 
 def _changed(
     sample: Sample, changes: Mapping[str, Any]
-) -> tuple[Sample, np.ndarray, dict[str, float]]:
-    """The sample with new marginals and scores, log r, and each input's unexplored mass."""
+) -> tuple[Sample, np.ndarray, dict[str, float], list[str]]:
+    """The sample with new marginals and scores, log r, each input's unexplored mass, and doubts."""
     if not isinstance(changes, Mapping):
         raise TypeError(f"what_if takes a dict of distributions by name, got {changes!r:.80}")
     z, kind, marginals = sample.z.astype(float), sample.kind.copy(), list(sample.marginals)
-    log_ratio, unseen = np.zeros(len(z)), {}
+    log_ratio, unseen, doubts = np.zeros(len(z)), {}, []
+    singles: list[tuple[int, Any]] = []
+    wholes, times = [], np.zeros(len(kind), dtype=int)
     for name, distribution in changes.items():
-        column = sample.column(name)
+        vector = sample.vector(name)
+        where = vector.columns if vector else slice(first := sample.column(name), first + 1)
+        times[where] += 1
+        try:
+            if vector and vector.law:
+                gain, inside = vector.log_ratio(_law(vector, distribution), z[:, where])
+                log_ratio += gain
+                doubts += [] if inside else [diagnostics.what_if_other_modes(name)]
+                wholes.append(where)
+            else:
+                columns = range(where.start, where.stop)
+                singles += zip(columns, _columns(distribution, len(columns)), strict=True)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"what_if[{name!r}]: {error}") from error
+    if times.max() > 1:
+        raise ValueError(f"what_if changes {sample.names[times.argmax()]!r} twice.")
+    for column, transform in singles:
+        name = sample.names[column]
         old = sample.marginal(column)
         if old is None or sample.tied[column]:
             raise ValueError(
                 f"{name!r} is tied to other inputs, or has no tabulated marginal (as if it is "
                 "partly discrete), and so cannot change by itself."
             )
-        transform = _one_column(name, distribution)
         new = StoredMarginal.of(transform, MAX_Z, most=np.inf)
         if new.discrete != old.discrete:
             raise ValueError(
@@ -171,18 +190,40 @@ def _changed(
         marginals.append(StoredMarginal.of(transform) if new.discrete else new)
     # The Gaussian copula's log density is −½ zᵀ(C⁻¹ − I)z, up to a constant.
     before, after = (((sample.pull(a) - a) * a).sum(1) / 2 for a in (sample.z.astype(float), z))
-    changed = replace(sample, z=z.astype(np.float32), kind=kind, marginals=marginals)
-    return changed, log_ratio + before - after, unseen
+    tied = sample.tied.copy()
+    for where in wholes:  # their new marginals are not kept, so they hold x itself
+        drawn = next(v for v in sample.vectors.values() if v.columns == where).law.drawn
+        values = drawn.mean[drawn.std > 0] + drawn.std[drawn.std > 0] * z[:, where]
+        z[:, where] = np.exp(values) if drawn.lognormal else values
+        kind[where], tied[where] = -1, True
+    vectors = {
+        key: StoredVector(v.name, v.start, v.stop) if times[v.columns].any() else v
+        for key, v in sample.vectors.items()
+    }
+    parts: dict[str, Any] = {"kind": kind, "tied": tied, "marginals": marginals, "vectors": vectors}
+    changed = replace(sample, z=z.astype(np.float32), **parts)
+    return changed, log_ratio + before - after, unseen, doubts
 
 
-def _one_column(name: str, distribution: Any) -> Any:
-    try:
-        entry = read_entry(distribution)
-        if len(entry.columns) > 1 or entry.joint:
-            raise ValueError("give a distribution of one variable")
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"what_if[{name!r}]: {error}") from error
-    return entry.columns[0]
+def _law(vector: StoredVector, given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return vector.changed(given)
+    if (law := given if isinstance(given, RandomField) else read_entry(given).law) is None:
+        raise ValueError('give a normal distribution of all its columns, or a dict as {"mean": 1}')
+    return law
+
+
+def _columns(distribution: Any, count: int) -> list[Any]:
+    entry = None if isinstance(distribution, Mapping) else read_entry(distribution)
+    if (
+        not entry
+        or len(entry.columns) != count
+        or entry.joint
+        or (count > 1 and entry.root is not None)
+    ):
+        wanted = "one variable" if count == 1 else f"{count:,} independent variables"
+        raise ValueError(f"give a distribution of {wanted}")
+    return entry.columns
 
 
 def _remap(

@@ -162,7 +162,7 @@ def test_a_smooth_field_may_be_singular_and_pinned_at_a_point():
     smooth = np.exp(-((place - place[:, None]) ** 2) / 0.3**2)
     pinned = smooth - np.outer(smooth[0], smooth[0])
     problem = Problem(stats.multivariate_normal(place, pinned, allow_singular=True), abs, 0)
-    assert problem.dim == 59
+    assert problem.dim == np.linalg.matrix_rank(pinned, 1e-11) < 20
     np.testing.assert_allclose(mean_and_covariance(problem)[1], pinned, atol=1e-10)
 
 

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 GAP = 1e-6  # between groups' spreads, over the largest; rounding then moves a field by 1e-10
+LEAST_SPREAD = 1e-6  # over the largest; a mode below this is a singular matrix's rounding
 
 
 class Modes:
@@ -19,6 +20,7 @@ class Modes:
     Attributes:
         variances: (k,) the eigenvalues.
         vectors: (k, k) the eigenvectors, in rows, as this machine found them.
+        rank: How many of them are more than rounding.
         ends: The numbers of modes that split no group, ascending.
     """
 
@@ -26,6 +28,7 @@ class Modes:
         values, vectors = np.linalg.eigh(covariance)
         self.variances, self.vectors = values[::-1], vectors.T[::-1]
         self._spreads = spreads = np.sqrt(self.variances.clip(min=0))
+        self.rank = int((spreads > LEAST_SPREAD * spreads[0]).sum())
         self.ends = 1 + np.flatnonzero(-np.diff(spreads, append=-np.inf) > GAP * spreads[0])
 
     def directions(self, count: int) -> np.ndarray:
