@@ -275,7 +275,8 @@ class RunFolder:
                 f"{self.path} holds a run whose failed calls were counted with "
                 f"on_failure={old.on_failure!r}, so it cannot go on with {new.on_failure!r}"
             )
-        self.sources = load_sources(self.path, old.reused) if old.reused else []
+        stored = load_sources(self.path, old.reused) if old.reused else []
+        self.sources = [replace(one, u=self._problem.prior.upgraded(one.u)) for one in stored]
         self._damage = journal.damage
         if self._damage:
             warnings.warn(f"{self._damage}. Those that the run needs are made again", stacklevel=2)

@@ -119,8 +119,11 @@ class DefaultRun(AlternatingRun):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Every release reads the calls and the generator. The route's state is only a cache."""
         context = self.context
-        context.ledger.calls = cache.stored_calls(state)
+        calls = cache.stored_calls(state)
+        context.ledger.calls = replace(calls, u=context.problem.prior.upgraded(calls.u))
         try:
+            if calls.u.shape[1] != context.problem.dim:
+                raise ValueError("the route's state is in other coordinates")
             self.state = ROUTES[state["route"]].load(context, state["state"])
             self.route, self.catching_up = state["route"], False
         except cache.STALE:

@@ -227,6 +227,7 @@ class PaperRun(AlternatingRun):
         self.step, self.rounds = state["step"], state["rounds"]
         self.seen, self.bulk = tuple(state["seen"]), state["bulk"]
         if self.rounds:
-            self.chains = Chains(*(tensor.to(self.device) for tensor in state["chains"]))
+            u, *values = (tensor.to(self.device) for tensor in state["chains"])
+            self.chains = Chains(self.evaluator.problem.prior.upgraded(u), *values)
             self.states = state["states"].to(self.device)
             self._settle(Placement(*state["placement"]))
