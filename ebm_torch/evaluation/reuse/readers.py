@@ -203,7 +203,7 @@ def _output(header: Sequence[str], name: str) -> list[int]:
 def _inputs(problem: Problem, header: Sequence[str], values: np.ndarray) -> np.ndarray:
     """The problem's inputs in its order. A constant needs no column."""
     found = find_names(header, problem.names)
-    if missing := [name for name in problem.random_names if name not in found]:
+    if missing := [name for name in problem.prior.drawn_names if name not in found]:
         raise _no_column(missing[0], header)
     median = problem.to_physical(torch.zeros(1, problem.dim, dtype=torch.float64)).numpy()
     x = median.repeat(len(values), axis=0)
