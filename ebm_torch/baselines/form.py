@@ -13,6 +13,7 @@ from ebm_torch.checks import real_number
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.results import diagnostics
 from ebm_torch.results.answers.design_points import DesignPoint
+from ebm_torch.results.fields import input_shares
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
 
@@ -105,9 +106,7 @@ class Form:
         outward = search.u if abs(beta) > _ALIGNED else _ALIGNED * alpha
         u = torch.as_tensor(np.stack([search.u, outward]), device=device)
         x = dict(zip(problem.names, problem.to_physical(u[:1])[0].tolist(), strict=True))
-        squares = problem.prior.scores(u[1:])[0].square()
-        names = problem.prior.scored_names
-        shares = dict(zip(names, (squares / squares.sum()).tolist(), strict=True))
+        shares = input_shares(problem.prior, lambda scores: scores(u[1:])[0].square().tolist())
         return replace(result, importance=shares, _design_points=[DesignPoint(x, beta, 1.0)])
 
 

@@ -67,6 +67,6 @@ def input_shares(
     for field, directions, own in zip(fields, modes, by_mode, strict=True):
         in_cells = own @ ((directions.numpy() @ field.root) ** 2).sum(1)
         shares[field.scores] *= own.sum() / in_cells if in_cells else 0
-    if fields and shares.any():
+    if shares.any():
         shares /= shares.sum()
     return dict(zip(names, shares.tolist(), strict=True))
