@@ -36,7 +36,7 @@ def _draw_map(axes: Axes, points: np.ndarray, values: np.ndarray) -> None:
     values = np.bincount(cell.ravel(), values) / np.bincount(cell.ravel())
     if places.shape[1] == 1:
         axes.plot(places[:, 0], values, color=BLUE, marker="." if len(values) < 30 else "")
-        axes.set_xlabel("place")
+        axes.set_xlabel("place, or number of the cell")
         return
     x, y = (np.unique(axis) for axis in places.T)
     if len(x) * len(y) == len(places):

@@ -378,3 +378,15 @@ def test_a_key_can_refer_to_another(load):
 def test_a_problem_made_in_python(load, folder):
     (folder / "make.py").write_text("from ebm_torch.problems import four_branch as make")
     assert load("_target_: make.py:make\nthreshold: 1.5").threshold == 1.5
+
+
+def test_a_random_field(load, folder):
+    (folder / "cells.csv").write_text("north;east\n0;0\n4;1,5\n")
+    entry = (
+        "{distribution: random_field, points: {file: cells.csv, column: [east, north]}, mean: 0, "
+        "std: 2, length: [0.5, 1], kernel: exponential}"
+    )
+    expected = 4 * np.exp([[0, -5], [-5, 0]])
+    np.testing.assert_allclose(covariance_of(load(with_input(entry))), expected)
+    with pytest.raises(ConfigError, match="kernel: must be one of"):
+        load(with_input(entry.replace("exponential", "spherical")))

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-GAP = 1e-6  # between groups' spreads, over the largest; rounding then moves a field by 1e-10
+GAP = 1e-5  # between groups' spreads, over the largest; rounding then moves a field by under 1e-10
 LEAST_SPREAD = 1e-6  # over the largest; a mode below this is a singular matrix's rounding
 
 
@@ -29,7 +29,9 @@ class Modes:
         self.variances, self.vectors = values[::-1], vectors.T[::-1]
         self._spreads = spreads = np.sqrt(self.variances.clip(min=0))
         self.rank = int((spreads > LEAST_SPREAD * spreads[0]).sum())
-        self.ends = 1 + np.flatnonzero(-np.diff(spreads, append=-np.inf) > GAP * spreads[0])
+        # Groups are narrower near the rank, where their span is least sure.
+        gaps = np.clip(spreads / 100, LEAST_SPREAD * spreads[0], GAP * spreads[0])
+        self.ends = 1 + np.flatnonzero(-np.diff(spreads, append=-np.inf) > gaps)
 
     def directions(self, count: int) -> np.ndarray:
         """(count, k) the leading modes, orthonormal."""
