@@ -149,8 +149,11 @@ class DefaultRun(AlternatingRun):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Every release reads the calls and the generator. The route's state is only a cache."""
         context = self.context
-        context.ledger.whole = cache.stored_calls(state)
+        calls = cache.stored_calls(state)
+        context.ledger.whole = replace(calls, u=context.problem.prior.upgraded(calls.u))
         try:
+            if calls.u.shape[1] != context.problem.dim:
+                raise ValueError("the route's state is in other coordinates")
             stored = state.get("span", cache.pack((search.Span(), None)))
             self.span, subspace = cache.unpack(context, tuple[search.Span, Subspace], stored)
             context.ledger.work_in(subspace)

@@ -10,7 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-GAP = 1e-6  # between groups' spreads, over the largest; rounding then moves a field by 1e-10
+GAP = 1e-5  # between groups' spreads, over the largest; rounding then moves a field by under 1e-10
+LEAST_SPREAD = 1e-6  # over the largest; a mode below this is a singular matrix's rounding
 
 
 class Modes:
@@ -19,6 +20,7 @@ class Modes:
     Attributes:
         variances: (k,) the eigenvalues.
         vectors: (k, k) the eigenvectors, in rows, as this machine found them.
+        rank: How many of them are more than rounding.
         ends: The numbers of modes that split no group, ascending.
     """
 
@@ -26,7 +28,10 @@ class Modes:
         values, vectors = np.linalg.eigh(covariance)
         self.variances, self.vectors = values[::-1], vectors.T[::-1]
         self._spreads = spreads = np.sqrt(self.variances.clip(min=0))
-        self.ends = 1 + np.flatnonzero(-np.diff(spreads, append=-np.inf) > GAP * spreads[0])
+        self.rank = int((spreads > LEAST_SPREAD * spreads[0]).sum())
+        # Groups are narrower near the rank, where their span is least sure.
+        gaps = np.clip(spreads / 100, LEAST_SPREAD * spreads[0], GAP * spreads[0])
+        self.ends = 1 + np.flatnonzero(-np.diff(spreads, append=-np.inf) > gaps)
 
     def directions(self, count: int) -> np.ndarray:
         """(count, k) the leading modes, orthonormal."""
