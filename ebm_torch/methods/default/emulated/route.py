@@ -133,6 +133,9 @@ def move(context: Context, state: State) -> Moves[State]:
     seeking = not context.problem.has_data and state.sought < tuning.ENOUGH_SOUGHT
     settled = ascent.doubt < tuning.SETTLED_DOUBT and _found_event(context, state)
     seeking &= settled or bool(_unsought(context, state))
+    precise = ascent.doubt + surrogate.likelihood_variance < tuning.NEGLIGIBLE_DOUBT
+    if precise and settled and not len(leads):  # the next calls only check it, in whatever order
+        size = max(size, min(2 * size, _still_to_check(context, state, seeking)))
     points = design.next_points(context, ascent, bias.level, state.stalls, leads, size, seeking)
 
     # The Stein test gets the emulator's values plus the errors that the model has just shown, so
@@ -141,7 +144,6 @@ def move(context: Context, state: State) -> Moves[State]:
     margin, error, _ = surrogate.predict(tested)
     errors = errors[torch.arange(len(tested), device=context.device) % len(errors)]
     states = bias.coordinate(surrogate.score(margin + error * errors))
-    precise = ascent.doubt + surrogate.likelihood_variance < tuning.NEGLIGIBLE_DOUBT
     precise &= len(calls) >= tuning.ENOUGH_TO_EXPLORE
     testable = (
         before is not None
@@ -235,6 +237,16 @@ def _round_size(context: Context, state: State) -> int:
     if state.rounds > tuning.EMULATOR_ROUNDS:
         size = max(size, remaining / max(tuning.MOST_ROUNDS - state.rounds, 1))
     return min(round(size), remaining)
+
+
+def _still_to_check(context: Context, state: State, seeking: bool) -> int:
+    """The calls after which the Stein test may end the training of a precise emulator."""
+    least = min(tuning.ENOUGH_TO_EXPLORE, context.options.training_share * state.planned)
+    calls = least - len(context.ledger.known)
+    if seeking:
+        by_share = (tuning.SOUGHT_BY - _spent(context, state)) * state.planned
+        calls = max(calls, min(by_share, tuning.ENOUGH_SOUGHT - state.sought))
+    return min(math.ceil(calls), context.evaluator.remaining)
 
 
 def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tensor:
