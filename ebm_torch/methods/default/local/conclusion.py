@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from scipy import special
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.direct.batches import Batch, check, combine
 from ebm_torch.methods.default.local.generations import Generation, Weights
 from ebm_torch.methods.default.local.switches import Switch, is_missed
 from ebm_torch.methods.default.route import Context, Finding, Witnesses
@@ -17,7 +19,8 @@ from ebm_torch.results.draws import Draws
 from ebm_torch.results.importance import logit_interval
 from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR, Spread, pooled_spread, spread_of
-from ebm_torch.sampling.weights import pinned
+from ebm_torch.sampling.moves import log_prior
+from ebm_torch.sampling.weights import pinned, resample
 
 Passes = Sequence[Sequence[Generation]]
 
@@ -78,13 +81,9 @@ def conclude(
         seen_here = Witnesses(calls[in_event], torch.cat(found.own)[in_event])
         survivors = torch.cat([generations[-1].calls for generations in passes])
         failed = ledger.calls.u[survivors[ledger.calls.score[survivors] >= problem.level]]
-        if missed := [switch for switch in switches if is_missed(switch, failed, probability)]:
-            name, share = (
-                problem.random_names[missed[0].coordinate],
-                missed[0].probability / probability,
-            )
-            warnings.append(diagnostics.switch_missed(name, share))
-        elif _is_lost(context, [seen_here, earlier or seen_here], survivors, probability):
+        if missed := _missed(context, switches, failed, probability):
+            warnings += missed
+        elif _is_lost(context, [seen_here, earlier or seen_here], survivors, probability, generations[-1].held is not None):
             warnings.append(diagnostics.failure_dropped())
 
     draws = Draws.of(ledger.calls[calls], pinned(found.shared, in_event, probability))
@@ -94,18 +93,49 @@ def conclude(
     return Finding(probability, cov, interval, warnings, draws, evidence, trace, details, extras)
 
 
+def conclude_batches(
+    context: Context, batches: list[Batch], bulk: Tensor, switches: Sequence[Switch], trace: Trace
+) -> Finding:
+    """The finding of draws from the planes. The rows `bulk` were drawn from the prior."""
+    estimate, calls = combine(batches), context.ledger.calls
+    probability, cov, count = estimate.probability, estimate.cov, len(estimate.log_weight)
+    rows = torch.cat([bulk, batches[0].start + torch.arange(count, device=bulk.device)])
+    u, in_event = calls.u[bulk], calls.score[rows] >= context.problem.level
+    # Outside the event, the two kinds of draws share each point by their densities there.
+    own = torch.cat([log_prior(u) - batches[-1].law.log_prob(u), *(b.log_weight for b in batches)])
+    shared = -(math.log(count) - own).logaddexp(own.new_tensor(math.log(len(bulk))))
+    log_weight = pad(estimate.log_weight, (len(bulk), 0), value=-math.inf).where(in_event, shared)
+    warnings = check(estimate, batches, None)
+    if context.target_cov is not None and math.inf > cov > context.target_cov:
+        warnings.append(diagnostics.target_missed(cov, context.target_cov))
+    if probability:
+        failed = rows[in_event][resample(log_weight[in_event], len(bulk), context.generator)]
+        warnings += _missed(context, switches, calls.u[failed], probability)
+    draws = Draws.of(calls[rows], pinned(log_weight, in_event, probability))
+    details = {"planes": len(batches), "effective_size": estimate.event_size}
+    return Finding(probability, cov, estimate.interval, warnings, draws, None, trace, details)
+
+
+def _missed(context: Context, switches: Sequence[Switch], failed: Tensor, probability: float) -> list[str]:
+    """A warning for the first switch that the points `failed` in the event mostly lack."""
+    names, missed = context.problem.random_names, [s for s in switches if is_missed(s, failed, probability)]
+    return [diagnostics.switch_missed(names[s.coordinate], s.probability / probability) for s in missed[:1]]
+
+
 def _is_lost(
-    context: Context, seen: list[Witnesses], survivors: Tensor, probability: float
+    context: Context, seen: list[Witnesses], survivors: Tensor, probability: float, steered: bool
 ) -> bool:
     """Whether an early call in the event shows a way of failing that the last chains lack.
 
-    It does if its score is far above theirs. One that stood for more than the whole estimate may
-    be luck, but not if it stood for far more, or has an input farther out than they ever have.
+    It does if its score is far above theirs, unless gradients `steered` calls that far. One that
+    stood for more than the whole estimate may be luck, but not if it stood for far more, or has an
+    input farther out than they ever have.
     """
     calls, level = context.ledger.points, context.problem.level
     last = calls[survivors.unique()]
     best = calls.score[calls.log_likelihood > last.log_likelihood.min() - tuning.OUTLIER].max()
-    if best / 2 - level / 2 > tuning.ODD_SCORE * (last.score.max() / 2 - level / 2):
+    odd_score = best / 2 - level / 2 > tuning.ODD_SCORE * (last.score.max() / 2 - level / 2)
+    if odd_score and not steered:
         return True
     log_weight = torch.cat([witnesses.log_weight for witnesses in seen]) - math.log(probability)
     heavy = calls.u[torch.cat([witnesses.calls for witnesses in seen])[log_weight > 0].unique()]

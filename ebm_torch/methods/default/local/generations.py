@@ -7,19 +7,28 @@ prior, the mass of each follows from the last: Zₖ₊₁ = Zₖ · mean(hₖ₊
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.local.ramps import Ramp, sloped
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.adaptation import adapt_pcn_step
 from ebm_torch.sampling.chains import Chains
-from ebm_torch.sampling.moves import pcn
+from ebm_torch.sampling.langevin import Sloped, langevin
+from ebm_torch.sampling.moves import MoveInfo, pcn
 from ebm_torch.sampling.preconditioner import Preconditioner
 from ebm_torch.sampling.tempering import tempered
 from ebm_torch.sampling.weights import resample
+
+# Gradient moves
+_ACCEPTANCE = 0.75  # above Langevin's 0.57, since a refusal turns the velocity back
+_PATH = 2.0  # the angle that a chain's moves add up to; it has then forgotten its score
+_MOVES = (4, 12)  # limits on their number; the upper leaves enough chains where steps are short
+_LEAST_CHAINS = 16  # the Stein test needs 11
 
 
 @dataclass(frozen=True)
@@ -52,10 +61,11 @@ class Generation:
         chain: (n,) the chain that each lies on.
         seeds: For each chain, the state of the generation before at which it began.
         tips: For each chain, the ledger's row of its latest state.
-        step: The pCN step size, as it has adapted.
+        step: The moves' step size, as it has adapted.
+        held: With gradients, each chain's latest state, until there is a next generation.
     """
 
-    tilt: Tilt
+    tilt: Tilt | Ramp
     calls: Tensor
     log_density: Tensor
     chain: Tensor
@@ -63,6 +73,7 @@ class Generation:
     tips: Tensor | None = None
     step: float = 1.0
     acceptance: float = 1.0
+    held: Sloped | None = None
 
     def __len__(self) -> int:
         return len(self.calls)
@@ -76,46 +87,67 @@ class Generation:
         values = context.ledger.calls
         return values.score[self.calls], values.log_likelihood[self.calls]
 
-    def log_gain(self, context: Context, tilt: Tilt) -> Tensor:
+    def log_gain(self, context: Context, tilt: Tilt | Ramp) -> Tensor:
         """Each state's log weight for another tilt."""
         return tilt(*self.values(context)) - self.log_density
 
 
-def offspring(context: Context, parent: Generation, tilt: Tilt, calls: int) -> Generation:
-    """The next generation, at a cost of `calls`."""
-    order = parent.values(context)[0].argsort(stable=True)  # so that the seeds are stratified
-    log_gain = parent.log_gain(context, tilt)[order]
-    seeds = order[resample(log_gain, -(-calls // tuning.MOVES), context.generator)]
-    seeds = seeds[torch.randperm(len(seeds), generator=context.generator, device=seeds.device)]
+def offspring(context: Context, parent: Generation, tilt: Tilt | Ramp, calls: int, seen: list[Chains] | None = None) -> Generation:
+    """The next generation, at a cost of `calls`. Its proposals are added to `seen`."""
     step = tuning.FIRST_STEP if parent.seeds is None else parent.step
+    rows, log_gain, held = parent.calls, parent.log_gain(context, tilt), parent.held
+    if held is None:
+        order = parent.values(context)[0].argsort(stable=True)  # so that the seeds are stratified
+        seeds = order[resample(log_gain[order], -(-calls // tuning.MOVES), context.generator)]
+        seeds = seeds[torch.randperm(len(seeds), generator=context.generator, device=seeds.device)]
+    else:  # Only the tips have gradients. A chain's first state stands for it in the family tree.
+        if parent.tips is not None:
+            values = held.score, held.log_likelihood
+            rows, log_gain = parent.tips, tilt(*values) - parent.tilt(*values)
+        count = int(calls / min(max(_PATH / step, _MOVES[0]), _MOVES[1]))
+        seeds = resample(log_gain, min(max(count, _LEAST_CHAINS), calls), context.generator)
+        held = held[seeds]
     nothing = parent.log_density[:0]
-    newborn = Generation(tilt, seeds[:0], nothing, seeds[:0], seeds, parent.calls[seeds], step)
-    return extended(context, newborn, calls)
+    newborn = Generation(tilt, seeds[:0], nothing, seeds[:0], seeds, rows[seeds], step, held=held)
+    return extended(context, newborn, calls, seen)
 
 
-def extended(context: Context, generation: Generation, calls: int) -> Generation:
+def extended(context: Context, generation: Generation, calls: int, seen: list[Chains] | None = None) -> Generation:
     """The generation with as many more states as `calls` allows."""
     assert generation.tips is not None
     ledger, tilt, tips, step = context.ledger, generation.tilt, generation.tips, generation.step
-    move = pcn if tilt.preconditioner is None else tilt.preconditioner.pcn
-    chains = ledger.points[tips]
+    chains = ledger.points[tips] if generation.held is None else generation.held
     rows, chain, rates = [generation.calls], [generation.chain], []
     for done in range(0, calls, len(tips)):
         if not (count := min(len(tips), calls - done, context.evaluator.remaining)):
             break
         first_call = len(ledger)
-        moved, info = move(context.generator, chains[:count], ledger, tilt, step)
+        moved, info, step = _moved(context, chains[:count], tilt, step, done // len(tips))
         chain.append(torch.arange(count, device=tips.device))
         rows.append(torch.where(info.accepted, first_call + chain[-1], tips[:count]))
         chains, tips = (
-            Chains.concatenate([moved, chains[count:]]),
+            moved if count == len(tips) else moved.concatenate([moved, chains[count:]]),
             torch.cat([rows[-1], tips[count:]]),
         )
         rates.append(float(info.accepted.double().mean()))
-        step = adapt_pcn_step(step, rates[-1], done // len(tips))
+        if seen is not None:
+            seen.append(info.proposed)
     grown = replace(generation, calls=torch.cat(rows), chain=torch.cat(chain), tips=tips, step=step)
     acceptance = sum(rates) / max(len(rates), 1)
-    return replace(grown, log_density=tilt(*grown.values(context)), acceptance=acceptance)
+    held = chains if isinstance(chains, Sloped) else None
+    return replace(grown, log_density=tilt(*grown.values(context)), acceptance=acceptance, held=held)
+
+
+def _moved(context: Context, chains: Chains, tilt: Tilt | Ramp, step: float, done: int) -> tuple[Chains, MoveInfo, float]:
+    """One move of each chain, and the step for the next."""
+    if isinstance(tilt, Tilt):
+        move = pcn if tilt.preconditioner is None else tilt.preconditioner.pcn
+        chains, info = move(context.generator, chains, context.ledger, tilt, step)
+        return chains, info, adapt_pcn_step(step, float(info.accepted.double().mean()), done)
+    assert isinstance(chains, Sloped)
+    chains, info = langevin(context.generator, chains, partial(sloped, context), tilt, step)
+    excess = float(info.accepted.double().mean()) - _ACCEPTANCE
+    return chains, info, min(step * math.exp(excess / math.sqrt(1 + done)), math.pi / 2)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.cache import pack, unpack
 from ebm_torch.methods.default.descent import train
-from ebm_torch.methods.default.local.conclusion import conclude, pooled
+from ebm_torch.methods.default.local import planes, ramps
+from ebm_torch.methods.default.local.conclusion import conclude, conclude_batches, pooled
 from ebm_torch.methods.default.local.generations import (
     Generation,
     Tilt,
@@ -25,18 +26,33 @@ from ebm_torch.methods.default.local.generations import (
     extended,
     offspring,
 )
+from ebm_torch.methods.default.local.planes import Fan, Planes
+from ebm_torch.methods.default.local.ramps import Ramp
 from ebm_torch.methods.default.local.switches import find_switches
 from ebm_torch.methods.default.route import Context, Finding, Handover, Moves, Witnesses
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Normal
 from ebm_torch.results import diagnostics
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.preconditioner import Preconditioner
 from ebm_torch.sampling.sums import sum_by
 from ebm_torch.sampling.tempering import largest_rise
 from ebm_torch.sampling.weights import effective_count
+
+# With gradients
+_RISE, _CLIMB_RISE = 0.6, 0.7  # in s; the climb only looks for planes, and so may be rough
+_CLIMB_SHARE = 0.02  # of the calls, for each of the climb's eight or so generations
+_CLIMB_CALLS = (64, 500)  # limits on that: 16 chains, and about as many as there is room for planes
+_PLANES_CALLS = 20  # times target_cov⁻², the calls that the climb takes its share of
+_TRIAL = 1.5  # times a generation of the climb, in a batch of the trial; one in 100 may count
+_LEAST_LEFT = 5  # such batches: for the trial, and for an estimate that is worth it
+_LAST = 4  # generations' calls go to the last, of whose states about one in five counts
+_KEPT = 0.5  # of the effective sample size, as the likelihood's power rises: only tips are seeds
+_DISTANCES = (4.0, 8.0)  # in s: assumed when nothing is known, and the most that is planned for
 
 
 @dataclass(frozen=True)
@@ -48,6 +64,9 @@ class State:
         origin: The tilt that they are meant for.
         witnesses: The direct route's calls in the event.
         level: −log P at p_ref's centre.
+        climb: The calls of a generation, if the pass is a short climb in search of planes.
+        planes: Those that it has found.
+        fan: Their mixture, once that has passed its trial.
     """
 
     source: Proposal
@@ -56,6 +75,9 @@ class State:
     generations: tuple[Generation, ...] = ()
     bias: Bias | None = None
     level: float = 0.0
+    climb: int = 0
+    planes: Planes | None = None
+    fan: Fan | None = None
 
     @property
     def arrived(self) -> bool:
@@ -69,10 +91,13 @@ def start(context: Context, handover: Handover) -> State:
         spreads, axes = torch.linalg.eigh(handover.frame.root)
         origin = Tilt(1.0, preconditioner=Preconditioner(handover.frame.centre, axes, spreads))
         return State(handover.posterior, origin, handover.witnesses)
+    prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
+    if _has_gradients(context):  # which earlier draws lack
+        calls = min(context.evaluator.remaining, _PLANES_CALLS / (context.target_cov or 1e-9) ** 2)
+        climb = min(max(int(_CLIMB_SHARE * calls), _CLIMB_CALLS[0]), _CLIMB_CALLS[1])
+        return State(prior, origin, handover.witnesses, climb=0 if context.problem.has_data else climb)
     if handover.first_draws is None:
-        return State(
-            Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device)), origin
-        )
+        return State(prior, origin)
     law, calls = handover.first_draws
     return State(law, origin, handover.witnesses, (_first(context, origin, law, calls),))
 
@@ -87,6 +112,8 @@ def successor(context: Context, state: State) -> Handover | None:
 
 
 def move(context: Context, state: State) -> Moves[State]:
+    if _has_gradients(context):
+        return (yield from _steered(context, state))
     if not state.generations:
         calls = min(
             tuning.FIRST_DRAWS * context.evaluator.remaining,
@@ -102,9 +129,7 @@ def move(context: Context, state: State) -> Moves[State]:
         child = offspring(context, parent, tilt, _calls(context, state, ahead))
         return replace(state, generations=(*state.generations, child)), _untrained(child)
 
-    weights = Weights.of(context, state.generations)
-    score = torch.cat([g.values(context)[0] for g in state.generations[weights.first :]])
-    scale = NormalScores.fit(score, weights.shared)
+    scale = _scale(context, state)
     bias, level = _raised(context, state, scale)
     kl = yield from train(bias, context.options.sgd_steps)
     tilt = replace(_frozen(bias), preconditioner=preconditioner)
@@ -120,6 +145,55 @@ def move(context: Context, state: State) -> Moves[State]:
     state = replace(state, generations=(*state.generations, child), bias=bias, level=level)
     estimate = bias.tail_estimate()
     return state, Round(kl, child.acceptance, estimate, states, bias.reference, bias.arrived)
+
+
+def _steered(context: Context, state: State) -> Moves[State]:
+    """A round with gradients. A climb ends in a trial, and if that fails a full pass begins."""
+    seen: list[Chains] = []
+    bias, kl, rise = state.bias, math.nan, _CLIMB_RISE if state.climb else _RISE
+    if not state.generations:
+        ahead = _DISTANCES[0] / rise * (2 if state.origin.power < 1 else 1)
+        child = _drawn(context, state, _steered_calls(context, state, ahead))
+        seen += [child.held] if child.held else []
+    else:
+        parent = state.generations[-1]
+        assert parent.held is not None
+        if (power := _raised_power(context, parent, _KEPT)) < 1:
+            ahead = _DISTANCES[0] / rise - 1.5 * math.log(power)
+        else:
+            bias, distance = ramps.raised(context, _scale(context, state), bias.level if bias else 0.0, rise)
+            kl = yield from train(bias, context.options.sgd_steps)
+            ahead = min(max(distance, rise), _DISTANCES[1]) / rise if math.isfinite(distance) else _DISTANCES[0] / rise
+            ahead = 0 if bias.arrived else ahead
+        ramp, calls = Ramp.of(parent.held, power, bias), _steered_calls(context, state, ahead)
+        child = offspring(context, parent, ramp, calls, seen if state.climb else None)
+    older = (replace(generation, held=None) for generation in state.generations)
+    level = bias.level**2 / 2 if bias else 0.0
+    state = replace(state, generations=(*older, child), bias=bias, level=level)
+    if state.climb:
+        found = Planes.latest(context, Sloped.concatenate(seen), torch.ones_like(child.log_density))
+        if state.planes is not None:
+            found = replace(state.planes, worth=state.planes.worth * 0.3) + found
+        state = replace(state, planes=found)
+        state = _after_climb(context, state) if state.arrived else state
+    if bias is None:
+        return state, _untrained(child)
+    states = bias.coordinate(context.ledger.calls.score[child.tips])
+    return state, Round(kl, child.acceptance, bias.tail_estimate(), states, bias.reference, state.arrived)
+
+
+def _after_climb(context: Context, state: State) -> State:
+    """Chooses between planes and chains, by calls that neither estimate will use."""
+    size, found, last = int(_TRIAL * state.climb), state.planes, state.generations[-1]
+    if context.evaluator.remaining < _LEAST_LEFT * size:
+        return replace(state, planes=None)
+    assert found is not None and isinstance(last.tilt, Ramp)
+    weights, rows = Weights.of(context, state.generations), torch.cat([g.calls for g in state.generations])
+    hit = context.ledger.calls.score[rows] >= context.problem.level
+    seen = Witnesses(rows[hit], weights.shared.log_softmax(0)[hit])
+    if fan := planes.tried(context, found, last.tilt, size, seen):
+        return replace(state, planes=None, fan=fan)
+    return State(state.source, state.origin, state.witnesses)
 
 
 def finish(
@@ -140,25 +214,30 @@ def finish(
         rows = torch.cat([generation.calls for generation in state.generations[weights.first :]])
         states = context.ledger.points[rows]
         switches = find_switches(context, states, weights.shared, so_far.probability)
+    tips, ramp = state.generations[-1].tips, state.generations[-1].tilt
+    trace = state.bias.trace(history, stopped_by, context.ledger.calls.score[tips])
+    if state.fan is not None and isinstance(ramp, Ramp) and evaluator.remaining:
+        batches = planes.sample(context, state.fan, ramp, int(2 * _TRIAL * state.climb))
+        return conclude_batches(context, batches, state.generations[0].calls, switches, trace)
     while state.arrived and (calls := evaluator.remaining):
-        least = tuning.LEAST_PASS * len(state.generations)
+        least, last = tuning.LEAST_PASS * len(state.generations), _LAST if isinstance(ramp, Ramp) else 1
         if target_cov is not None:
             cov, spent = pooled(context, passes).cov, sum(len(g) for done in passes for g in done)
             if cov <= min(target_cov, diagnostics.LARGEST_RELIABLE_COV):
                 break
             calls = min(calls, max(int(context.growth(cov) * spent), least))
-        if calls < least:
+        if calls < least or (last > 1 and calls < sum(map(len, passes[-1])) / 2):
             passes[-1] = (*passes[-1][:-1], extended(context, passes[-1][-1], calls))
             continue
-        each = calls // len(state.generations)
+        each = calls // (len(state.generations) + last - 1)
         generations = [_drawn(context, state, each)]
         for old in state.generations[1:]:
             alive = generations[-1].log_gain(context, old.tilt).isfinite().any()
             if alive and evaluator.remaining:
-                generations.append(offspring(context, generations[-1], old.tilt, each))
+                size = each * (last if old is state.generations[-1] else 1)
+                child = offspring(context, generations[-1], old.tilt, size)
+                generations[-1:] = replace(generations[-1], held=None), child
         passes.append(tuple(generations))
-    tips = state.generations[-1].tips
-    trace = state.bias.trace(history, stopped_by, context.ledger.calls.score[tips])
     return conclude(context, passes, state.witnesses, switches, trace)
 
 
@@ -170,9 +249,11 @@ def _first(context: Context, origin: Tilt, law: Proposal, calls: Tensor) -> Gene
 
 def _drawn(context: Context, state: State, count: int) -> Generation:
     first_call = len(context.ledger)
-    context.ledger(state.source.draw(count, context.generator)[0])
+    u = state.source.draw(count, context.generator)[0]
+    found = ramps.sloped(context, u) if _has_gradients(context) else context.ledger(u)
     calls = first_call + torch.arange(count, device=context.device)
-    return _first(context, state.origin, state.source, calls)
+    first = _first(context, state.origin, state.source, calls)
+    return replace(first, held=found) if isinstance(found, Sloped) else first
 
 
 def _untrained(generation: Generation) -> Round:
@@ -180,14 +261,30 @@ def _untrained(generation: Generation) -> Round:
     return Round(math.nan, generation.acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
 
 
+def _has_gradients(context: Context) -> bool:
+    return bool(context.problem.gradient)
+
+
+def _scale(context: Context, state: State) -> NormalScores:
+    weights = Weights.of(context, state.generations)
+    score = torch.cat([g.values(context)[0] for g in state.generations[weights.first :]])
+    return NormalScores.fit(score, weights.shared)
+
+
+def _raised_power(context: Context, parent: Generation, kept: float = 0.3) -> float:
+    if (power := parent.tilt.power) == 1:
+        return 1.0
+    log_weight = parent.log_gain(context, parent.tilt)
+    rise = largest_rise(parent.values(context)[1], 1 - power, log_weight, kept=kept)
+    return 1.0 if rise == 1 - power else power + rise
+
+
 def _next_power(context: Context, state: State) -> tuple[float, Preconditioner | None]:
     """The likelihood's next power, and coordinates for moves that suit it."""
     parent = state.generations[-1]
-    if (power := parent.tilt.power) == 1:
+    if isinstance(parent.tilt, Tilt) and parent.tilt.power == 1:
         return 1.0, parent.tilt.preconditioner
-    log_weight = parent.log_gain(context, parent.tilt)
-    rise = largest_rise(parent.values(context)[1], 1 - power, log_weight)
-    power = 1.0 if rise == 1 - power else power + rise
+    power = _raised_power(context, parent)
     weight = parent.log_gain(context, Tilt(power)).softmax(0)
     chains = float(effective_count(sum_by(parent.chain, weight, parent.chains)))
     return power, Preconditioner.fitted(context.ledger.calls.u[parent.calls], weight, chains)
@@ -247,6 +344,14 @@ def _calls(context: Context, state: State, ahead: float) -> int:
     if parent.seeds is not None:
         calls = min(calls, tuning.MOST_SPURT * len(parent))
     return min(max(int(calls), tuning.LEAST_GENERATION), remaining)
+
+
+def _steered_calls(context: Context, state: State, ahead: float) -> int:
+    """The next generation's calls, if so many generations come before the last."""
+    remaining = context.evaluator.remaining
+    calls = min(remaining / (ahead + _LAST + 0.5), _most_calls(context, len(state.generations) + ahead) / 4)
+    calls = state.climb or max(int(calls * (1 if ahead else _LAST)), _CLIMB_CALLS[0])
+    return min(calls, remaining)
 
 
 def _most_calls(context: Context, levels: float) -> float:

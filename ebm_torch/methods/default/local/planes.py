@@ -1,0 +1,226 @@
+"""Importance sampling from a mixture with parts for each tangent plane of the threshold.
+
+A call with its gradient gives a plane, as a step of FORM does, and a union of half spaces is best
+sampled from a mixture of them (Au and Beck, 2001). Each batch adds the planes that it finds. The
+weights are those of the model's own event, so a wrong plane costs precision and causes no bias.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from scipy import special
+from torch import Tensor
+from torch.special import log_ndtr, ndtri
+
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.direct.batches import Batch, combine
+from ebm_torch.methods.default.local.ramps import Ramp, sloped
+from ebm_torch.methods.default.route import Context, Witnesses
+from ebm_torch.proposals.mixture import log_sum
+from ebm_torch.sampling.langevin import Sloped
+from ebm_torch.sampling.moves import log_prior, standard_normal
+from ebm_torch.sampling.stratified import stratified_uniforms
+from ebm_torch.sampling.sums import running_sum, sum_by
+from ebm_torch.sampling.weights import effective_size, flatten, thin
+
+# Along its plane's normal a part is N(base + offset, width²), and elsewhere it is the prior. The
+# base is the plane's own distance, or else the event's reliability index: on a curved model a
+# plane's direction is worth more than its place. Each kind shares its draws among the planes by a
+# rule, and keeps a least share of all draws, which bounds the weights.
+_BY_MASS, _BY_WORTH, _EVENLY = range(3)
+_KINDS = (  # rule, own distance, offset, width, least share
+    (_BY_MASS, 1, 0.15, 0.12, 0.0),  # this and the next follow the prior's tail past a plane
+    (_BY_MASS, 1, 0.4, 0.3, 0.05),
+    (_BY_WORTH, 1, 0.15, 0.15, 0.0),
+    (_BY_WORTH, 1, 0.3, 0.4, 0.0),
+    (_BY_WORTH, 0, 0.4, 0.6, 0.0),
+    (_BY_WORTH, 0, 0.2, 1.0, 0.05),
+    (_EVENLY, 0, 1.0, 1.0, 0.1),  # scouts; one of 50 equal modes lies this much farther out
+)
+_MOST_PLANES = 2000  # their overlaps take time with the square of this
+_MOST_VALUES = 2**24  # in the planes' normals, or in a batch of draws: 130 MB
+_SAME = 1e-3  # planes whose feet are this close are one
+_TEMPER = 0.5  # the power of a draw's weight in its plane's worth; at 1, few planes would have all
+_EM_STEPS = 10  # for the kinds' shares, from where they were
+_FITTED_POINTS = 500  # enough for so few shares
+_WIDE = 0.75  # times the reliability index, the scouts' spread: one in 11 passes a plane there
+_TRIALS = 2  # batches after the scouts': the second has the planes that the first found
+_GROWTH = 0.5  # times the draws so far, in the next batch
+_DISAGREEMENT = 10.0  # a factor; a short climb and a short trial are each off by up to 3
+_MARGIN = 0.5  # of the chains' variance, which the planes must beat: a trial flatters them
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Half spaces normal · u ≥ distance.
+
+    Attributes:
+        call: The ledger's row of the call that gave each.
+        worth: How many draws near the threshold it stands for.
+    """
+
+    normal: Tensor
+    distance: Tensor
+    call: Tensor
+    worth: Tensor
+
+    @classmethod
+    def latest(cls, context: Context, states: Sloped, worth: Tensor) -> "Planes":
+        """The planes of the ledger's last calls, where those have a slope."""
+        length, slope = states.by_score.norm(dim=1), states.by_score
+        distance = (context.problem.level - states.score + (slope * states.u).sum(1)) / length
+        call = torch.arange(-len(states), 0, device=slope.device) + len(context.ledger)
+        planes = cls(slope / length[:, None], distance, call, worth)
+        usable = (distance.isfinite() & length.isfinite()).nonzero()[:_MOST_PLANES, 0]
+        return planes[usable]
+
+    def __getitem__(self, rows: Tensor) -> "Planes":
+        return Planes(*(column[rows] for column in vars(self).values()))
+
+    def __add__(self, other: "Planes") -> "Planes":
+        return Planes(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+@dataclass(frozen=True)
+class Fan:
+    """The mixture.
+
+    Attributes:
+        probability: A rough estimate, which places the parts that are not at their planes.
+        within: (kinds, planes) how each kind shares out its draws.
+        share: (kinds,) each kind's share of all draws.
+    """
+
+    planes: Planes
+    probability: float
+    within: Tensor
+    share: Tensor
+
+    @classmethod
+    def of(cls, context: Context, planes: Planes, probability: float) -> "Fan":
+        """Merges planes that are the same, and thins them if they are too many."""
+        planes = replace(planes, distance=planes.distance.clamp(-tuning.FARTHEST, tuning.FARTHEST))
+        apart = (2 - 2 * planes.normal @ planes.normal.T).clamp_(min=0)
+        same = apart + (planes.distance - planes.distance[:, None]) ** 2 < _SAME**2
+        first = same.byte().argmax(1)
+        rows = first.unique()
+        planes = replace(planes, worth=sum_by(first, planes.worth, len(first)))[rows]
+        # Planes that nearly agree share the draws that one of them would get.
+        crowd = apart[rows][:, rows].mul_(math.log(probability)).exp_().sum(1)
+        log_mass = log_ndtr(-planes.distance).clamp(max=math.log(probability)) - crowd.log()
+        rules = torch.stack([log_mass, planes.worth.clamp(min=1e-300).log(), -crowd.log()]).softmax(1)
+        most = min(_MOST_PLANES, _MOST_VALUES // context.problem.dim)
+        if len(rows) > most:
+            rows, weight = thin(rules.mean(0).log(), most, context.generator)
+            gain = weight / rules.mean(0)[rows]
+            planes = replace(planes[rows], worth=planes.worth[rows] * gain)
+            rules = torch.nn.functional.normalize(rules[:, rows] * gain, p=1)
+        share = rules.new_full((len(_KINDS),), 1 / len(_KINDS))
+        return cls(planes, probability, rules[[kind[0] for kind in _KINDS]], share)
+
+    def log_prob(self, u: Tensor) -> Tensor:
+        return (self.log_gains(u) + self.share.log()).logsumexp(1) + log_prior(u)
+
+    def log_gains(self, u: Tensor, calls: Tensor | None = None) -> Tensor:
+        """(n, kinds): each kind's log density over the prior's, without the planes of `calls`."""
+        mean, width = self._parts()
+        constant, gains = self.within.log() - width.log(), []
+        for rows in torch.arange(len(u), device=u.device).split(2**18 // mean.numel() + 1):
+            along = (u[rows] @ self.planes.normal.T)[:, None]
+            terms = ((along - mean) / width).square_().sub_(along**2).mul_(-0.5).add_(constant)
+            if calls is not None:
+                terms.masked_fill_(calls[rows, None, None] == self.planes.call, -1e3)
+            gains.append(log_sum(terms.permute(2, 0, 1)))
+        return torch.cat(gains)
+
+    def draw(self, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Draws that are stratified by part and along the normal, and each one's replicate."""
+        uniform, replicate = stratified_uniforms(size, 2, tuning.REPLICATES, generator)
+        edges = running_sum((self.share[:, None] * self.within).flatten())[:-1]
+        part = torch.searchsorted(edges, uniform[:, 0].contiguous())
+        kind, plane = part // self.within.shape[1], part % self.within.shape[1]
+        (mean, width), normal = self._parts(), self.planes.normal[plane]
+        along = mean[kind, plane] + width[kind, 0] * ndtri(uniform[:, 1].clamp(1e-16, 1 - 1e-16))
+        u = standard_normal(generator, normal.shape, normal.device)
+        return u.addcmul_((along - (u * normal).sum(1))[:, None], normal), replicate
+
+    def refitted(self, u: Tensor, calls: Tensor, log_weight: Tensor) -> "Fan":
+        """Fits the kinds' shares to weighted calls in the event, by EM."""
+        gain, weight = self.log_gains(u, calls).softmax(1), flatten(log_weight).softmax(0)
+        share, least = self.share, self.share.new_tensor([kind[-1] for kind in _KINDS])
+        for _ in range(_EM_STEPS):
+            share = share * (weight / (gain @ share) @ gain)
+        share = (share - least).clamp(min=1e-3)
+        return replace(self, share=least + (1 - least.sum()) * share / share.sum())
+
+    def _parts(self) -> tuple[Tensor, Tensor]:
+        _, own, offset, width, _ = self.share.new_tensor(_KINDS).T[:, :, None]
+        index = -special.ndtri(self.probability)
+        return own * self.planes.distance + (1 - own) * index + offset, width
+
+
+def _batch(context: Context, fan: Fan, ramp: Ramp, size: int) -> tuple[Batch, Planes]:
+    """Draws from the mixture, and the planes that they show."""
+    start, (u, replicate) = len(context.ledger), fan.draw(size, context.generator)
+    found, log_weight = sloped(context, u), log_prior(u) - fan.log_prob(u)
+    batch = Batch(start, fan, log_weight, found.score >= context.problem.level, replicate, 0.0)
+    log_worth = _TEMPER * (log_weight + ramp.of_score(found.score))
+    if DEBUG and VERBOSE:
+        e = combine([batch]); print(size, len(fan.planes.call), f"ess {e.event_size/size:.3f} hit {batch.in_event.double().mean():.2f} ratio {e.probability/DEBUG:.2f} worth {effective_size(log_worth):.0f}", fan.share.numpy().round(2))
+    return batch, Planes.latest(context, found, log_worth.softmax(0) * effective_size(log_worth))
+
+
+def _grown(context: Context, fan: Fan, found: Planes, batches: list[Batch]) -> Fan:
+    """The mixture with further planes, fitted to the batches so far."""
+    estimate = combine(batches)
+    if not estimate.probability:
+        return Fan.of(context, fan.planes + found, fan.probability)
+    rough = min(math.sqrt(fan.probability * estimate.probability), tuning.COMMON)
+    hit = torch.cat([batch.in_event for batch in batches]).nonzero()[:, 0]
+    rows, weight = thin(estimate.log_weight[hit], _FITTED_POINTS, context.generator)
+    calls, fan = batches[0].start + hit[rows], Fan.of(context, fan.planes + found, rough)
+    return fan.refitted(context.ledger.calls.u[calls], calls, weight.log())
+
+
+def tried(context: Context, planes: Planes, ramp: Ramp, size: int, seen: Witnesses) -> Fan | None:
+    """The mixture after its trial batches, unless chains promise more for each call.
+
+    Its draws must find about as much as the climb did. They cannot show what they miss, so it is
+    also judged at the chains' states in the event, whose mean weight is its second moment.
+    """
+    rough = float(seen.log_weight.logsumexp(0).exp())
+    if not len(planes.call) or not 0 < rough < tuning.COMMON:
+        return None
+    # A steep way of failing decides the score only near its own threshold, where no chain leads.
+    u = standard_normal(context.generator, (size, context.problem.dim), context.device)
+    scouts = sloped(context, _WIDE * max(-special.ndtri(rough), 2) * u)
+    planes += Planes.latest(context, scouts, (scouts.score >= context.problem.level).double())
+    fan, batches = Fan.of(context, planes, rough), []
+    for left in range(_TRIALS, 0, -1):
+        batch, found = _batch(context, fan, ramp, size)
+        batches.append(batch)
+        fan = _grown(context, fan, found, batches)
+        if combine(batches).probability < rough / _DISAGREEMENT**left:
+            if DEBUG: print('disagree', rough/DEBUG, combine(batches).probability/DEBUG)
+            return None
+    u = context.ledger.calls.u[seen.calls]
+    log_moment = (seen.log_weight.log_softmax(0) + log_prior(u) - fan.log_prob(u)).logsumexp(0)
+    chains = tuning.CALLS_PER_NAT * math.log(fan.probability) ** 2
+    return fan if log_moment < math.log(_MARGIN * chains * fan.probability) else None
+
+
+def sample(context: Context, fan: Fan, ramp: Ramp, size: int) -> list[Batch]:
+    """Spends what is left on growing batches, each from a mixture that was fixed before it."""
+    batches: list[Batch] = []
+    while remaining := context.evaluator.remaining:
+        size = min(size, _MOST_VALUES // context.problem.dim)
+        batch, found = _batch(context, fan, ramp, size if 1.5 * size < remaining else remaining)
+        batches.append(batch)
+        size = max(size, int(_GROWTH * sum(map(len, batches))))
+        if context.target_cov is not None and context.growth(combine(batches).cov) <= 0:
+            break
+        if context.evaluator.remaining:
+            fan = _grown(context, fan, found, batches)
+    return batches
+DEBUG = VERBOSE = 0
