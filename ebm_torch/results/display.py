@@ -82,6 +82,10 @@ def _rows(result: Findings) -> list[tuple[str, str]]:
     if result.log_evidence is not None:
         rows.append(("log evidence", f"{result.log_evidence:.3f}"))
     rows.append(("model calls", f"{result.calls:,} ({how_run(result)})"))
+    if result.gradient_calls:
+        rows.append(("with gradients", f"{result.gradient_calls:,} of those calls"))
+    if "directions" in result.details:
+        rows.append(("directions", f"{result.details['directions']}, in which the run worked"))
     if (check := result.emulator_check) is not None:
         error = f"RMS error {check.error:.3g} in R at {len(check.actual):,} calls not fitted to"
         rows.append(("emulator", one_line(check.kind) + f", {error}" * math.isfinite(check.error)))

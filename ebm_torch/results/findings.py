@@ -34,6 +34,7 @@ class Findings:
         route: How the default method ran: "direct", "emulated" or "local". None for the others.
         emulator_check: The emulator against calls that it was not fitted to, if one was used.
         log_evidence: With data, the log of the likelihood's prior mean, if the method gives it.
+        gradient_calls: The number of model calls that came with their gradients.
         failed_calls: The number of model calls that failed.
         failed_probability: The probability of the inputs on which the model fails. It is 0 only
             if no call failed, and None if no failed call has a weight to estimate it from.
@@ -72,6 +73,7 @@ class Findings:
     first_failure: str | None = field(default=None, compare=False)
     importance: dict[str, Any] = field(default_factory=dict)
     fields: dict[str, FieldSummary] = field(default_factory=dict, compare=False)
+    gradient_calls: int = 0
     failure_samples: FailureSamples | None = field(default=None, compare=False)
     posterior_samples: FailureSamples | None = field(default=None, compare=False)
     predictions: Predictions | None = field(default=None, compare=False)

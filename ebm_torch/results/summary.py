@@ -101,6 +101,7 @@ def summarise(
         has_data=problem.has_data,
         on_failure=evaluator.on_failure,
         log_evidence=None if log_evidence is None else float(log_evidence),
+        gradient_calls=int(evaluator.gradient_calls),
         failed_calls=int(evaluator.failed_calls),
         first_failure=evaluator.first_failure,
         details=dict(details or {}),

@@ -65,7 +65,7 @@ def test_a_bad_option_is_named(options):
 
 
 def test_sizes_that_cannot_work_are_refused_before_any_call(normals):
-    with pytest.raises(ValueError, match="at most 3,000 random inputs"):
-        estimate(normals(3001, pytest.fail, 0))
+    with pytest.raises(ValueError, match="use at most 12,500 calls"):
+        estimate(normals(20_000, pytest.fail, 0), 20_000)
     with pytest.raises(ValueError, match="budget of at least 400"):
         estimate(normals(1, pytest.fail, 0), 300, method=Default(chains=100, emulator=None))

@@ -262,7 +262,7 @@ def _untrained(generation: Generation) -> Round:
 
 
 def _has_gradients(context: Context) -> bool:
-    return bool(context.problem.gradient)
+    return context.ledger.has_gradients
 
 
 def _scale(context: Context, state: State) -> NormalScores:
