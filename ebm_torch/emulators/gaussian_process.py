@@ -18,7 +18,7 @@ from ebm_torch.emulators.kriging import kernel
 from ebm_torch.emulators.kriging.process import Group, Process
 from ebm_torch.emulators.scales import Basis
 
-EVALUATIONS = 20  # of the marginal likelihood in a fit, which starts from the last one
+EVALUATIONS = 16  # of the marginal likelihood in a fit, which starts from the last one
 # A variance costs the square of its points. Several pieces or groups share that time, down to the
 # fewest points. One process with more, or groups with more numbers, get one error for everywhere.
 _MOST_ROWS, _FEWEST_ROWS, _MOST_NUMBERS = 330, 150, 1_500_000

@@ -12,7 +12,7 @@ from ebm_torch.sampling.moves import Evaluate, LogTilt
 from ebm_torch.sampling.tempering import largest_rise
 from ebm_torch.sampling.weights import resample
 
-_KEPT_SHARE = 0.45  # of the effective sample size; stages are free, so more than the least
+_KEPT_SHARE = 0.37  # of the effective sample size; stages are free, so more than the least
 _MOST_STAGES = 40  # an emulator that needs more is wrong, and the calls will show it
 
 Jump = Callable[[torch.Generator, Chains, Evaluate, LogTilt], Chains]

@@ -53,7 +53,7 @@ class ProcessFitter:
         self.rows, x = self._rows(), lesson.readings.x
         self.varied = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
         tuned = max(_TUNED_ROWS, 4 * lesson.points.features.shape[1])
-        self.stride = max(len(self.rows) // tuned, 1)
+        self.stride = max(round(len(self.rows) / tuned), 1)
         self.emphasis = 1 + (_FRESH_WEIGHT - 1) * lesson.fresh[self.rows].double()
 
     def fits(self, for_scale_only: bool) -> tuple[list[Fit], float]:

@@ -242,7 +242,7 @@ MOST_AVOIDED = 3000  # earlier calls; the distances to more would take longer th
 
 # The emulated route: the estimate
 LEAST_BLOCKS = 8  # of candidates; their spread measures the candidates' error
-MOST_CANDIDATES, MOST_CANDIDATE_VALUES = 300_000, 20_000_000  # a few seconds, and 160 MB
+MOST_CANDIDATES, MOST_CANDIDATE_VALUES = 200_000, 20_000_000  # a few seconds, and 160 MB
 MOST_CANDIDATES_PER_CALL = 500  # their error is then small beside the calls', however poor they are
 LEAST_CANDIDATE_COV = 0.008  # less would take longer than all the rest of a run
 CANDIDATES_PER_CALL = 6  # so that few are called for certain
