@@ -89,6 +89,7 @@ def learn(
     states: States | None = None,
     template: Emulator | None = None,
     fresh: int = 0,
+    is_noisy: bool = False,
     level: float = 2.0,
     unit: float = 1.0,
 ) -> Surrogate:
@@ -98,6 +99,7 @@ def learn(
         states: The discrete inputs among the calls' coordinates, if those are not the problem's.
         template: The kind of emulator, or None for whichever errs least.
         fresh: How many of the last calls `previous` has not seen. They measure its error.
+        is_noisy: Whether the values depend on more than the calls' coordinates.
         level: The reliability index near which the event lies.
         unit: How much of `previous`'s margin one unit of that index is, which says what is precise.
     """
@@ -109,7 +111,9 @@ def learn(
     origin = edge(readings)
     readings = readings._replace(x=readings.x - origin)
     old = previous.quantity if previous else None
-    weight = _near_threshold(problem, readings.x, relevance(problem, examples, level), old)
+    # To favour the values that noise has brought near the threshold would flatten the fit.
+    x = old.values(points) if old and is_noisy else readings.x
+    weight = _near_threshold(problem, x, relevance(problem, examples, level), old)
     lesson = Lesson(points, readings, weight, is_fresh, template, generator, unit=min(unit, 1))
 
     # A failed call may be an accident, and a flag may stand for anything. The rest judge them.

@@ -78,7 +78,7 @@ class DefaultRun(AlternatingRun):
         ledger.is_watched = False
         change: Handover | Subspace | None = route.successor(context, self.state)
         if change is None and ledger.subspace is not None:
-            self.span, change = search.revised(context, span)
+            self.span, change = search.revised(context, span, self.state.surrogate)
         if change is not None:
             self.last_round = replace(self.last_round, testable=False)
         if isinstance(change, Subspace):

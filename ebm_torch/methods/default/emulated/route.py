@@ -53,7 +53,8 @@ class State:
 def start(context: Context, handover: Handover) -> State:
     evaluator, problem = context.evaluator, context.problem
     capacity = (_template(context) or Emulator).capacity
-    planned = min(evaluator.remaining, int(capacity / tuning.EMULATOR_SHARE))
+    made = len(context.ledger) * (context.ledger.subspace is not None)  # they were its first design
+    planned = min(evaluator.remaining + made, int(capacity / tuning.EMULATOR_SHARE))
     if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
         needed = tuning.PLANNED_PER_INPUT * context.dim * (1 + problem.has_data)
         planned = min(planned, max(tuning.LEAST_PLANNED, needed))
@@ -62,7 +63,7 @@ def start(context: Context, handover: Handover) -> State:
     size = math.ceil(max(tuning.FIRST_DESIGN_SHARE * planned, for_a_plane))
     known = context.known_calls()
     size -= int((known.possible | known.impossible).sum())
-    return State(planned, evaluator.calls, design.first_points(context, max(size, 0)))
+    return State(planned, evaluator.calls - made, design.first_points(context, max(size, 0)))
 
 
 def exhausted(context: Context, state: State) -> bool:
@@ -105,6 +106,7 @@ def move(context: Context, state: State) -> Moves[State]:
         template=_template(context),
         generator=context.generator,
         fresh=len(points),
+        is_noisy=context.ledger.subspace is not None,
         level=level,
         unit=state.unit,
     )

@@ -3,35 +3,38 @@
 import torch
 from torch import Tensor
 
+from ebm_torch.emulators.learning import excess
+from ebm_torch.emulators.surrogate import Surrogate
 from ebm_torch.evaluation.values import Calls
 
 _HELD_OUT = 10  # one call in so many judges the regression
 _MOST_STEPS, _PATIENCE = 150, 10  # in all, and in a row that gain nothing on those calls
 _GAIN = 0.98  # a step must bring their squared error below this share of the least so far
+_TAME_SHARE = 0.98  # of an emulator's misses; larger ones are cut back, lest they decide a slope
 _MOST_OUTPUTS = 32  # that get a slope; many more are alike, as at neighbouring times or places
 
 
-def slopes(calls: Calls, modes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """The slope (d, k) of each output, and the share (k,) of its variance that this explains.
+def slopes(u: Tensor, y: Tensor, modes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope (d, k) of each column of y, and the share (k,) of its variance that this explains.
 
     The regression is by conjugate gradients, which form no d × d matrix, and stopping them early
-    does the work of a ridge (Hansen, 1998, chapter 6). The quantity is the first output.
+    does the work of a ridge (Hansen, 1998, chapter 6).
 
     Args:
         modes, shares: A field's leading modes (d, r), and their variances. Slopes are expected to
             be in proportion, and as for the last mode along all other directions.
     """
-    u, y = calls.u - calls.u.mean(0), _normal_ranks(_outputs(calls))
+    u, y = u - u.mean(0), y - y.mean(0)
     held = torch.arange(len(u), device=u.device) % _HELD_OUT == 0
     u, y, u_held, y_held = u[~held], y[~held], u[held], y[held]
-    excess = (shares / shares[-1:] - 1)[:, None]
+    emphasis = (shares / shares[-1:] - 1)[:, None]
 
     best = slope = direction = u.new_zeros(u.shape[1], y.shape[1])
     least = total = y_held.square().sum(0)
     size, idle = torch.ones_like(total), 0
     for _ in range(_MOST_STEPS):
         gradient = u.T @ y
-        steered = gradient + modes @ (excess * (modes.T @ gradient))
+        steered = gradient + modes @ (emphasis * (modes.T @ gradient))
         size, before = (gradient * steered).sum(0).clamp(min=1e-150), size
         direction = steered + size / before * direction
         change = u @ direction
@@ -45,17 +48,36 @@ def slopes(calls: Calls, modes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]
     return best, (1 - least / total).nan_to_num(0.0)
 
 
-def _outputs(calls: Calls) -> Tensor:
-    data = calls.predictions if calls.residuals is None else calls.residuals
-    blocks = [calls.margins, calls.log_likelihood[:, None] if data is None else data]
-    others = torch.cat([block for block in blocks if block is not None], 1)
-    return torch.cat([calls.score[:, None], others[:, :: others.shape[1] // _MOST_OUTPUTS + 1]], 1)
-
-
-def _normal_ranks(values: Tensor) -> Tensor:
-    """Each column's normal scores, so that no skew, flag or infinity decides its slope."""
-    columns = values.nan_to_num(0.0).T.contiguous()
+def ranked_outputs(calls: Calls) -> Tensor:
+    """The normal scores (n, k) of the quantity and then the data, so that no skew or flag counts."""
+    blocks = [calls.score[:, None], calls.margins, _data(calls)]
+    columns = _some(torch.cat([block for block in blocks if block is not None], 1))
+    columns = columns.nan_to_num(0.0).T.contiguous()
     ordered = columns.sort(1).values
     ends = [torch.searchsorted(ordered, columns, right=right) for right in (False, True)]
-    scores = torch.special.ndtri((ends[0] + ends[1]).T.to(values) / (2 * len(values)))
-    return scores - scores.mean(0)
+    return torch.special.ndtri((ends[0] + ends[1]).T.to(columns) / (2 * len(calls)))
+
+
+def unexplained_outputs(surrogate: Surrogate, calls: Calls) -> Tensor:
+    """(n, k) by how much the emulators miss calls in their subspace, without wild values."""
+    margin = surrogate.predict(calls.u).margin
+    misses = [(surrogate.true_margin(excess(surrogate.problem, calls), margin) - margin)[:, None]]
+    if (data := surrogate.data) is not None:
+        x = (
+            _data(calls)
+            if _data(calls).shape[1] == len(data.origin)
+            else calls.log_likelihood[:, None]
+        )
+        misses.append(data.fit.scale(x - data.origin) - data.fit.latent(surrogate.points(calls.u)))
+    y = _some(torch.cat(misses, 1)).nan_to_num(0.0, 0.0, 0.0)
+    bound = y.abs().quantile(_TAME_SHARE, 0)
+    return y.clamp(-bound, bound)
+
+
+def _data(calls: Calls) -> Tensor:
+    data = calls.predictions if calls.residuals is None else calls.residuals
+    return calls.log_likelihood[:, None] if data is None else data
+
+
+def _some(columns: Tensor) -> Tensor:
+    return columns[:, :: columns.shape[1] // _MOST_OUTPUTS + 1]

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ebm_torch.emulators.surrogate import Surrogate
 from ebm_torch.errors import Doubt
 from ebm_torch.evaluation.gradient_check import CHECK_CALLS, check_gradients
 from ebm_torch.evaluation.values import Calls, Gradients
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.choice import first_route
 from ebm_torch.methods.default.route import Context, Handover
-from ebm_torch.methods.default.span.from_calls import slopes
+from ebm_torch.methods.default.span.from_calls import ranked_outputs, slopes, unexplained_outputs
 from ebm_torch.methods.default.span.from_gradients import Moments, left_out, scaled
 from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.proposals.mixture import Mixture
@@ -27,11 +28,14 @@ _WIDE = 2.5  # the spread of a scout: one in 25 crosses a given plane at a typic
 _WIDE_EVERY, _WIDE_WEIGHT = 3, 0.5  # far out, a gradient may show a mode, or only what is absurd
 _LEAST_LOCAL = 500  # calls; with fewer, a poor subspace does better than chains on the model
 _WATCHED = 48  # gradients of a round that test the subspace
-_REVISED_UNTIL = 0.45  # of the budget, so that new calls can measure the new emulator's error
+_REVISED_UNTIL = 0.55  # of the budget, so that new calls can measure the new emulator's error
 _FAR_TOO_SMALL = 5.0  # times what may be left out, at which gradient moves serve better
 _CALLS_PER_MODE, _MODES = 60, (8, 100)  # of a field; the slopes stand for the rest
 _FIELD_DECAY = 0.9  # over the last quarter of the leading modes; independent inputs have none
 _CALLS_PER_SLOPE = 1.35  # for each input, to fit a plane and to judge it
+_LARGEST_DESIGN = 0.45  # of the budget; more would leave too few calls to follow what it shows
+_REFIT_GROWTH = 1.3  # of the calls, after which the slopes of what is unexplained are fitted again
+_WORTH_AN_AXIS = 0.2  # of an output's variance; for less, it does not pay to start emulators afresh
 _LINEAR = 0.8  # of the quantity's variance; a plane that explains less is no use as a subspace
 _SCOUTS = 100  # they miss a second way of failing one time in 60
 _NEW_AXIS = 0.01  # of a unit slope; with less outside the other axes, it needs none of its own
@@ -69,22 +73,18 @@ def search(context: Context) -> tuple[Span, Handover]:
     route = first_route(context)
     slow = options.emulator == "auto" and (context.problem.has_data or route == "emulated")
     if may_reduce and (is_wide or (slow and dim > tuning.WELL_EMULATED_INPUTS)):
-        count = min(max(context.evaluator.stages[0] // _CALLS_PER_MODE, _MODES[0]), _MODES[1])
-        modes, shares = (
-            x.to(context.device) for x in context.problem.prior.leading_modes(_MODES[1])
-        )
-        if shares[-1] < _FIELD_DECAY * shares[-len(shares) // 4]:
-            count = min(count + int((shares == 1).sum()), len(shares))  # and all scalar inputs
-            context.ledger.work_in(_subspace(context, modes[:, :count]))
-            return replace(span, modes=modes[:, :count], shares=shares[:count]), Handover(
-                "emulated"
-            )
-    if not is_wide:
-        return span, Handover(route)
-    return span, _along_slopes(context) if may_reduce else Handover("local")
+        modes, shares = _field_modes(context)
+        if is_wide or len(shares):
+            handover = _along_slopes(context, modes, shares)
+            return replace(
+                span, modes=modes, shares=shares, fitted_to=len(context.ledger)
+            ), handover
+    return span, Handover("local" if is_wide else route)
 
 
-def revised(context: Context, span: Span) -> tuple[Span, Subspace | Handover | None]:
+def revised(
+    context: Context, span: Span, surrogate: Surrogate
+) -> tuple[Span, Subspace | Handover | None]:
     """After a round in the subspace: a better one, or a route that needs none, if either is due."""
     evaluator, ledger = context.evaluator, context.ledger
     assert ledger.subspace is not None
@@ -99,10 +99,12 @@ def revised(context: Context, span: Span) -> tuple[Span, Subspace | Handover | N
         return span, _subspace(context, axes[:, :MOST_AXES]) if lost > 1 and in_time else None
     if span.modes is None or span.shares is None or not in_time:
         return span, None
-    if len(calls := ledger.whole) < 2 * span.fitted_to:
+    if len(ledger) < _REFIT_GROWTH * span.fitted_to:
         return span, None
-    found = slopes(calls[span.fitted_to // 2 :], span.modes, span.shares)[0]
-    return replace(span, fitted_to=len(calls)), _subspace(context, span.modes, found)
+    misses = unexplained_outputs(surrogate, ledger.calls)
+    found, explained = slopes(ledger.whole.u, misses, span.modes, span.shares)
+    span, found = replace(span, fitted_to=len(ledger)), found[:, explained > _WORTH_AN_AXIS]
+    return span, _subspace(context, ledger.subspace.axes, found) if found.shape[1] else None
 
 
 def _gradient_survey(context: Context) -> tuple[Span, bool]:
@@ -155,22 +157,43 @@ def _with_gradients(
     return Handover("emulated")
 
 
-def _along_slopes(context: Context) -> Handover:
-    """For many independent inputs: the slopes' span if the model is nearly linear, else chains."""
+def _field_modes(context: Context) -> tuple[Tensor, Tensor]:
+    """The leading modes and their variances, with all scalar inputs. None if there is no field."""
+    modes, shares = context.problem.prior.leading_modes(_MODES[1])
+    count = max(context.evaluator.stages[0] // _CALLS_PER_MODE, _MODES[0]) + int(
+        (shares == 1).sum()
+    )
+    count *= bool(shares[-1] < _FIELD_DECAY * shares[-len(shares) // 4])
+    return modes[:, :count].to(context.device), shares[:count].to(context.device)
+
+
+def _along_slopes(context: Context, modes: Tensor, shares: Tensor) -> Handover:
+    """Adds a first design's slopes to the modes. With no modes, the model must be nearly linear."""
     ledger, generator, dim = context.ledger, context.generator, context.problem.dim
-    count, first = math.ceil(_CALLS_PER_SLOPE * dim), len(ledger)
-    if count + _SCOUTS > _REVISED_UNTIL * context.evaluator.remaining:
-        return Handover("local")
+    remaining, is_field, first = context.evaluator.remaining, len(shares) > 0, len(ledger)
+    count = math.ceil(_CALLS_PER_SLOPE * dim)
+    if count + _SCOUTS > _LARGEST_DESIGN * remaining:
+        if not is_field:
+            return Handover("local")
+        count = max(math.ceil(tuning.FIRST_DESIGN_SHARE * remaining), 2)
     calls = ledger(standard_normal(generator, (count, dim), context.device))
-    found, explained = slopes(calls, calls.u[:0].T, calls.score[:0])
-    if explained[0] > _LINEAR and (subspace := _subspace(context, found[:, explained > _LINEAR])):
-        # With data, an event that the prior's scouts find may be ruled out.
-        across = subspace.lift(found.new_zeros(_SCOUTS, subspace.axes.shape[1]), generator)
-        if context.problem.has_data or ledger(_WIDE * across).score.max() < context.problem.level:
-            ledger.work_in(subspace)
-            return Handover("emulated")
+    found, explained = slopes(calls.u, ranked_outputs(calls), modes, shares)
+    subspace = _subspace(context, modes, found[:, explained > _WORTH_AN_AXIS])
+    if is_field or (explained[0] > _LINEAR and not _fails_across(context, subspace)):
+        ledger.work_in(subspace)
+        return Handover("emulated")
     prior = Proposal.of(Mixture.spherical(dim, 1.0, context.device))
     return Handover("local", first_draws=(prior, first + torch.arange(count, device=found.device)))
+
+
+def _fails_across(context: Context, subspace: Subspace) -> bool:
+    """Whether scouts find the event far outside the subspace. Data might rule out what they find."""
+    if context.problem.has_data:
+        return False
+    across = subspace.lift(
+        subspace.axes.new_zeros(_SCOUTS, subspace.axes.shape[1]), context.generator
+    )
+    return bool(context.ledger(_WIDE * across).score.max() >= context.problem.level)
 
 
 def _subspace(context: Context, *blocks: Tensor) -> Subspace:
