@@ -55,7 +55,7 @@ class Ledger:
         calls, reused, self.subspace = self.whole, self._evaluator.reused, subspace
         self._projected, self._earlier = [], None
         if subspace is not None:
-            earlier = calls.after(reused)
+            earlier = calls[subspace.fitted_to :].after(reused)
             self._projected, self._set_at = [self._shown(calls)], len(calls)
             self._earlier = self._shown(earlier)[subspace.holds(earlier.u)]
 

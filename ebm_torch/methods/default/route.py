@@ -96,6 +96,7 @@ class Handover:
     Attributes:
         posterior: A proposal that follows the posterior well, and `frame` that one's shape.
         first_draws: Otherwise, a density and the rows of the ledger that were drawn from it.
+        first_design: How many of the latest calls count as part of an emulator's first design.
     """
 
     route: str
@@ -103,6 +104,7 @@ class Handover:
     frame: Frame | None = None
     first_draws: tuple[Proposal, Tensor] | None = None
     witnesses: Witnesses | None = None
+    first_design: int = 0
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from ebm_torch.methods.default.ledger import Ledger, reach
 from ebm_torch.methods.default.local import route as local
 from ebm_torch.methods.default.options import Options
 from ebm_torch.methods.default.route import Context, Finding, Handover, Route
-from ebm_torch.methods.default.span import search
+from ebm_torch.methods.default.span import from_calls, from_gradients
+from ebm_torch.methods.default.span.moments import Moments
 from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
@@ -63,7 +64,9 @@ class DefaultRun(AlternatingRun):
 
     def __init__(self, context: Context, seed: int) -> None:
         self.context, self.seed = context, seed
-        self.span: search.Span | None = None  # until the first round, as its search makes calls
+        self.has_searched = False
+        self.moments: Moments | None = None  # of the model's gradients, if it has right ones
+        self.doubt: str | None = None  # the warning that they are wrong
         self._take(Handover(first_route(context)))
 
     @property
@@ -71,14 +74,15 @@ class DefaultRun(AlternatingRun):
         return ROUTES[self.route].exhausted(self.context, self.state)
 
     def move(self) -> Iterator[Descent]:
-        context, span = self.context, self._searched()
-        route, ledger = ROUTES[self.route], context.ledger
+        if not self.has_searched:
+            self._search()
+        context, ledger, route = self.context, self.context.ledger, ROUTES[self.route]
         ledger.is_watched = ledger.has_gradients and ledger.subspace is not None
         self.state, self.last_round = yield from route.move(context, self.state)
         ledger.is_watched = False
         change: Handover | Subspace | None = route.successor(context, self.state)
-        if change is None and ledger.subspace is not None:
-            self.span, change = search.revised(context, span, self.state.surrogate)
+        if change is None and self.moments is not None:
+            self.moments, change = from_gradients.revised(context, self.moments)
         if change is not None:
             self.last_round = replace(self.last_round, testable=False)
         if isinstance(change, Subspace):
@@ -89,25 +93,24 @@ class DefaultRun(AlternatingRun):
             yield restart
         self.catching_up &= not self.last_round.testable
 
-    def _searched(self) -> search.Span:
-        if self.span is None:
-            self.span, handover = search.search(self.context)
-            self.context.ledger.has_gradients = self.span.moments is not None
-            if (
-                handover.route != self.route
-                or len(self.context.ledger)
-                or self.span.modes is not None
-            ):
-                self._take(handover)
-        return self.span
+    def _search(self) -> None:
+        """Looks for a subspace. That makes calls, and so waits for the first round."""
+        context, self.has_searched = self.context, True
+        found = from_gradients.search(context)
+        if isinstance(found, tuple):
+            self.moments, handover = found
+        else:
+            self.doubt, handover = found, from_calls.search(context)
+        context.ledger.has_gradients = self.moments is not None
+        if handover.route != self.route or len(context.ledger):
+            self._take(handover)
 
     def _take(self, handover: Handover) -> None:
         self.route = handover.route
         self.state = ROUTES[self.route].start(self.context, handover)
 
     def finish(self, history: dict[str, list[float]], stopped_by: str) -> Result:
-        span, context = self._searched(), self.context
-        training_calls = context.evaluator.calls
+        context, training_calls = self.context, self.context.evaluator.calls
         found = ROUTES[self.route].finish(context, self.state, history, stopped_by)
         details: dict[str, Any] = {
             "route": self.route,
@@ -125,7 +128,7 @@ class DefaultRun(AlternatingRun):
             cov=found.cov,
             interval=found.interval,
             warnings=[
-                *([Doubt(*span.doubt)] if span.doubt else []),
+                *filter(None, [self.doubt]),
                 *found.warnings,
                 *_escaped(context, found),
             ],
@@ -141,7 +144,9 @@ class DefaultRun(AlternatingRun):
         return {
             "generator": self.context.generator.get_state(),
             "calls": self.context.ledger.whole.columns,
-            "span": cache.pack((self.span, self.context.ledger.subspace)),
+            "span": cache.pack((self.moments, self.context.ledger.subspace)),
+            "has_searched": self.has_searched,
+            "doubt": self.doubt and [str(self.doubt), Doubt(self.doubt).code],
             "route": self.route,
             "state": ROUTES[self.route].save(self.context, self.state),
         }
@@ -154,14 +159,16 @@ class DefaultRun(AlternatingRun):
         try:
             if calls.u.shape[1] != context.problem.dim:
                 raise ValueError("the route's state is in other coordinates")
-            stored = state.get("span", cache.pack((search.Span(), None)))
-            self.span, subspace = cache.unpack(context, tuple[search.Span, Subspace], stored)
+            span = state.get("span", [None, None])
+            self.moments, subspace = cache.unpack(context, tuple[Moments, Subspace], span)
             context.ledger.work_in(subspace)
-            context.ledger.has_gradients = self.span is not None and self.span.moments is not None
+            context.ledger.has_gradients = self.moments is not None
+            self.has_searched = state.get("has_searched", True)
+            self.doubt = Doubt(*state["doubt"]) if state.get("doubt") else None
             self.state = ROUTES[state["route"]].load(context, state["state"])
             self.route, self.catching_up = state["route"], False
         except cache.STALE:
-            self.span, self.catching_up = None, True
+            self.moments, self.has_searched, self.catching_up = None, False, True
             context.ledger.work_in(None)
         context.generator.set_state(state["generator"].cpu())
         if self.catching_up:

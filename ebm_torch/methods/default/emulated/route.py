@@ -53,7 +53,7 @@ class State:
 def start(context: Context, handover: Handover) -> State:
     evaluator, problem = context.evaluator, context.problem
     capacity = (_template(context) or Emulator).capacity
-    made = len(context.ledger) * (context.ledger.subspace is not None)  # they were its first design
+    made = handover.first_design
     planned = min(evaluator.remaining + made, int(capacity / tuning.EMULATOR_SHARE))
     if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
         needed = tuning.PLANNED_PER_INPUT * context.dim * (1 + problem.has_data)

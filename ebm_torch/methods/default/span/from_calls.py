@@ -1,83 +1,110 @@
-"""Directions that matter, without gradients: the slopes of a regression on all the inputs."""
+"""A subspace without gradients: a field's leading modes, and the slopes of a first design."""
+
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ebm_torch.emulators.learning import excess
-from ebm_torch.emulators.surrogate import Surrogate
-from ebm_torch.evaluation.values import Calls
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.choice import first_route
+from ebm_torch.methods.default.route import Context, Handover
+from ebm_torch.methods.default.span.regression import ranked_outputs, slopes
+from ebm_torch.methods.default.span.subspace import SCOUT_SPREAD, Subspace, allows_subspace
+from ebm_torch.proposals.mixture import Mixture
+from ebm_torch.proposals.proposal import Proposal
+from ebm_torch.sampling.moves import standard_normal
 
-_HELD_OUT = 10  # one call in so many judges the regression
-_MOST_STEPS, _PATIENCE = 150, 10  # in all, and in a row that gain nothing on those calls
-_GAIN = 0.98  # a step must bring their squared error below this share of the least so far
-_TAME_SHARE = 0.98  # of an emulator's misses; larger ones are cut back, lest they decide a slope
-_MOST_OUTPUTS = 32  # that get a slope; many more are alike, as at neighbouring times or places
+_CALLS_PER_MODE, _FEWEST_MODES, _MOST_MODES = 50, 8, 100  # an emulator learns little of more
+_FIELD_DECAY = 0.9  # over the last quarter of the leading modes; independent inputs have none
+_CALLS_PER_SLOPE = 1.35  # for each input, to fit a plane and to judge it
+_UNEXPLAINED = 0.3  # of an output's variance; with more left, finer modes may matter
+_WORTHWHILE = 0.5  # of what the modes leave; slopes that leave more are not worth an axis
+_CALLS_PER_INPUT = 2  # from which an emulator of all inputs learns slopes better than a regression
+_SCOUTS = 100  # they miss a second way of failing one time in 60
 
 
-def slopes(u: Tensor, y: Tensor, modes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """The slope (d, k) of each column of y, and the share (k,) of its variance that this explains.
+def search(context: Context) -> Handover:
+    """Sets the ledger's subspace, if there is a useful one, and names the route to take."""
+    problem, route = context.problem, first_route(context)
+    is_free = context.options.emulator == "auto"  # a user's choice stands for as long as it can
+    is_wide = problem.dim > (tuning.MOST_DENSE_INPUTS if is_free else tuning.MOST_INPUTS)
+    is_hard = problem.dim > tuning.WELL_EMULATED_INPUTS and (problem.has_data or route != "direct")
+    if (is_wide or (is_free and is_hard)) and _can_reduce(context):
+        modes, shares = _field_modes(context)
+        if len(shares):
+            return _for_a_field(context, modes, shares)
+        if is_wide:
+            return _for_independent_inputs(context)
+    return Handover("local" if is_wide else route)
 
-    The regression is by conjugate gradients, which form no d × d matrix, and stopping them early
-    does the work of a ridge (Hansen, 1998, chapter 6).
 
-    Args:
-        modes, shares: A field's leading modes (d, r), and their variances. Slopes are expected to
-            be in proportion, and as for the last mode along all other directions.
-    """
-    u, y = u - u.mean(0), y - y.mean(0)
-    held = torch.arange(len(u), device=u.device) % _HELD_OUT == 0
-    u, y, u_held, y_held = u[~held], y[~held], u[held], y[held]
-    emphasis = (shares / shares[-1:] - 1)[:, None]
+def _can_reduce(context: Context) -> bool:
+    return allows_subspace(context.problem, context.options) and context.evaluator.remaining > 0
 
-    best = slope = direction = u.new_zeros(u.shape[1], y.shape[1])
-    least = total = y_held.square().sum(0)
-    size, idle = torch.ones_like(total), 0
-    for _ in range(_MOST_STEPS):
-        gradient = u.T @ y
-        steered = gradient + modes @ (emphasis * (modes.T @ gradient))
-        size, before = (gradient * steered).sum(0).clamp(min=1e-150), size
-        direction = steered + size / before * direction
-        change = u @ direction
-        step = size / change.square().sum(0).clamp(min=1e-150)
-        slope, y = slope + step * direction, y - step * change
-        error = (y_held - u_held @ slope).square().sum(0)
-        idle = 0 if (error < _GAIN * least).any() else idle + 1
-        best, least = slope.where(error < least, best), least.minimum(error)
-        if idle == _PATIENCE:
+
+def _field_modes(context: Context) -> tuple[Tensor, Tensor]:
+    """All scalar inputs and the leading modes, with their variances. None if there is no field."""
+    modes, shares = context.problem.prior.leading_modes(_MOST_MODES)
+    count = max(context.evaluator.stages[0] // _CALLS_PER_MODE, _FEWEST_MODES)
+    count += int((shares == 1).sum())
+    count *= bool(shares[-1] < _FIELD_DECAY * shares[-len(shares) // 4])
+    return modes[:, :count].to(context.device), shares[:count].to(context.device)
+
+
+def _for_a_field(context: Context, modes: Tensor, shares: Tensor) -> Handover:
+    """The modes alone, unless a regression on all inputs explains much more than one on them."""
+    ledger, dim, budget = context.ledger, context.problem.dim, context.evaluator.remaining
+    first = len(ledger)
+    for count in (
+        tuning.FIRST_DESIGN_SHARE * budget,
+        min(_CALLS_PER_SLOPE * dim, tuning.LARGEST_FIRST_DESIGN * budget),
+    ):
+        _draw(context, math.ceil(count) - (len(ledger) - first))
+        calls = ledger.whole[first:]
+        y = ranked_outputs(calls)
+        left = slopes(calls.u @ modes, y, torch.ones_like(shares).diag(), shares)[1]
+        if left.max() < _UNEXPLAINED:
             break
-    return best, (1 - least / total).nan_to_num(0.0)
+    found, least = slopes(calls.u, y, modes, shares)
+    found, subspace = found[:, least < _WORTHWHILE * left], Subspace.of(context.problem, modes)
+    if not found.shape[1]:
+        ledger.work_in(subspace)
+    elif dim > min(tuning.MOST_DENSE_INPUTS, budget / _CALLS_PER_INPUT):
+        ledger.work_in(replace(Subspace.of(context.problem, modes, found), fitted_to=len(ledger)))
+        return Handover("emulated")
+    return Handover("emulated", first_design=len(calls))
 
 
-def ranked_outputs(calls: Calls) -> Tensor:
-    """The normal scores (n, k) of the quantity and then the data, so that no skew or flag counts."""
-    blocks = [calls.score[:, None], calls.margins, _data(calls)]
-    columns = _some(torch.cat([block for block in blocks if block is not None], 1))
-    columns = columns.nan_to_num(0.0).T.contiguous()
-    ordered = columns.sort(1).values
-    ends = [torch.searchsorted(ordered, columns, right=right) for right in (False, True)]
-    return torch.special.ndtri((ends[0] + ends[1]).T.to(columns) / (2 * len(calls)))
+def _for_independent_inputs(context: Context) -> Handover:
+    """The slopes' span if the model is nearly linear, and else chains on the model itself."""
+    ledger, problem, first = context.ledger, context.problem, len(context.ledger)
+    count = math.ceil(_CALLS_PER_SLOPE * problem.dim)
+    if count > context.evaluator.remaining / 2:
+        return Handover("local")
+    _draw(context, count)
+    calls = ledger.whole[first:]
+    found, left = slopes(calls.u, ranked_outputs(calls), calls.u[:0].T, calls.score[:0])
+    subspace = Subspace.of(problem, found[:, left < _UNEXPLAINED])
+    if left[0] < _UNEXPLAINED and not _fails_across(context, subspace):
+        ledger.work_in(replace(subspace, fitted_to=len(ledger)))
+        return Handover("emulated")
+    prior = Proposal.of(Mixture.spherical(problem.dim, 1.0, context.device))
+    return Handover("local", first_draws=(prior, first + torch.arange(count, device=found.device)))
 
 
-def unexplained_outputs(surrogate: Surrogate, calls: Calls) -> Tensor:
-    """(n, k) by how much the emulators miss calls in their subspace, without wild values."""
-    margin = surrogate.predict(calls.u).margin
-    misses = [(surrogate.true_margin(excess(surrogate.problem, calls), margin) - margin)[:, None]]
-    if (data := surrogate.data) is not None:
-        x = (
-            _data(calls)
-            if _data(calls).shape[1] == len(data.origin)
-            else calls.log_likelihood[:, None]
-        )
-        misses.append(data.fit.scale(x - data.origin) - data.fit.latent(surrogate.points(calls.u)))
-    y = _some(torch.cat(misses, 1)).nan_to_num(0.0, 0.0, 0.0)
-    bound = y.abs().quantile(_TAME_SHARE, 0)
-    return y.clamp(-bound, bound)
+def _draw(context: Context, count: int) -> None:
+    if count > 0:
+        shape = count, context.problem.dim
+        context.ledger(standard_normal(context.generator, shape, context.device))
 
 
-def _data(calls: Calls) -> Tensor:
-    data = calls.predictions if calls.residuals is None else calls.residuals
-    return calls.log_likelihood[:, None] if data is None else data
-
-
-def _some(columns: Tensor) -> Tensor:
-    return columns[:, :: columns.shape[1] // _MOST_OUTPUTS + 1]
+def _fails_across(context: Context, subspace: Subspace) -> bool:
+    """Whether scouts find the event outside the subspace. Data might rule out what they find."""
+    if context.problem.has_data:
+        return False
+    origin = subspace.axes.new_zeros(
+        min(_SCOUTS, context.evaluator.remaining // 2), subspace.axes.shape[1]
+    )
+    scouts = context.ledger(SCOUT_SPREAD * subspace.lift(origin, context.generator))
+    return bool(scouts.score.max() >= context.problem.level)

@@ -1,69 +1,107 @@
-"""The directions along which a model's gradients lie.
-
-They are the leading eigenvectors of the mean of g gᵀ: an active subspace (Constantine, 2015) for
-the quantity, and a likelihood-informed one (Zahm and others, 2022) for the data.
-"""
-
-from dataclasses import dataclass
+"""A subspace from the model's gradients, found at the start and tested after each round."""
 
 import torch
-from torch import Tensor
-from torch.nn.functional import normalize
 
-from ebm_torch.evaluation.values import Calls, Gradients
-from ebm_torch.sampling.hamiltonian import principal_axes
+from ebm_torch.evaluation.gradient_check import CHECK_CALLS, check_gradients
+from ebm_torch.evaluation.values import Gradients
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.choice import first_route
+from ebm_torch.methods.default.route import Context, Handover
+from ebm_torch.methods.default.span.moments import Moments, left_out, scaled
+from ebm_torch.methods.default.span.subspace import (
+    MOST_AXES,
+    SCOUT_SPREAD,
+    Subspace,
+    allows_subspace,
+)
+from ebm_torch.sampling.moves import standard_normal
 
-# Of a squared gradient may lie outside. That is noise of at most 0.14 in the reliability index.
-_LEFT_OUT = 0.02
-_NEGLIGIBLE = 0.01  # of what may lie outside; a direction that holds less is not worth an axis
-_STEEPEST = 1e3  # for the data; beside a steeper gradient the others would be lost in rounding
-_KEPT = 64  # directions that are remembered, which is twice as many as a span may have
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Σ g gᵀ over `calls` calls, as `rows`ᵀ `rows`, with orthogonal rows, the longest first."""
-
-    rows: Tensor
-    calls: int
-
-    def added(self, gradients: Tensor) -> "Moments":
-        """With the `scaled` gradients of further calls."""
-        strength, axes = principal_axes(torch.cat([self.rows, gradients.flatten(0, 1)]))
-        rows = (axes[:, -_KEPT:] * strength[-_KEPT:].clamp(min=0).sqrt()).T.flip(0)
-        return Moments(rows, self.calls + len(gradients))
-
-    def axes(self) -> Tensor:
-        """(d, r) the directions that are not negligible."""
-        strong = self.rows.square().sum(1) > _NEGLIGIBLE * self.calls
-        return normalize(self.rows[strong], dim=1).T
+_BATCH_SHARE, _BATCH = 0.03, (4, 12)  # of the budget, and in calls, for each look at the gradients
+_BATCHES = 6  # enough to show `MOST_AXES` directions, and to test them on new calls
+_SCOUT_EVERY, _SCOUT_WEIGHT = 3, 0.5  # far out, a gradient may show a mode, or only what is absurd
+_LEAST_LOCAL = 500  # calls; with fewer, a poor subspace does better than chains on the model
+_TESTED = 48  # gradients of a round that test the subspace
+_REVISED_UNTIL = 0.5  # of the budget, so that new calls can measure the new emulator's error
+_FAR_TOO_SMALL = 5.0  # times what may be left out, at which gradient moves serve better
 
 
-def scaled(calls: Calls, gradients: Gradients, best: Tensor) -> Tensor:
-    """(n, k, d) each call's gradients, in units in which a squared length of 1 may be left out.
+def search(context: Context) -> tuple[Moments, Handover] | str | None:
+    """Sets the ledger's subspace, if a small one will do, and names the route to take.
 
-    Only the direction of a margin's or a prediction's gradient counts, so its units do not matter.
-    The log-likelihood's counts in nats, at the size that it would have in the posterior.
-
-    Args:
-        best: The highest log-likelihood seen.
+    Returns:
+        A warning instead if the gradients are wrong, and None if there are none to use.
     """
-    blocks = [gradients.score[:, None], gradients.outputs]
-    rows = [
-        normalize(block, dim=2, eps=1e-300) / (_LEFT_OUT * block.shape[1]) ** 0.5
-        for block in blocks
-        if block is not None
-    ]
-    if (gradient := gradients.log_likelihood) is not None:
-        misfit = 2 * (best - calls.log_likelihood)
-        if calls.residuals is not None:
-            misfit = calls.residuals.square().mean(1)
-        gradient = gradient / misfit.nan_to_num(1.0).clamp(min=1).sqrt()[:, None]
-        rows.append(gradient.renorm(2, 0, _STEEPEST)[:, None])
-    return torch.cat(rows, 1)
+    if not context.problem.gradient or context.evaluator.remaining < 2 * CHECK_CALLS:
+        return None
+    if isinstance(found := _survey(context), str):
+        return found
+    (moments, is_closed), dim = found, context.problem.dim
+    axes = moments.axes()[:, :MOST_AXES]
+    rank, made = axes.shape[1], len(context.ledger)
+    may_reduce = rank > 0 and allows_subspace(context.problem, context.options)
+    is_small = may_reduce and is_closed and 2 * rank <= dim
+    if not is_small and dim <= (2 * MOST_AXES if rank else tuning.MOST_DENSE_INPUTS):
+        return moments, Handover(first_route(context), first_design=made)
+    if not is_small and (_may_move_locally(context) or not may_reduce):
+        return moments, Handover("local")
+    context.ledger.work_in(Subspace.of(context.problem, axes))
+    return moments, Handover("emulated", first_design=made)
 
 
-def left_out(gradients: Tensor, axes: Tensor) -> float:
-    """The mean squared length of each call's `scaled` gradients outside the axes' span."""
-    outside = gradients.square().sum() - (gradients @ axes).square().sum()
-    return float(outside) / len(gradients)
+def revised(context: Context, moments: Moments) -> tuple[Moments, Subspace | Handover | None]:
+    """After a round in the subspace: a better one, or a route that needs none, if either is due."""
+    evaluator, ledger = context.evaluator, context.ledger
+    if ledger.latest is None or ledger.subspace is None:
+        return moments, None
+    rows = scaled(*ledger.latest, ledger.calls.log_likelihood.max())
+    rows, ledger.latest = rows[:: len(rows) // _TESTED + 1], None
+    lost, moments = left_out(rows, ledger.subspace.axes), moments.added(rows)
+    axes = moments.axes()
+    if lost > _FAR_TOO_SMALL and axes.shape[1] > MOST_AXES and _may_move_locally(context):
+        return moments, Handover("local")
+    if lost > 1 and evaluator.calls < _REVISED_UNTIL * evaluator.stage_budget:
+        return moments, Subspace.of(context.problem, axes[:, :MOST_AXES])
+    return moments, None
+
+
+def _survey(context: Context) -> tuple[Moments, bool] | str:
+    """Batches of gradients, until one lies in the span of those before. Says whether one did."""
+    problem, evaluator, ledger = context.problem, context.evaluator, context.ledger
+    size = min(max(round(_BATCH_SHARE * evaluator.stages[0]), _BATCH[0]), _BATCH[1])
+    size, moments = min(size, evaluator.remaining - CHECK_CALLS), _reused(context)
+    is_scout = torch.arange(1, size + 1, device=context.device) % _SCOUT_EVERY == 0
+    is_scout &= not problem.has_data  # with data, the posterior comes first
+    # Scouts need a few batches to come upon another way of failing, if the budget allows.
+    fewest = _BATCHES // 2 if size == _BATCH[1] and not problem.has_data else 0
+    for batch in range(_BATCHES):
+        u = standard_normal(context.generator, (size, problem.dim), context.device)
+        u[is_scout] *= SCOUT_SPREAD
+        calls, gradients = ledger.with_gradients(u, outputs=True)
+        if not batch and (
+            doubt := check_gradients(problem, ledger, calls, gradients, context.generator)
+        ):
+            return doubt
+        rows = scaled(calls, gradients, ledger.calls.log_likelihood.max())
+        rows[is_scout] *= _SCOUT_WEIGHT
+        is_closed = left_out(rows[~is_scout], moments.axes()[:, :MOST_AXES]) <= 1
+        moments = moments.added(rows)
+        rank = moments.axes().shape[1]
+        is_known = rank > 0 and batch >= fewest if is_closed else rank > MOST_AXES
+        is_costly = evaluator.calls + size > tuning.LARGEST_FIRST_DESIGN * evaluator.stage_budget
+        if is_known or is_costly or 2 * rank > problem.dim:
+            break
+    return moments, is_closed
+
+
+def _reused(context: Context) -> Moments:
+    """Of the quantity's gradients in earlier runs. Those of the data may be for other data."""
+    none = context.ledger.whole[:0]
+    if (reused := context.evaluator.reused_gradients) is None:
+        return Moments(none.u, 0)
+    return Moments(none.u, 0).added(scaled(none, Gradients(reused[1].score), none.score))
+
+
+def _may_move_locally(context: Context) -> bool:
+    options = context.options
+    chosen = options.emulator in (None, "auto") and options.local_move != "none"
+    return chosen and context.evaluator.remaining >= _LEAST_LOCAL

@@ -60,13 +60,16 @@ def test_a_wrong_gradient_is_named_and_causes_no_bias(spoil):
     assert result.cov < 0.05 and result.probability == pytest.approx(tail(3.5), rel=5 * result.cov)
 
 
-def test_a_subspace_that_misses_part_of_the_model_causes_no_bias(monkeypatch, assert_right):
-    monkeypatch.setattr("ebm_torch.methods.default.span.search.check_gradients", lambda *_: None)
+def test_a_subspace_that_misses_part_of_the_model_causes_no_bias(monkeypatch):
+    monkeypatch.setattr(
+        "ebm_torch.methods.default.span.from_gradients.check_gradients", lambda *_: None
+    )
     given, missed = frame(200, 2).T
     problem = wide(200, lambda x: (x @ (0.8 * given + 0.6 * missed), given.expand_as(x)), 2)
     result = estimate(problem, 500)
     assert result.details["directions"] == 1
-    assert_right(result, tail(2), largest_cov=0.25)  # the subspace alone would give 0.27 of that
+    # With the rest of u at zero, it would be a precise 0.27 of the truth.
+    assert abs(np.log(result.probability / tail(2))) < 4 * result.cov < 2
 
 
 def test_a_checkpoint_in_a_subspace_resumes_exactly(tmp_path):

@@ -6,8 +6,8 @@ import torch
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.values import Calls, Gradients
 from ebm_torch.methods.default.ledger import Ledger
-from ebm_torch.methods.default.span.from_calls import ranked_outputs, slopes
-from ebm_torch.methods.default.span.from_gradients import Moments, left_out, scaled
+from ebm_torch.methods.default.span.moments import Moments, left_out, scaled
+from ebm_torch.methods.default.span.regression import ranked_outputs, slopes
 from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.sampling.hamiltonian import principal_axes
 
@@ -56,6 +56,6 @@ def test_gradients_of_any_size_show_their_span(normal):
 def test_a_regression_finds_the_slope_whatever_the_skew_and_knows_when_there_is_none(normal):
     u, slope = normal(300, 100), normal(100)
     no_modes = u[:0].T, slope[:0]
-    found, explained = slopes(u, ranked_outputs(calls_at(u, (u @ slope).exp())), *no_modes)
-    assert torch.cosine_similarity(found[:, 0], slope, 0) > 0.99 and explained[0] > 0.95
-    assert slopes(u, (u @ slope).abs()[:, None], *no_modes)[1][0] < 0.5
+    found, left = slopes(u, ranked_outputs(calls_at(u, (u @ slope).exp())), *no_modes)
+    assert torch.cosine_similarity(found[:, 0], slope, 0) > 0.99 and left[0] < 0.05
+    assert slopes(u, (u @ slope).abs()[:, None], *no_modes)[1][0] > 0.5
