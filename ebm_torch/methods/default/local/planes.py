@@ -36,18 +36,19 @@ _KINDS = (  # rule, own distance, offset, width, least share
     (_BY_WORTH, 1, 0.3, 0.4, 0.0),
     (_BY_WORTH, 0, 0.4, 0.6, 0.0),
     (_BY_WORTH, 0, 0.2, 1.0, 0.05),
-    (_EVENLY, 0, 1.0, 1.0, 0.1),  # scouts; one of 50 equal modes lies this much farther out
+    (_EVENLY, 0, 0.5, 1.0, 0.1),  # tries planes that so far seem of no worth
 )
 _MOST_PLANES = 2000  # their overlaps take time with the square of this
 _MOST_VALUES = 2**24  # in the planes' normals, or in a batch of draws: 130 MB
 _SAME = 1e-3  # planes whose feet are this close are one
-_TEMPER = 0.5  # the power of a draw's weight in its plane's worth; at 1, few planes would have all
+_TEMPER = 0.35  # the power of a draw's weight in its plane's worth; at 1, few planes would have all
 _EM_STEPS = 10  # for the kinds' shares, from where they were
 _FITTED_POINTS = 500  # enough for so few shares
 _WIDE = 0.75  # times the reliability index, the scouts' spread: one in 11 passes a plane there
-_TRIALS = 2  # batches after the scouts': the second has the planes that the first found
+_TRIALS = (2, 4)  # batches after the scouts'; each has the planes that the last one found
 _GROWTH = 0.5  # times the draws so far, in the next batch
 _DISAGREEMENT = 10.0  # a factor; a short climb and a short trial are each off by up to 3
+_HOPELESS = 1000.0  # a factor that no further batch will make up
 _MARGIN = 0.5  # of the chains' variance, which the planes must beat: a trial flatters them
 
 
@@ -107,9 +108,10 @@ class Fan:
         rows = first.unique()
         planes = replace(planes, worth=sum_by(first, planes.worth, len(first)))[rows]
         # Planes that nearly agree share the draws that one of them would get.
-        crowd = apart[rows][:, rows].mul_(math.log(probability)).exp_().sum(1)
-        log_mass = log_ndtr(-planes.distance).clamp(max=math.log(probability)) - crowd.log()
-        rules = torch.stack([log_mass, planes.worth.clamp(min=1e-300).log(), -crowd.log()]).softmax(1)
+        crowd = apart[rows][:, rows].mul_(math.log(probability) / 2).exp_().sum(1)
+        log_mass = log_ndtr(-planes.distance).clamp(max=math.log(probability))
+        rules = torch.stack([log_mass, planes.worth.clamp(min=1e-300).log(), 0 * crowd])
+        rules = (rules - crowd.log()).softmax(1)
         most = min(_MOST_PLANES, _MOST_VALUES // context.problem.dim)
         if len(rows) > most:
             rows, weight = thin(rules.mean(0).log(), most, context.generator)
@@ -197,13 +199,13 @@ def tried(context: Context, planes: Planes, ramp: Ramp, size: int, seen: Witness
     scouts = sloped(context, _WIDE * max(-special.ndtri(rough), 2) * u)
     planes += Planes.latest(context, scouts, (scouts.score >= context.problem.level).double())
     fan, batches = Fan.of(context, planes, rough), []
-    for left in range(_TRIALS, 0, -1):
+    while len(batches) < _TRIALS[0] or combine(batches).probability < rough / _DISAGREEMENT:
+        hopeless = batches and combine(batches).probability < rough / _HOPELESS
+        if hopeless or len(batches) == _TRIALS[1] or context.evaluator.remaining < 2 * size:
+            return None
         batch, found = _batch(context, fan, ramp, size)
         batches.append(batch)
         fan = _grown(context, fan, found, batches)
-        if combine(batches).probability < rough / _DISAGREEMENT**left:
-            if DEBUG: print('disagree', rough/DEBUG, combine(batches).probability/DEBUG)
-            return None
     u = context.ledger.calls.u[seen.calls]
     log_moment = (seen.log_weight.log_softmax(0) + log_prior(u) - fan.log_prob(u)).logsumexp(0)
     chains = tuning.CALLS_PER_NAT * math.log(fan.probability) ** 2

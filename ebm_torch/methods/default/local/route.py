@@ -50,6 +50,7 @@ _CLIMB_CALLS = (64, 500)  # limits on that: 16 chains, and about as many as ther
 _PLANES_CALLS = 20  # times target_cov⁻², the calls that the climb takes its share of
 _TRIAL = 1.5  # times a generation of the climb, in a batch of the trial; one in 100 may count
 _LEAST_LEFT = 5  # such batches: for the trial, and for an estimate that is worth it
+_FADE = 0.7  # of a plane's worth, with each generation: later ones are truer, but more alike
 _LAST = 4  # generations' calls go to the last, of whose states about one in five counts
 _KEPT = 0.5  # of the effective sample size, as the likelihood's power rises: only tips are seeds
 _DISTANCES = (4.0, 8.0)  # in s: assumed when nothing is known, and the most that is planned for
@@ -173,7 +174,7 @@ def _steered(context: Context, state: State) -> Moves[State]:
     if state.climb:
         found = Planes.latest(context, Sloped.concatenate(seen), torch.ones_like(child.log_density))
         if state.planes is not None:
-            found = replace(state.planes, worth=state.planes.worth * 0.3) + found
+            found = replace(state.planes, worth=state.planes.worth * _FADE) + found
         state = replace(state, planes=found)
         state = _after_climb(context, state) if state.arrived else state
     if bias is None:
