@@ -83,7 +83,13 @@ def conclude(
         failed = ledger.calls.u[survivors[ledger.calls.score[survivors] >= problem.level]]
         if missed := _missed(context, switches, failed, probability):
             warnings += missed
-        elif _is_lost(context, [seen_here, earlier or seen_here], survivors, probability, generations[-1].held is not None):
+        elif _is_lost(
+            context,
+            [seen_here, earlier or seen_here],
+            survivors,
+            probability,
+            generations[-1].held is not None,
+        ):
             warnings.append(diagnostics.failure_dropped())
 
     draws = Draws.of(ledger.calls[calls], pinned(found.shared, in_event, probability))
@@ -94,9 +100,19 @@ def conclude(
 
 
 def conclude_batches(
-    context: Context, batches: list[Batch], bulk: Tensor, switches: Sequence[Switch], trace: Trace
+    context: Context,
+    batches: list[Batch],
+    bulk: Tensor,
+    switches: Sequence[Switch],
+    rough: float,
+    trace: Trace,
 ) -> Finding:
-    """The finding of draws from the planes. The rows `bulk` were drawn from the prior."""
+    """The finding of draws from the planes.
+
+    Args:
+        bulk: The ledger's rows of draws from the prior.
+        rough: The probability for which `switches` were sought. They can show only a share of it.
+    """
     estimate, calls = combine(batches), context.ledger.calls
     probability, cov, count = estimate.probability, estimate.cov, len(estimate.log_weight)
     rows = torch.cat([bulk, batches[0].start + torch.arange(count, device=bulk.device)])
@@ -110,16 +126,24 @@ def conclude_batches(
         warnings.append(diagnostics.target_missed(cov, context.target_cov))
     if probability:
         failed = rows[in_event][resample(log_weight[in_event], len(bulk), context.generator)]
-        warnings += _missed(context, switches, calls.u[failed], probability)
+        warnings += _missed(context, switches, calls.u[failed], min(probability, rough))
     draws = Draws.of(calls[rows], pinned(log_weight, in_event, probability))
-    details = {"planes": len(batches), "effective_size": estimate.event_size}
+    details = {"batches": len(batches), "effective_size": estimate.event_size}
     return Finding(probability, cov, estimate.interval, warnings, draws, None, trace, details)
 
 
-def _missed(context: Context, switches: Sequence[Switch], failed: Tensor, probability: float) -> list[str]:
+def _missed(
+    context: Context, switches: Sequence[Switch], failed: Tensor, probability: float
+) -> list[str]:
     """A warning for the first switch that the points `failed` in the event mostly lack."""
-    names, missed = context.problem.random_names, [s for s in switches if is_missed(s, failed, probability)]
-    return [diagnostics.switch_missed(names[s.coordinate], s.probability / probability) for s in missed[:1]]
+    names, missed = (
+        context.problem.random_names,
+        [s for s in switches if is_missed(s, failed, probability)],
+    )
+    return [
+        diagnostics.switch_missed(names[s.coordinate], s.probability / probability)
+        for s in missed[:1]
+    ]
 
 
 def _is_lost(

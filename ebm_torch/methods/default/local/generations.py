@@ -92,7 +92,13 @@ class Generation:
         return tilt(*self.values(context)) - self.log_density
 
 
-def offspring(context: Context, parent: Generation, tilt: Tilt | Ramp, calls: int, seen: list[Chains] | None = None) -> Generation:
+def offspring(
+    context: Context,
+    parent: Generation,
+    tilt: Tilt | Ramp,
+    calls: int,
+    seen: list[Chains] | None = None,
+) -> Generation:
     """The next generation, at a cost of `calls`. Its proposals are added to `seen`."""
     step = tuning.FIRST_STEP if parent.seeds is None else parent.step
     rows, log_gain, held = parent.calls, parent.log_gain(context, tilt), parent.held
@@ -112,7 +118,9 @@ def offspring(context: Context, parent: Generation, tilt: Tilt | Ramp, calls: in
     return extended(context, newborn, calls, seen)
 
 
-def extended(context: Context, generation: Generation, calls: int, seen: list[Chains] | None = None) -> Generation:
+def extended(
+    context: Context, generation: Generation, calls: int, seen: list[Chains] | None = None
+) -> Generation:
     """The generation with as many more states as `calls` allows."""
     assert generation.tips is not None
     ledger, tilt, tips, step = context.ledger, generation.tilt, generation.tips, generation.step
@@ -135,10 +143,14 @@ def extended(context: Context, generation: Generation, calls: int, seen: list[Ch
     grown = replace(generation, calls=torch.cat(rows), chain=torch.cat(chain), tips=tips, step=step)
     acceptance = sum(rates) / max(len(rates), 1)
     held = chains if isinstance(chains, Sloped) else None
-    return replace(grown, log_density=tilt(*grown.values(context)), acceptance=acceptance, held=held)
+    return replace(
+        grown, log_density=tilt(*grown.values(context)), acceptance=acceptance, held=held
+    )
 
 
-def _moved(context: Context, chains: Chains, tilt: Tilt | Ramp, step: float, done: int) -> tuple[Chains, MoveInfo, float]:
+def _moved(
+    context: Context, chains: Chains, tilt: Tilt | Ramp, step: float, done: int
+) -> tuple[Chains, MoveInfo, float]:
     """One move of each chain, and the step for the next."""
     if isinstance(tilt, Tilt):
         move = pcn if tilt.preconditioner is None else tilt.preconditioner.pcn

@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
 from ebm_torch.methods.default import tuning
-from ebm_torch.methods.default.direct.batches import Batch, combine
+from ebm_torch.methods.default.direct.batches import Batch, check, combine
+from ebm_torch.methods.default.ledger import reach
 from ebm_torch.methods.default.local.ramps import Ramp, sloped
 from ebm_torch.methods.default.route import Context, Witnesses
 from ebm_torch.proposals.mixture import log_sum
@@ -38,18 +39,21 @@ _KINDS = (  # rule, own distance, offset, width, least share
     (_BY_WORTH, 0, 0.2, 1.0, 0.05),
     (_EVENLY, 0, 0.5, 1.0, 0.1),  # tries planes that so far seem of no worth
 )
-_MOST_PLANES = 2000  # their overlaps take time with the square of this
+_MOST_PLANES = 3000  # their overlaps take time with the square of this
 _MOST_VALUES = 2**24  # in the planes' normals, or in a batch of draws: 130 MB
-_SAME = 1e-3  # planes whose feet are this close are one
+_CHUNK = 2**20  # values in a temporary array
+_LEFT_OUT = 1e3  # nats taken from a part; finite, in case it is the only one
+_SAME = 1e-3  # planes whose normals and distances are this close are one
+_FADE = 0.7  # of a plane's worth, each generation: later ones are truer, but more alike
 _TEMPER = 0.35  # the power of a draw's weight in its plane's worth; at 1, few planes would have all
-_EM_STEPS = 10  # for the kinds' shares, from where they were
+_FIT_STEPS = 15  # for the kinds' shares, from equal ones; more would follow a few heavy draws
 _FITTED_POINTS = 500  # enough for so few shares
 _WIDE = 0.75  # times the reliability index, the scouts' spread: one in 11 passes a plane there
 _TRIALS = (2, 4)  # batches after the scouts'; each has the planes that the last one found
 _GROWTH = 0.5  # times the draws so far, in the next batch
 _DISAGREEMENT = 10.0  # a factor; a short climb and a short trial are each off by up to 3
 _HOPELESS = 1000.0  # a factor that no further batch will make up
-_MARGIN = 0.5  # of the chains' variance, which the planes must beat: a trial flatters them
+_MARGIN = 0.5  # of the chains' variance, which the planes must beat: the chains' own flatter them
 
 
 @dataclass(frozen=True)
@@ -73,14 +77,18 @@ class Planes:
         distance = (context.problem.level - states.score + (slope * states.u).sum(1)) / length
         call = torch.arange(-len(states), 0, device=slope.device) + len(context.ledger)
         planes = cls(slope / length[:, None], distance, call, worth)
-        usable = (distance.isfinite() & length.isfinite()).nonzero()[:_MOST_PLANES, 0]
+        usable = (distance.isfinite() & length.isfinite()).nonzero()[: _MOST_PLANES // 2, 0]
         return planes[usable]
 
-    def __getitem__(self, rows: Tensor) -> "Planes":
+    def __getitem__(self, rows: Tensor | slice) -> "Planes":
         return Planes(*(column[rows] for column in vars(self).values()))
 
     def __add__(self, other: "Planes") -> "Planes":
         return Planes(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def faded(self) -> "Planes":
+        """These planes as a climb keeps them for its next generation."""
+        return replace(self, worth=_FADE * self.worth)[-_MOST_PLANES:]
 
 
 @dataclass(frozen=True)
@@ -128,11 +136,11 @@ class Fan:
         """(n, kinds): each kind's log density over the prior's, without the planes of `calls`."""
         mean, width = self._parts()
         constant, gains = self.within.log() - width.log(), []
-        for rows in torch.arange(len(u), device=u.device).split(2**18 // mean.numel() + 1):
+        for rows in torch.arange(len(u), device=u.device).split(_CHUNK // mean.numel() + 1):
             along = (u[rows] @ self.planes.normal.T)[:, None]
             terms = ((along - mean) / width).square_().sub_(along**2).mul_(-0.5).add_(constant)
             if calls is not None:
-                terms.masked_fill_(calls[rows, None, None] == self.planes.call, -1e3)
+                terms.masked_fill_(calls[rows, None, None] == self.planes.call, -_LEFT_OUT)
             gains.append(log_sum(terms.permute(2, 0, 1)))
         return torch.cat(gains)
 
@@ -148,13 +156,16 @@ class Fan:
         return u.addcmul_((along - (u * normal).sum(1))[:, None], normal), replicate
 
     def refitted(self, u: Tensor, calls: Tensor, log_weight: Tensor) -> "Fan":
-        """Fits the kinds' shares to weighted calls in the event, by EM."""
-        gain, weight = self.log_gains(u, calls).softmax(1), flatten(log_weight).softmax(0)
-        share, least = self.share, self.share.new_tensor([kind[-1] for kind in _KINDS])
-        for _ in range(_EM_STEPS):
-            share = share * (weight / (gain @ share) @ gain)
-        share = (share - least).clamp(min=1e-3)
-        return replace(self, share=least + (1 - least.sum()) * share / share.sum())
+        """Lowers the weights' second moment, as weighted calls in the event estimate it."""
+        log_gain, log_weight = self.log_gains(u, calls), flatten(log_weight)
+        least = self.share.new_tensor([kind[-1] for kind in _KINDS])
+        share = free = self.share
+        for _ in range(_FIT_STEPS):  # at the least value, all kinds lower it equally fast
+            log_density = (log_gain + share.log()).logsumexp(1)
+            slope = (log_gain + (log_weight - 2 * log_density)[:, None]).logsumexp(0)
+            free = (free.log() + slope / 2).softmax(0)
+            share = least + (1 - least.sum()) * free
+        return replace(self, share=share)
 
     def _parts(self) -> tuple[Tensor, Tensor]:
         _, own, offset, width, _ = self.share.new_tensor(_KINDS).T[:, :, None]
@@ -168,8 +179,6 @@ def _batch(context: Context, fan: Fan, ramp: Ramp, size: int) -> tuple[Batch, Pl
     found, log_weight = sloped(context, u), log_prior(u) - fan.log_prob(u)
     batch = Batch(start, fan, log_weight, found.score >= context.problem.level, replicate, 0.0)
     log_worth = _TEMPER * (log_weight + ramp.of_score(found.score))
-    if DEBUG and VERBOSE:
-        e = combine([batch]); print(size, len(fan.planes.call), f"ess {e.event_size/size:.3f} hit {batch.in_event.double().mean():.2f} ratio {e.probability/DEBUG:.2f} worth {effective_size(log_worth):.0f}", fan.share.numpy().round(2))
     return batch, Planes.latest(context, found, log_worth.softmax(0) * effective_size(log_worth))
 
 
@@ -196,9 +205,11 @@ def tried(context: Context, planes: Planes, ramp: Ramp, size: int, seen: Witness
         return None
     # A steep way of failing decides the score only near its own threshold, where no chain leads.
     u = standard_normal(context.generator, (size, context.problem.dim), context.device)
-    scouts = sloped(context, _WIDE * max(-special.ndtri(rough), 2) * u)
+    u *= max(-_WIDE * special.ndtri(rough), 1)
+    scouts = sloped(context, u / reach(u).clamp(min=1)[:, None])
     planes += Planes.latest(context, scouts, (scouts.score >= context.problem.level).double())
-    fan, batches = Fan.of(context, planes, rough), []
+    fan = Fan.of(context, planes, rough)
+    batches: list[Batch] = []
     while len(batches) < _TRIALS[0] or combine(batches).probability < rough / _DISAGREEMENT:
         hopeless = batches and combine(batches).probability < rough / _HOPELESS
         if hopeless or len(batches) == _TRIALS[1] or context.evaluator.remaining < 2 * size:
@@ -220,9 +231,10 @@ def sample(context: Context, fan: Fan, ramp: Ramp, size: int) -> list[Batch]:
         batch, found = _batch(context, fan, ramp, size if 1.5 * size < remaining else remaining)
         batches.append(batch)
         size = max(size, int(_GROWTH * sum(map(len, batches))))
-        if context.target_cov is not None and context.growth(combine(batches).cov) <= 0:
+        estimate = combine(batches)
+        precise = context.target_cov is not None and context.growth(estimate.cov) <= 0
+        if precise and not check(estimate, batches, None):
             break
         if context.evaluator.remaining:
             fan = _grown(context, fan, found, batches)
     return batches
-DEBUG = VERBOSE = 0

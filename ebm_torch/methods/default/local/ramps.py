@@ -21,6 +21,7 @@ from ebm_torch.sampling.tempering import tempered
 # In s, about the level. Closer or higher ones would follow the noise of the last chains' best few.
 _ANCHORS = (-2.5, -1.0, 0.5)
 _SPAN = _ANCHORS[2] - _ANCHORS[1]
+USUAL_DISTANCE = 4.0  # in s, to the threshold; no more than twice this is planned for
 _PIECES = 6  # straight lines in a span: enough for a lognormal quantity
 _MOST_BEND = 10.0  # a span's width in the score over the last one's; more is a jump
 _MOST_RESIDUALS = 16  # each has a gradient of its own, to be computed in every call
@@ -103,13 +104,16 @@ def sloped(context: Context, u: Tensor) -> Sloped:
     return Sloped(*values, found.score, found.log_likelihood, by_residuals)
 
 
-def raised(context: Context, scale: NormalScores, level: float, rise: float) -> tuple[Bias, float]:
-    """V and p_ref a step above `level`, and how far in s the threshold seems to lie beyond."""
-    threshold = context.problem.level
+def raised(
+    context: Context, scale: NormalScores, last: Bias | None, rise: float
+) -> tuple[Bias, float]:
+    """V and p_ref a step above the last ones, and about how far in s the threshold lies beyond."""
+    threshold, level = context.problem.level, last.level if last else 0.0
     goal = int(scale.step(threshold))
     if goal < len(scale.score) and scale.lower[goal] < level + 1.5 * rise:
         return context.bias(scale, max(float(scale.lower[goal]), level), True), 0.0
     level = min(level + rise, max(float(scale.middle[-1]), level))
     low, _, high = scale.score_at(level + scale.score.new_tensor(_ANCHORS))
-    distance = _ANCHORS[2] + 2 * _SPAN * float((threshold - high) / (high - low))
-    return context.bias(scale, level, False), distance
+    distance = _ANCHORS[2] + 2 * _SPAN * (threshold - high) / (high - low)
+    distance = distance.nan_to_num(USUAL_DISTANCE).clamp(rise, 2 * USUAL_DISTANCE)
+    return context.bias(scale, level, False), float(distance)

@@ -3,6 +3,9 @@
 It is subset simulation (Au and Beck, 2001) with V in place of hard levels. V's argument here is
 −log P(score or more), counted from the level. On that scale the prior is a unit exponential, and a
 normal p_ref makes V a soft wall that keeps its shape as the level rises.
+
+With the model's gradients V is a ramp instead (ramps.py). Without data, a short climb then comes
+first and collects tangent planes, which give the estimate if they promise more (planes.py).
 """
 
 import math
@@ -44,16 +47,14 @@ from ebm_torch.sampling.tempering import largest_rise
 from ebm_torch.sampling.weights import effective_count
 
 # With gradients
-_RISE, _CLIMB_RISE = 0.6, 0.7  # in s; the climb only looks for planes, and so may be rough
+_RISE = 0.65  # in s; shorter steps save little variance, and each fit of V adds a little bias
 _CLIMB_SHARE = 0.02  # of the calls, for each of the climb's eight or so generations
 _CLIMB_CALLS = (64, 500)  # limits on that: 16 chains, and about as many as there is room for planes
 _PLANES_CALLS = 20  # times target_cov⁻², the calls that the climb takes its share of
 _TRIAL = 1.5  # times a generation of the climb, in a batch of the trial; one in 100 may count
 _LEAST_LEFT = 5  # such batches: for the trial, and for an estimate that is worth it
-_FADE = 0.7  # of a plane's worth, with each generation: later ones are truer, but more alike
+_LONGEST_CLIMB = 25  # generations, enough for a probability of 1e-60
 _LAST = 4  # generations' calls go to the last, of whose states about one in five counts
-_KEPT = 0.5  # of the effective sample size, as the likelihood's power rises: only tips are seeds
-_DISTANCES = (4.0, 8.0)  # in s: assumed when nothing is known, and the most that is planned for
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,8 @@ def start(context: Context, handover: Handover) -> State:
         return State(handover.posterior, origin, handover.witnesses)
     prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
     if _has_gradients(context):  # which earlier draws lack
-        calls = min(context.evaluator.remaining, _PLANES_CALLS / (context.target_cov or 1e-9) ** 2)
-        climb = min(max(int(_CLIMB_SHARE * calls), _CLIMB_CALLS[0]), _CLIMB_CALLS[1])
-        return State(prior, origin, handover.witnesses, climb=0 if context.problem.has_data else climb)
+        climb = 0 if context.problem.has_data else _climb_calls(context)
+        return State(prior, origin, handover.witnesses, climb=climb)
     if handover.first_draws is None:
         return State(prior, origin)
     law, calls = handover.first_draws
@@ -150,49 +150,50 @@ def move(context: Context, state: State) -> Moves[State]:
 
 def _steered(context: Context, state: State) -> Moves[State]:
     """A round with gradients. A climb ends in a trial, and if that fails a full pass begins."""
+    bias, kl, distance = state.bias, math.nan, ramps.USUAL_DISTANCE
     seen: list[Chains] = []
-    bias, kl, rise = state.bias, math.nan, _CLIMB_RISE if state.climb else _RISE
     if not state.generations:
-        ahead = _DISTANCES[0] / rise * (2 if state.origin.power < 1 else 1)
+        ahead = distance / _RISE * (2 if state.origin.power < 1 else 1)
         child = _drawn(context, state, _steered_calls(context, state, ahead))
-        seen += [child.held] if child.held else []
+        if not child.values(context)[1].isfinite().any():
+            raise diagnostics.zero_likelihood(len(child))
+        seen += filter(None, [child.held])
     else:
         parent = state.generations[-1]
         assert parent.held is not None
-        if (power := _raised_power(context, parent, _KEPT)) < 1:
-            ahead = _DISTANCES[0] / rise - 1.5 * math.log(power)
-        else:
-            bias, distance = ramps.raised(context, _scale(context, state), bias.level if bias else 0.0, rise)
+        if (power := _raised_power(context, parent)) == 1:
+            bias, distance = ramps.raised(context, _scale(context, state), bias, _RISE)
             kl = yield from train(bias, context.options.sgd_steps)
-            ahead = min(max(distance, rise), _DISTANCES[1]) / rise if math.isfinite(distance) else _DISTANCES[0] / rise
-            ahead = 0 if bias.arrived else ahead
-        ramp, calls = Ramp.of(parent.held, power, bias), _steered_calls(context, state, ahead)
+        calls = _steered_calls(context, state, distance / _RISE - math.log(power))
+        ramp = Ramp.of(parent.held, power, bias)
         child = offspring(context, parent, ramp, calls, seen if state.climb else None)
     older = (replace(generation, held=None) for generation in state.generations)
     level = bias.level**2 / 2 if bias else 0.0
     state = replace(state, generations=(*older, child), bias=bias, level=level)
     if state.climb:
-        found = Planes.latest(context, Sloped.concatenate(seen), torch.ones_like(child.log_density))
-        if state.planes is not None:
-            found = replace(state.planes, worth=state.planes.worth * _FADE) + found
-        state = replace(state, planes=found)
-        state = _after_climb(context, state) if state.arrived else state
+        state = _climbed(context, state, Sloped.concatenate(seen))
     if bias is None:
         return state, _untrained(child)
-    states = bias.coordinate(context.ledger.calls.score[child.tips])
-    return state, Round(kl, child.acceptance, bias.tail_estimate(), states, bias.reference, state.arrived)
+    states, estimate = bias.coordinate(context.ledger.calls.score[child.tips]), bias.tail_estimate()
+    return state, Round(kl, child.acceptance, estimate, states, bias.reference, state.arrived)
 
 
-def _after_climb(context: Context, state: State) -> State:
-    """Chooses between planes and chains, by calls that neither estimate will use."""
-    size, found, last = int(_TRIAL * state.climb), state.planes, state.generations[-1]
-    if context.evaluator.remaining < _LEAST_LEFT * size:
-        return replace(state, planes=None)
-    assert found is not None and isinstance(last.tilt, Ramp)
-    weights, rows = Weights.of(context, state.generations), torch.cat([g.calls for g in state.generations])
+def _climbed(context: Context, state: State, seen: Sloped) -> State:
+    """Adds a generation's planes, and at the event chooses between planes and chains.
+
+    Neither estimate uses the calls that the choice rests on. A climb that goes on for too long, or
+    leaves too few calls, becomes the first pass, and no choice is made.
+    """
+    found, size = Planes.latest(context, seen, torch.ones_like(seen.score)), _trial_calls(state)
+    found = found if state.planes is None else state.planes.faded() + found
+    if context.evaluator.remaining < _LEAST_LEFT * size or len(state.generations) > _LONGEST_CLIMB:
+        return replace(state, climb=0, planes=None)
+    if not (state.arrived and isinstance(ramp := state.generations[-1].tilt, Ramp)):
+        return replace(state, planes=found)
+    rows = torch.cat([generation.calls for generation in state.generations])
     hit = context.ledger.calls.score[rows] >= context.problem.level
-    seen = Witnesses(rows[hit], weights.shared.log_softmax(0)[hit])
-    if fan := planes.tried(context, found, last.tilt, size, seen):
+    log_weight = Weights.of(context, state.generations).shared.log_softmax(0)
+    if fan := planes.tried(context, found, ramp, size, Witnesses(rows[hit], log_weight[hit])):
         return replace(state, planes=None, fan=fan)
     return State(state.source, state.origin, state.witnesses)
 
@@ -210,32 +211,35 @@ def finish(
         return Finding(0.0, math.inf, (0.0, 1.0), [warning])
 
     switches, so_far = [], pooled(context, passes)
-    if state.arrived and so_far.probability:
+    if state.arrived and (rough := state.fan.probability if state.fan else so_far.probability):
         weights = so_far.weights[0]
         rows = torch.cat([generation.calls for generation in state.generations[weights.first :]])
         states = context.ledger.points[rows]
-        switches = find_switches(context, states, weights.shared, so_far.probability)
+        switches = find_switches(context, states, weights.shared, rough)
     tips, ramp = state.generations[-1].tips, state.generations[-1].tilt
     trace = state.bias.trace(history, stopped_by, context.ledger.calls.score[tips])
     if state.fan is not None and isinstance(ramp, Ramp) and evaluator.remaining:
-        batches = planes.sample(context, state.fan, ramp, int(2 * _TRIAL * state.climb))
-        return conclude_batches(context, batches, state.generations[0].calls, switches, trace)
+        batches = planes.sample(context, state.fan, ramp, 2 * _trial_calls(state))
+        return conclude_batches(
+            context, batches, state.generations[0].calls, switches, rough, trace
+        )
+    longer = _LAST if isinstance(ramp, Ramp) else 1
     while state.arrived and (calls := evaluator.remaining):
-        least, last = tuning.LEAST_PASS * len(state.generations), _LAST if isinstance(ramp, Ramp) else 1
+        least = tuning.LEAST_PASS * len(state.generations)
         if target_cov is not None:
             cov, spent = pooled(context, passes).cov, sum(len(g) for done in passes for g in done)
             if cov <= min(target_cov, diagnostics.LARGEST_RELIABLE_COV):
                 break
             calls = min(calls, max(int(context.growth(cov) * spent), least))
-        if calls < least or (last > 1 and calls < sum(map(len, passes[-1])) / 2):
+        if calls < least or (longer > 1 and calls < sum(map(len, passes[-1])) / 2):
             passes[-1] = (*passes[-1][:-1], extended(context, passes[-1][-1], calls))
             continue
-        each = calls // (len(state.generations) + last - 1)
+        each = calls // (len(state.generations) + longer - 1)
         generations = [_drawn(context, state, each)]
         for old in state.generations[1:]:
             alive = generations[-1].log_gain(context, old.tilt).isfinite().any()
             if alive and evaluator.remaining:
-                size = each * (last if old is state.generations[-1] else 1)
+                size = each * (longer if old is state.generations[-1] else 1)
                 child = offspring(context, generations[-1], old.tilt, size)
                 generations[-1:] = replace(generations[-1], held=None), child
         passes.append(tuple(generations))
@@ -272,11 +276,11 @@ def _scale(context: Context, state: State) -> NormalScores:
     return NormalScores.fit(score, weights.shared)
 
 
-def _raised_power(context: Context, parent: Generation, kept: float = 0.3) -> float:
+def _raised_power(context: Context, parent: Generation) -> float:
     if (power := parent.tilt.power) == 1:
         return 1.0
     log_weight = parent.log_gain(context, parent.tilt)
-    rise = largest_rise(parent.values(context)[1], 1 - power, log_weight, kept=kept)
+    rise = largest_rise(parent.values(context)[1], 1 - power, log_weight)
     return 1.0 if rise == 1 - power else power + rise
 
 
@@ -347,12 +351,23 @@ def _calls(context: Context, state: State, ahead: float) -> int:
     return min(max(int(calls), tuning.LEAST_GENERATION), remaining)
 
 
+def _climb_calls(context: Context) -> int:
+    calls, (least, most) = float(context.evaluator.remaining), _CLIMB_CALLS
+    if context.target_cov is not None:
+        calls = min(calls, _PLANES_CALLS / context.target_cov**2)
+    return min(max(int(_CLIMB_SHARE * calls), least), most)
+
+
+def _trial_calls(state: State) -> int:
+    return int(_TRIAL * state.climb)
+
+
 def _steered_calls(context: Context, state: State, ahead: float) -> int:
     """The next generation's calls, if so many generations come before the last."""
     remaining = context.evaluator.remaining
-    calls = min(remaining / (ahead + _LAST + 0.5), _most_calls(context, len(state.generations) + ahead) / 4)
-    calls = state.climb or max(int(calls * (1 if ahead else _LAST)), _CLIMB_CALLS[0])
-    return min(calls, remaining)
+    most = _most_calls(context, len(state.generations) + ahead) / _LAST
+    calls = min(remaining / (ahead + _LAST + tuning.RESERVE), most) * (1 if ahead else _LAST)
+    return min(state.climb or max(int(calls), _CLIMB_CALLS[0]), remaining)
 
 
 def _most_calls(context: Context, levels: float) -> float:

@@ -1,0 +1,137 @@
+"""The local route with the model's gradients: planes, and chains that follow them."""
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+from scipy import stats
+
+from ebm_torch import GaussianLikelihood, Problem, RareEventModule, estimate
+from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.methods.default import run as loop
+from ebm_torch.methods.setup import make_setup
+
+tail = stats.norm.sf
+AXES = torch.from_numpy(stats.ortho_group.rvs(40, random_state=0))
+
+
+@pytest.fixture(autouse=True)
+def locally(monkeypatch):
+    monkeypatch.setattr(loop, "first_route", lambda context: "local")
+
+
+def sloped(quantity, threshold, data=None, dim=40):
+    inputs = [stats.norm(np.zeros(dim))]
+    return Problem(inputs, quantity, threshold, log_likelihood=data, gradient=True)
+
+
+def peak(x):
+    return (x @ AXES).abs().amax(1)
+
+
+def peak_tail(threshold):
+    return -np.expm1(40 * np.log1p(-2 * tail(threshold)))
+
+
+def shell():
+    return sloped(lambda x: x.square().sum(1), stats.chi2.isf(1e-4, 100), dim=100)
+
+
+def measured(bare=False):
+    """One precise, nonlinear reading, and the event's probability by quadrature."""
+    z = np.linspace(0, 2, 4001)
+    weight = stats.norm.pdf(z) * stats.norm.pdf(np.sinh(z), 1, 0.05)
+    data = GaussianLikelihood(lambda x: (x @ AXES[:, :1]).sinh(), [1.0], 0.05)
+    if bare:
+        data = lambda x: -200 * ((x @ AXES[:, 0]).sinh() - 1) ** 2  # noqa: E731
+    problem = sloped(lambda x: (x @ AXES[:, :2]).sum(1), 4.0, data)
+    return problem, weight @ tail(4 - z) / weight.sum()
+
+
+def assert_near(result, truth, largest_cov):
+    assert result.cov < largest_cov
+    assert abs(np.log(result.probability / truth)) < 4 * result.cov
+
+
+def test_many_planes_are_sampled_as_a_mixture(assert_right):
+    result = estimate(sloped(peak, 5.0), 2000)
+    assert_right(result, peak_tail(5.0), largest_cov=0.05)
+    assert result.calls == 2000 and "batches" in result.details
+
+
+def test_a_steep_way_of_failing_that_no_chain_leads_to_is_found(assert_right):
+    steepness = torch.tensor([0.7, 2.0], dtype=torch.float64)
+    problem = sloped(lambda x: (steepness * (x @ AXES[:, :2] - 4.2)).amax(1), 0.0)
+    assert_right(estimate(problem, 2000), 2 * tail(4.2), largest_cov=0.05)
+
+
+def test_a_shell_goes_to_the_chains():
+    result = estimate(shell(), 4000)
+    assert_near(result, 1e-4, largest_cov=0.35)
+    assert "levels" in result.details
+
+
+@pytest.mark.parametrize("bare", [False, True])
+def test_precise_data(bare):
+    problem, truth = measured(bare)
+    assert_near(estimate(problem, 4000), truth, largest_cov=0.3)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda value, x: -value,
+        lambda value, x: 1000 * value,
+        lambda value, x: x[:, 0],
+        lambda value, x: 0 * value,
+        lambda value, x: (value - value.detach()).abs().sqrt(),
+    ],
+    ids=["reversed", "too steep", "elsewhere", "zero", "nan"],
+)
+def test_a_wrong_gradient_costs_only_precision(spoil):
+    def quantity(x):
+        value = x @ AXES[:, 0]
+        wrong = spoil(value, x)
+        return value.detach() + (wrong - wrong.detach())
+
+    assert_near(estimate(sloped(quantity, 2.5), 6000), tail(2.5), largest_cov=0.4)
+
+
+def test_a_step_in_one_input_is_not_missed_silently(assert_warned):
+    problem = sloped(lambda x: peak(x).maximum(5.11 * (x[:, 0] < -3.7)), 5.1)
+    result = estimate(problem, 2000)
+    if not result.interval[0] <= peak_tail(5.1) + tail(3.7) <= result.interval[1]:
+        assert_warned(result, "did not keep", "degenerate")
+
+
+def test_an_event_out_of_reach():
+    result = estimate(sloped(lambda x: x[:, 0].clamp(max=1), 2.0), 1000)
+    assert result.probability == 0 and "never reached" in result.warnings[0]
+
+
+def test_a_target_cov_ends_the_run_early(assert_right):
+    result = estimate(sloped(peak, 5.0), 100_000, target_cov=0.1)
+    assert_right(result, peak_tail(5.0), largest_cov=0.1)
+    assert result.calls < 3000
+
+
+@pytest.mark.parametrize("problem", [sloped(peak, 4.0), measured()[0]], ids=["planes", "data"])
+def test_a_run_resumes_exactly(problem, tmp_path):
+    saver = pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    unbroken = estimate(problem, 1500, callbacks=[saver])
+    for epoch in (2, len(unbroken.trace.history["calls"]) - 1):
+        path = tmp_path / f"epoch={epoch}.ckpt"
+        module = RareEventModule.load_from_checkpoint(path, problem=problem, budget=1500)
+        pl.Trainer(accelerator="cpu", max_epochs=-1, barebones=True).fit(module)
+        assert module.result() == unbroken
+
+
+@pytest.mark.parametrize("problem", [sloped(peak, 4.0), measured()[0]], ids=["planes", "data"])
+def test_every_tensor_is_made_on_the_device_of_the_run(problem):
+    setup = make_setup("default", None, "auto", None, 0, None)
+    run = setup.start(Evaluator(problem, 1500), torch.device("cpu"))
+    optimizer = setup.make_optimizer()
+    with torch.device("meta"):
+        while not run.exhausted:
+            run.round(optimizer)
+        assert run.finish({}, "budget").probability > 0
