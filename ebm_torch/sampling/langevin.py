@@ -56,10 +56,11 @@ def langevin(
     if chains.velocity is not None:
         kept = (-angle / _MEMORY).exp()
         velocity = kept * chains.velocity + (1 - kept**2).sqrt() * velocity
-    here = _Turn(target.stiffness(chains), angle)
+    own = chains.by_residuals is not None
+    here = _Turn(target.stiffness(chains), angle, own)
     shift = here(here.drift, target.pull(chains) - chains.u) + here(here.spread, velocity)
     offered = evaluate(chains.u + shift.nan_to_num(0.0, 0.0, 0.0))
-    there = _Turn(target.stiffness(offered), angle)
+    there = _Turn(target.stiffness(offered), angle, own)
     arrival = there(1 / there.spread, shift + there(there.drift, target.pull(offered) - offered.u))
     energy = (chains.u**2 - offered.u**2 + velocity**2 - arrival**2).sum(1)
     log_ratio = energy / 2 + (here.spread / there.spread).log().sum(1)
@@ -71,20 +72,21 @@ def langevin(
 class _Turn:
     """The motion under a precision of I + JᵀJ, found from the k × k matrix JJᵀ.
 
-    Stiff directions turn faster, up to the quarter turn that draws them afresh. That takes up
-    what a curved constraint adds to a straight step.
+    If J is each chain's `own`, stiff directions turn faster, up to the quarter turn that draws them
+    afresh. That takes up what a curved constraint adds to a straight step. A shared J is too rough
+    for it.
 
     Attributes:
         drift, spread: (c, k + 1) the shift for a unit of force and of velocity, along each stiff
             direction and then along all others.
     """
 
-    def __init__(self, rows: Tensor, angle: Tensor) -> None:
+    def __init__(self, rows: Tensor, angle: Tensor, own: bool) -> None:
         values, turn = torch.linalg.eigh((rows @ rows.mT).nan_to_num(0.0, 0.0, 0.0))
         values = values.clamp(min=_LEAST_STIFFNESS)
         self._axes = (turn / values[:, None].sqrt()).mT @ rows
         precision = 1 + torch.nn.functional.pad(values, (0, 1))
-        angle = (angle * precision.sqrt()).clamp(max=torch.pi / 2)
+        angle = (angle * precision.sqrt() if own else angle).clamp(max=torch.pi / 2)
         self.drift, self.spread = (1 - angle.cos()) / precision, angle.sin() / precision.sqrt()
 
     def __call__(self, gain: Tensor, vectors: Tensor) -> Tensor:

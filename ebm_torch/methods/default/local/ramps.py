@@ -15,6 +15,7 @@ from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.hamiltonian import gradient_moments
 from ebm_torch.sampling.langevin import Sloped
+from ebm_torch.sampling.moves import standard_normal
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import tempered
 
@@ -25,6 +26,8 @@ USUAL_DISTANCE = 4.0  # in s, to the threshold; no more than twice this is plann
 _PIECES = 6  # straight lines in a span: enough for a lognormal quantity
 _MOST_BEND = 10.0  # a span's width in the score over the last one's; more is a jump
 _MOST_RESIDUALS = 16  # each has a gradient of its own, to be computed in every call
+_DIFFERENCE = 0.01  # in each of u: wide enough for rounded output, and narrow for a rough model
+_LARGEST_MISS = 0.5  # of the change; with more, the gradient's pull does about as much harm as good
 _POOLED = 64  # gradients, and so the most directions, in a metric that all chains share
 
 
@@ -102,6 +105,22 @@ def sloped(context: Context, u: Tensor) -> Sloped:
     by_residuals = None if found.outputs is None else found.outputs.flatten(1)
     values = calls.u, calls.score, calls.log_likelihood
     return Sloped(*values, found.score, found.log_likelihood, by_residuals)
+
+
+def can_steer(context: Context, u: Tensor) -> bool:
+    """Whether the gradients foresee the values a short step from most of these points.
+
+    A ramp is of no use without them, and one that is wrong holds the chains back.
+    """
+    shift = _DIFFERENCE * standard_normal(context.generator, u.shape, u.device)
+    here, there = sloped(context, u), context.ledger(u + shift)
+    pairs = [(there.score - here.score, here.by_score)]
+    if here.by_likelihood is not None:
+        pairs.append((there.log_likelihood - here.log_likelihood, here.by_likelihood))
+    return all(
+        ((change - (slope * shift).sum(1)).abs() / change.abs()).nanmedian() < _LARGEST_MISS
+        for change, slope in pairs
+    )
 
 
 def raised(

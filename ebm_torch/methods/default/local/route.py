@@ -10,6 +10,7 @@ first and collects tangent planes, which give the estimate if they promise more 
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -47,6 +48,8 @@ from ebm_torch.sampling.tempering import largest_rise
 from ebm_torch.sampling.weights import effective_count
 
 # With gradients
+_CHECKS = 9  # points at which they are tried first; a few may lie on a kink
+_KEPT = 0.5  # of the effective size, as the likelihood's power rises; only tips are seeds
 _RISE = 0.65  # in s; shorter steps save little variance, and each fit of V adds a little bias
 _CLIMB_SHARE = 0.02  # of the calls, for each of the climb's eight or so generations
 _CLIMB_CALLS = (64, 500)  # limits on that: 16 chains, and about as many as there is room for planes
@@ -66,6 +69,7 @@ class State:
         origin: The tilt that they are meant for.
         witnesses: The direct route's calls in the event.
         level: −log P at p_ref's centre.
+        steered: Whether the moves follow the model's gradients.
         climb: The calls of a generation, if the pass is a short climb in search of planes.
         planes: Those that it has found.
         fan: Their mixture, once that has passed its trial.
@@ -77,6 +81,7 @@ class State:
     generations: tuple[Generation, ...] = ()
     bias: Bias | None = None
     level: float = 0.0
+    steered: bool = False
     climb: int = 0
     planes: Planes | None = None
     fan: Fan | None = None
@@ -88,15 +93,15 @@ class State:
 
 def start(context: Context, handover: Handover) -> State:
     """Begins at the posterior if an earlier route has fitted that well, and else at the prior."""
-    origin = Tilt(0.0 if context.problem.has_data else 1.0)
+    origin, steered = Tilt(0.0 if context.problem.has_data else 1.0), bool(context.problem.gradient)
     if handover.posterior is not None and handover.frame is not None:
         spreads, axes = torch.linalg.eigh(handover.frame.root)
         origin = Tilt(1.0, preconditioner=Preconditioner(handover.frame.centre, axes, spreads))
-        return State(handover.posterior, origin, handover.witnesses)
+        return State(handover.posterior, origin, handover.witnesses, steered=steered)
     prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
-    if _has_gradients(context):  # which earlier draws lack
+    if steered:  # earlier draws have no gradients
         climb = 0 if context.problem.has_data else _climb_calls(context)
-        return State(prior, origin, handover.witnesses, climb=climb)
+        return State(prior, origin, handover.witnesses, steered=True, climb=climb)
     if handover.first_draws is None:
         return State(prior, origin)
     law, calls = handover.first_draws
@@ -113,7 +118,13 @@ def successor(context: Context, state: State) -> Handover | None:
 
 
 def move(context: Context, state: State) -> Moves[State]:
-    if _has_gradients(context):
+    if state.steered and not state.generations:
+        enough = context.evaluator.remaining > _CLIMB_CALLS[0]
+        if not (
+            enough and ramps.can_steer(context, state.source.draw(_CHECKS, context.generator)[0])
+        ):
+            state = replace(state, steered=False, climb=0)
+    if state.steered:
         return (yield from _steered(context, state))
     if not state.generations:
         calls = min(
@@ -195,7 +206,7 @@ def _climbed(context: Context, state: State, seen: Sloped) -> State:
     log_weight = Weights.of(context, state.generations).shared.log_softmax(0)
     if fan := planes.tried(context, found, ramp, size, Witnesses(rows[hit], log_weight[hit])):
         return replace(state, planes=None, fan=fan)
-    return State(state.source, state.origin, state.witnesses)
+    return State(state.source, state.origin, state.witnesses, steered=True)
 
 
 def finish(
@@ -215,7 +226,7 @@ def finish(
         weights = so_far.weights[0]
         rows = torch.cat([generation.calls for generation in state.generations[weights.first :]])
         states = context.ledger.points[rows]
-        switches = find_switches(context, states, weights.shared, rough)
+        switches = find_switches(context, states, weights.shared, rough, state.steered)
     tips, ramp = state.generations[-1].tips, state.generations[-1].tilt
     trace = state.bias.trace(history, stopped_by, context.ledger.calls.score[tips])
     if state.fan is not None and isinstance(ramp, Ramp) and evaluator.remaining:
@@ -223,7 +234,7 @@ def finish(
         return conclude_batches(
             context, batches, state.generations[0].calls, switches, rough, trace
         )
-    longer = _LAST if isinstance(ramp, Ramp) else 1
+    longer = _LAST if state.steered else 1
     while state.arrived and (calls := evaluator.remaining):
         least = tuning.LEAST_PASS * len(state.generations)
         if target_cov is not None:
@@ -255,7 +266,7 @@ def _first(context: Context, origin: Tilt, law: Proposal, calls: Tensor) -> Gene
 def _drawn(context: Context, state: State, count: int) -> Generation:
     first_call = len(context.ledger)
     u = state.source.draw(count, context.generator)[0]
-    found = ramps.sloped(context, u) if _has_gradients(context) else context.ledger(u)
+    found = ramps.sloped(context, u) if state.steered else context.ledger(u)
     calls = first_call + torch.arange(count, device=context.device)
     first = _first(context, state.origin, state.source, calls)
     return replace(first, held=found) if isinstance(found, Sloped) else first
@@ -264,10 +275,6 @@ def _drawn(context: Context, state: State, count: int) -> Generation:
 def _untrained(generation: Generation) -> Round:
     states = torch.zeros_like(generation.log_density[: generation.chains])
     return Round(math.nan, generation.acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
-
-
-def _has_gradients(context: Context) -> bool:
-    return bool(context.problem.gradient)
 
 
 def _scale(context: Context, state: State) -> NormalScores:
@@ -280,7 +287,8 @@ def _raised_power(context: Context, parent: Generation) -> float:
     if (power := parent.tilt.power) == 1:
         return 1.0
     log_weight = parent.log_gain(context, parent.tilt)
-    rise = largest_rise(parent.values(context)[1], 1 - power, log_weight)
+    rise_for = largest_rise if parent.held is None else partial(largest_rise, kept=_KEPT)
+    rise = rise_for(parent.values(context)[1], 1 - power, log_weight)
     return 1.0 if rise == 1 - power else power + rise
 
 

@@ -29,13 +29,14 @@ class Switch(NamedTuple):
 
 
 def find_switches(
-    context: Context, states: Chains, log_weight: Tensor, probability: float
+    context: Context, states: Chains, log_weight: Tensor, probability: float, steered: bool = False
 ) -> list[Switch]:
     """Tries the rare values that calls in the event had, with as many calls as are left.
 
     Args:
         states: The chains' states, which follow the bulk under `log_weight`.
         probability: The chains' estimate.
+        steered: Whether the chains had gradients. A value whose effect they foresee is no switch.
     """
     ledger, evaluator = context.ledger, context.evaluator
     centre, first_call = log_weight.softmax(0) @ states.u, len(ledger)
@@ -49,7 +50,13 @@ def find_switches(
     # The score's fall without the value shows how far the other inputs must bring it.
     calls, inputs = ledger.points[rows[:count]], inputs[:count, None]
     values, without = calls.u.gather(1, inputs)[:, 0], calls.u.scatter(1, inputs, centre[inputs])
-    rest = context.problem.level - (calls.score - ledger(without).score).nan_to_num(nan=0.0)
+    if steered:
+        lower, slopes = ledger.with_gradients(without)
+        foreseen = (slopes.score * (calls.u - without)).sum(1)
+    else:
+        lower, foreseen = ledger(without), torch.zeros_like(values)
+    fall = (calls.score - lower.score).nan_to_num(nan=0.0)
+    rest = context.problem.level - fall.masked_fill((fall - foreseen).abs() < foreseen.abs(), 0.0)
     scale = NormalScores.fit(states.score, log_weight)
     log_rest, log_tail = (log_ndtr(-scale(score)) for score in (rest, states.score))
     log_promise = log_ndtr(-values.abs()) + log_rest - math.log(probability)

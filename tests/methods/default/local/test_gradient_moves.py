@@ -85,8 +85,10 @@ def test_precise_data(bare):
         lambda value, x: x[:, 0],
         lambda value, x: 0 * value,
         lambda value, x: (value - value.detach()).abs().sqrt(),
+        lambda value, x: 0.8 * value + 0.3 * x[:, 0],
+        lambda value, x: value.clamp(max=1.5),
     ],
-    ids=["reversed", "too steep", "elsewhere", "zero", "nan"],
+    ids=["reversed", "too steep", "elsewhere", "zero", "nan", "askew", "zero in the tail"],
 )
 def test_a_wrong_gradient_costs_only_precision(spoil):
     def quantity(x):
@@ -94,7 +96,7 @@ def test_a_wrong_gradient_costs_only_precision(spoil):
         wrong = spoil(value, x)
         return value.detach() + (wrong - wrong.detach())
 
-    assert_near(estimate(sloped(quantity, 2.5), 6000), tail(2.5), largest_cov=0.4)
+    assert_near(estimate(sloped(quantity, 2.5), 3000), tail(2.5), largest_cov=0.4)
 
 
 def test_a_step_in_one_input_is_not_missed_silently(assert_warned):
