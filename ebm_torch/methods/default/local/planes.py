@@ -204,7 +204,8 @@ def tried(context: Context, planes: Planes, ramp: Ramp, size: int, seen: Witness
     if not len(planes.call) or not 0 < rough < tuning.COMMON:
         return None
     # A steep way of failing decides the score only near its own threshold, where no chain leads.
-    u = standard_normal(context.generator, (size, context.problem.dim), context.device)
+    shape = max(size, tuning.LEAST_SURVEY), context.problem.dim
+    u = standard_normal(context.generator, shape, context.device)
     u *= max(-_WIDE * special.ndtri(rough), 1)
     scouts = sloped(context, u / reach(u).clamp(min=1)[:, None])
     planes += Planes.latest(context, scouts, (scouts.score >= context.problem.level).double())
