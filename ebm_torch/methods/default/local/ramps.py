@@ -15,15 +15,19 @@ from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.hamiltonian import gradient_moments
 from ebm_torch.sampling.langevin import Sloped
+from ebm_torch.sampling.moves import standard_normal
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import tempered
 
 # In s, about the level. Closer or higher ones would follow the noise of the last chains' best few.
 _ANCHORS = (-2.5, -1.0, 0.5)
 _SPAN = _ANCHORS[2] - _ANCHORS[1]
+USUAL_DISTANCE = 4.0  # in s, to the threshold; no more than twice this is planned for
 _PIECES = 6  # straight lines in a span: enough for a lognormal quantity
 _MOST_BEND = 10.0  # a span's width in the score over the last one's; more is a jump
 _MOST_RESIDUALS = 16  # each has a gradient of its own, to be computed in every call
+_DIFFERENCE = 0.01  # in each of u: wide enough for rounded output, and narrow for a rough model
+_LARGEST_MISS = 0.5  # of the change; with more, the gradient's pull does about as much harm as good
 _POOLED = 64  # gradients, and so the most directions, in a metric that all chains share
 
 
@@ -103,13 +107,32 @@ def sloped(context: Context, u: Tensor) -> Sloped:
     return Sloped(*values, found.score, found.log_likelihood, by_residuals)
 
 
-def raised(context: Context, scale: NormalScores, level: float, rise: float) -> tuple[Bias, float]:
-    """V and p_ref a step above `level`, and how far in s the threshold seems to lie beyond."""
-    threshold = context.problem.level
+def can_steer(context: Context, u: Tensor) -> bool:
+    """Whether the gradients foresee the values a short step from most of these points.
+
+    A ramp is of no use without them, and one that is wrong holds the chains back.
+    """
+    shift = _DIFFERENCE * standard_normal(context.generator, u.shape, u.device)
+    here, there = sloped(context, u), context.ledger(u + shift)
+    pairs = [(there.score - here.score, here.by_score)]
+    if here.by_likelihood is not None:
+        pairs.append((there.log_likelihood - here.log_likelihood, here.by_likelihood))
+    return all(
+        ((change - (slope * shift).sum(1)).abs() / change.abs()).nanmedian() < _LARGEST_MISS
+        for change, slope in pairs
+    )
+
+
+def raised(
+    context: Context, scale: NormalScores, last: Bias | None, rise: float
+) -> tuple[Bias, float]:
+    """V and p_ref a step above the last ones, and about how far in s the threshold lies beyond."""
+    threshold, level = context.problem.level, last.level if last else 0.0
     goal = int(scale.step(threshold))
     if goal < len(scale.score) and scale.lower[goal] < level + 1.5 * rise:
         return context.bias(scale, max(float(scale.lower[goal]), level), True), 0.0
     level = min(level + rise, max(float(scale.middle[-1]), level))
     low, _, high = scale.score_at(level + scale.score.new_tensor(_ANCHORS))
-    distance = _ANCHORS[2] + 2 * _SPAN * float((threshold - high) / (high - low))
-    return context.bias(scale, level, False), distance
+    distance = _ANCHORS[2] + 2 * _SPAN * (threshold - high) / (high - low)
+    distance = distance.nan_to_num(USUAL_DISTANCE).clamp(rise, 2 * USUAL_DISTANCE)
+    return context.bias(scale, level, False), float(distance)
