@@ -9,16 +9,17 @@ from torch import Tensor
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.values import Calls, Gradients
 from ebm_torch.methods.default import tuning
-from ebm_torch.methods.default.span.subspace import Subspace
+from ebm_torch.methods.default.span.subspace import SCOUT_SPREAD, Subspace
 from ebm_torch.sampling.chains import Chains
 
 
 class Ledger:
     """The routes' one way to the model: call it with points (n, d), as you would an Evaluator.
 
-    No call lies farther than `tuning.FARTHEST` + √d from the origin. A point beyond takes the
-    model's values where its ray meets that sphere. The prior has no mass to speak of out there, so
-    no estimate changes unless the data lead there, and then the run warns.
+    No call lies farther than `tuning.FARTHEST` + √d from the origin, or with hundreds of inputs
+    than a scout does. A point beyond takes the model's values where its ray meets that sphere. The
+    prior has no mass to speak of out there, so no estimate changes unless the data lead there, and
+    then the run warns.
 
     Attributes:
         subspace: The coordinates of the points that go in and come out, if they are not u.
@@ -119,4 +120,6 @@ def _within_reach(u: Tensor) -> Tensor:
 
 def reach(u: Tensor) -> Tensor:
     """Each point's distance from the origin, as a share of the farthest that a call may lie."""
-    return torch.linalg.vector_norm(u, dim=1) / (tuning.FARTHEST + math.sqrt(u.shape[1]))
+    typical = math.sqrt(u.shape[1])
+    farthest = max(tuning.FARTHEST + typical, SCOUT_SPREAD * typical)
+    return torch.linalg.vector_norm(u, dim=1) / farthest

@@ -96,11 +96,11 @@ class DefaultRun(AlternatingRun):
     def _search(self) -> None:
         """Looks for a subspace. That makes calls, and so waits for the first round."""
         context, self.has_searched = self.context, True
-        found = from_gradients.search(context)
+        found = from_gradients.search(context, self.route)
         if isinstance(found, tuple):
             self.moments, handover = found
         else:
-            self.doubt, handover = found, from_calls.search(context)
+            self.doubt, handover = found, from_calls.search(context, self.route)
         context.ledger.has_gradients = self.moments is not None
         if handover.route != self.route or len(context.ledger):
             self._take(handover)

@@ -93,7 +93,7 @@ class State:
 
 def start(context: Context, handover: Handover) -> State:
     """Begins at the posterior if an earlier route has fitted that well, and else at the prior."""
-    origin, steered = Tilt(0.0 if context.problem.has_data else 1.0), bool(context.problem.gradient)
+    origin, steered = Tilt(0.0 if context.problem.has_data else 1.0), context.ledger.has_gradients
     if handover.posterior is not None and handover.frame is not None:
         spreads, axes = torch.linalg.eigh(handover.frame.root)
         origin = Tilt(1.0, preconditioner=Preconditioner(handover.frame.centre, axes, spreads))

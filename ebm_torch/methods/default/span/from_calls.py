@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ebm_torch.methods.default import tuning
-from ebm_torch.methods.default.choice import first_route
 from ebm_torch.methods.default.route import Context, Handover
 from ebm_torch.methods.default.span.regression import ranked_outputs, slopes
 from ebm_torch.methods.default.span.subspace import SCOUT_SPREAD, Subspace, allows_subspace
@@ -24,9 +23,9 @@ _CALLS_PER_INPUT = 2  # from which an emulator of all inputs learns slopes bette
 _SCOUTS = 100  # they miss a second way of failing one time in 60
 
 
-def search(context: Context) -> Handover:
-    """Sets the ledger's subspace, if there is a useful one, and names the route to take."""
-    problem, route = context.problem, first_route(context)
+def search(context: Context, route: str) -> Handover:
+    """Sets the ledger's subspace, if there is a useful one, and names `route` or a better one."""
+    problem = context.problem
     is_free = context.options.emulator == "auto"  # a user's choice stands for as long as it can
     is_wide = problem.dim > (tuning.MOST_DENSE_INPUTS if is_free else tuning.MOST_INPUTS)
     is_hard = problem.dim > tuning.WELL_EMULATED_INPUTS and (problem.has_data or route != "direct")
@@ -84,9 +83,12 @@ def _for_independent_inputs(context: Context) -> Handover:
         return Handover("local")
     _draw(context, count)
     calls = ledger.whole[first:]
-    found, left = slopes(calls.u, ranked_outputs(calls), calls.u[:0].T, calls.score[:0])
+    # Ranks add noise to a plane that would be exact, so the quantity is tried as it is, too.
+    y = torch.cat([calls.score.nan_to_num(0.0, 0.0, 0.0)[:, None], ranked_outputs(calls)], 1)
+    found, left = slopes(calls.u, y, calls.u[:0].T, calls.score[:0])
+    left[left[:2].argmax()] = 1.0
     subspace = Subspace.of(problem, found[:, left < _UNEXPLAINED])
-    if left[0] < _UNEXPLAINED and not _fails_across(context, subspace):
+    if left[:2].min() < _UNEXPLAINED and not _fails_across(context, subspace):
         ledger.work_in(replace(subspace, fitted_to=len(ledger)))
         return Handover("emulated")
     prior = Proposal.of(Mixture.spherical(problem.dim, 1.0, context.device))

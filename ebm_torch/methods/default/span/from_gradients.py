@@ -5,7 +5,6 @@ import torch
 from ebm_torch.evaluation.gradient_check import CHECK_CALLS, check_gradients
 from ebm_torch.evaluation.values import Gradients
 from ebm_torch.methods.default import tuning
-from ebm_torch.methods.default.choice import first_route
 from ebm_torch.methods.default.route import Context, Handover
 from ebm_torch.methods.default.span.moments import Moments, left_out, scaled
 from ebm_torch.methods.default.span.subspace import (
@@ -25,8 +24,8 @@ _REVISED_UNTIL = 0.5  # of the budget, so that new calls can measure the new emu
 _FAR_TOO_SMALL = 5.0  # times what may be left out, at which gradient moves serve better
 
 
-def search(context: Context) -> tuple[Moments, Handover] | str | None:
-    """Sets the ledger's subspace, if a small one will do, and names the route to take.
+def search(context: Context, route: str) -> tuple[Moments, Handover] | str | None:
+    """Sets the ledger's subspace, if a small one will do, and names `route` or a better one.
 
     Returns:
         A warning instead if the gradients are wrong, and None if there are none to use.
@@ -41,7 +40,7 @@ def search(context: Context) -> tuple[Moments, Handover] | str | None:
     may_reduce = rank > 0 and allows_subspace(context.problem, context.options)
     is_small = may_reduce and is_closed and 2 * rank <= dim
     if not is_small and dim <= (2 * MOST_AXES if rank else tuning.MOST_DENSE_INPUTS):
-        return moments, Handover(first_route(context), first_design=made)
+        return moments, Handover(route, first_design=made)
     if not is_small and (_may_move_locally(context) or not may_reduce):
         return moments, Handover("local")
     context.ledger.work_in(Subspace.of(context.problem, axes))

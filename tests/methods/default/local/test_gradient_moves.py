@@ -8,7 +8,9 @@ from scipy import stats
 
 from ebm_torch import GaussianLikelihood, Problem, RareEventModule, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.default import run as loop
+from ebm_torch.methods.default.route import Handover
+from ebm_torch.methods.default.span import from_gradients
+from ebm_torch.methods.default.span.moments import Moments
 from ebm_torch.methods.setup import make_setup
 
 tail = stats.norm.sf
@@ -17,7 +19,10 @@ AXES = torch.from_numpy(stats.ortho_group.rvs(40, random_state=0))
 
 @pytest.fixture(autouse=True)
 def locally(monkeypatch):
-    monkeypatch.setattr(loop, "first_route", lambda context: "local")
+    def no_span(context, route):
+        return Moments(context.ledger.whole.u[:0], 0), Handover("local")
+
+    monkeypatch.setattr(from_gradients, "search", no_span)
 
 
 def sloped(quantity, threshold, data=None, dim=40):
