@@ -87,7 +87,7 @@ def successor(context: Context, state: State) -> Handover | None:
     search, model = state.search, state.search.bulk.model
     in_time = len(search.archive.batches) == tuning.LINEAR_BY and may_emulate(context)
     if in_time and model is not None and model.error > tuning.NONLINEAR_ERROR:
-        return Handover("emulated")
+        return Handover("emulated", first_design=len(search.archive))
     too_many = state.trial is not None and not state.trial.few_modes
     leaves = too_many and is_lost(search) and _may_leave(context, search)
     return _to_local(search) if leaves else None
