@@ -53,11 +53,13 @@ class State:
 def start(context: Context, handover: Handover) -> State:
     evaluator, problem = context.evaluator, context.problem
     capacity = (_template(context) or Emulator).capacity
-    made = handover.first_design
-    planned = min(evaluator.remaining + made, int(capacity / tuning.EMULATOR_SHARE))
+    most = int(capacity / tuning.EMULATOR_SHARE)
     if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
         needed = tuning.PLANNED_PER_INPUT * context.dim * (1 + problem.has_data)
-        planned = min(planned, max(tuning.LEAST_PLANNED, needed))
+        most = min(most, max(tuning.LEAST_PLANNED, needed))
+    # Where calls are plenty, earlier ones need not shorten the training.
+    made = handover.first_design * (evaluator.remaining + handover.first_design <= most)
+    planned = min(evaluator.remaining + made, most)
     for_a_plane = tuning.PLANE_PER_INPUT * context.dim + tuning.PLANE_SPARE
     for_a_plane = min(for_a_plane, tuning.LARGEST_FIRST_DESIGN * planned)
     size = math.ceil(max(tuning.FIRST_DESIGN_SHARE * planned, for_a_plane))

@@ -9,7 +9,8 @@ from torch import Tensor
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context, Handover
 from ebm_torch.methods.default.span.regression import ranked_outputs, slopes
-from ebm_torch.methods.default.span.subspace import SCOUT_SPREAD, Subspace, allows_subspace
+from ebm_torch.methods.default.span.scouts import hits_outside
+from ebm_torch.methods.default.span.subspace import Subspace, allows_subspace
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.moves import standard_normal
@@ -20,7 +21,6 @@ _CALLS_PER_SLOPE = 1.35  # for each input, to fit a plane and to judge it
 _UNEXPLAINED = 0.3  # of an output's variance; with more left, finer modes may matter
 _WORTHWHILE = 0.5  # of what the modes leave; slopes that leave more are not worth an axis
 _CALLS_PER_INPUT = 2  # from which an emulator of all inputs learns slopes better than a regression
-_SCOUTS = 100  # they miss a second way of failing one time in 60
 
 
 def search(context: Context, route: str) -> Handover:
@@ -31,9 +31,9 @@ def search(context: Context, route: str) -> Handover:
     is_hard = problem.dim > tuning.WELL_EMULATED_INPUTS and (problem.has_data or route != "direct")
     if (is_wide or (is_free and is_hard)) and _can_reduce(context):
         modes, shares = _field_modes(context)
-        if len(shares):
-            return _for_a_field(context, modes, shares)
-        if is_wide:
+        if len(shares) and (handover := _for_a_field(context, modes, shares)):
+            return handover
+        if is_wide and not len(shares):
             return _for_independent_inputs(context)
     return Handover("local" if is_wide else route)
 
@@ -51,28 +51,26 @@ def _field_modes(context: Context) -> tuple[Tensor, Tensor]:
     return modes[:, :count].to(context.device), shares[:count].to(context.device)
 
 
-def _for_a_field(context: Context, modes: Tensor, shares: Tensor) -> Handover:
+def _for_a_field(context: Context, modes: Tensor, shares: Tensor) -> Handover | None:
     """The modes alone, unless a regression on all inputs explains much more than one on them."""
-    ledger, dim, budget = context.ledger, context.problem.dim, context.evaluator.remaining
+    ledger, problem, budget = context.ledger, context.problem, context.evaluator.remaining
     first = len(ledger)
-    for count in (
-        tuning.FIRST_DESIGN_SHARE * budget,
-        min(_CALLS_PER_SLOPE * dim, tuning.LARGEST_FIRST_DESIGN * budget),
-    ):
-        _draw(context, math.ceil(count) - (len(ledger) - first))
+    for share in (tuning.FIRST_DESIGN_SHARE, tuning.LARGEST_FIRST_DESIGN):
+        count = math.ceil(min(share * budget, _CALLS_PER_SLOPE * problem.dim))
+        _draw(context, first + count - len(ledger))
         calls = ledger.whole[first:]
         y = ranked_outputs(calls)
         left = slopes(calls.u @ modes, y, torch.ones_like(shares).diag(), shares)[1]
         if left.max() < _UNEXPLAINED:
             break
     found, least = slopes(calls.u, y, modes, shares)
-    found, subspace = found[:, least < _WORTHWHILE * left], Subspace.of(context.problem, modes)
-    if not found.shape[1]:
-        ledger.work_in(subspace)
-    elif dim > min(tuning.MOST_DENSE_INPUTS, budget / _CALLS_PER_INPUT):
-        ledger.work_in(replace(Subspace.of(context.problem, modes, found), fitted_to=len(ledger)))
-        return Handover("emulated")
-    return Handover("emulated", first_design=len(calls))
+    found = found[:, least < _WORTHWHILE * left]
+    if found.shape[1] and problem.dim <= min(tuning.MOST_DENSE_INPUTS, budget / _CALLS_PER_INPUT):
+        return Handover("emulated", first_design=count)
+    if len(hits_outside(context, subspace := Subspace.of(problem, modes, found))):
+        return None
+    ledger.work_in(replace(subspace, fitted_to=len(ledger)) if found.shape[1] else subspace)
+    return Handover("emulated", first_design=0 if found.shape[1] else count)
 
 
 def _for_independent_inputs(context: Context) -> Handover:
@@ -88,7 +86,7 @@ def _for_independent_inputs(context: Context) -> Handover:
     found, left = slopes(calls.u, y, calls.u[:0].T, calls.score[:0])
     left[left[:2].argmax()] = 1.0
     subspace = Subspace.of(problem, found[:, left < _UNEXPLAINED])
-    if left[:2].min() < _UNEXPLAINED and not _fails_across(context, subspace):
+    if left[:2].min() < _UNEXPLAINED and not len(hits_outside(context, subspace)):
         ledger.work_in(replace(subspace, fitted_to=len(ledger)))
         return Handover("emulated")
     prior = Proposal.of(Mixture.spherical(problem.dim, 1.0, context.device))
@@ -99,14 +97,3 @@ def _draw(context: Context, count: int) -> None:
     if count > 0:
         shape = count, context.problem.dim
         context.ledger(standard_normal(context.generator, shape, context.device))
-
-
-def _fails_across(context: Context, subspace: Subspace) -> bool:
-    """Whether scouts find the event outside the subspace. Data might rule out what they find."""
-    if context.problem.has_data:
-        return False
-    origin = subspace.axes.new_zeros(
-        min(_SCOUTS, context.evaluator.remaining // 2), subspace.axes.shape[1]
-    )
-    scouts = context.ledger(SCOUT_SPREAD * subspace.lift(origin, context.generator))
-    return bool(scouts.score.max() >= context.problem.level)

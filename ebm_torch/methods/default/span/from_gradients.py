@@ -7,6 +7,7 @@ from ebm_torch.evaluation.values import Gradients
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context, Handover
 from ebm_torch.methods.default.span.moments import Moments, left_out, scaled
+from ebm_torch.methods.default.span.scouts import hits_outside
 from ebm_torch.methods.default.span.subspace import (
     MOST_AXES,
     SCOUT_SPREAD,
@@ -18,6 +19,10 @@ from ebm_torch.sampling.moves import standard_normal
 _BATCH_SHARE, _BATCH = 0.03, (4, 12)  # of the budget, and in calls, for each look at the gradients
 _BATCHES = 6  # enough to show `MOST_AXES` directions, and to test them on new calls
 _SCOUT_EVERY, _SCOUT_WEIGHT = 3, 0.5  # far out, a gradient may show a mode, or only what is absurd
+_SURVEYS, _FOLLOWED = (
+    2,
+    3,
+)  # by scouts, the second to test what the first added; hits with gradients
 _LEAST_LOCAL = 500  # calls; with fewer, a poor subspace does better than chains on the model
 _TESTED = 48  # gradients of a round that test the subspace
 _REVISED_UNTIL = 0.5  # of the budget, so that new calls can measure the new emulator's error
@@ -35,16 +40,17 @@ def search(context: Context, route: str) -> tuple[Moments, Handover] | str | Non
     if isinstance(found := _survey(context), str):
         return found
     (moments, is_closed), dim = found, context.problem.dim
-    axes = moments.axes()[:, :MOST_AXES]
-    rank, made = axes.shape[1], len(context.ledger)
+    rank, made = moments.axes().shape[1], len(context.ledger)
     may_reduce = rank > 0 and allows_subspace(context.problem, context.options)
     is_small = may_reduce and is_closed and 2 * rank <= dim
     if not is_small and dim <= (2 * MOST_AXES if rank else tuning.MOST_DENSE_INPUTS):
         return moments, Handover(route, first_design=made)
     if not is_small and (_may_move_locally(context) or not may_reduce):
         return moments, Handover("local")
-    context.ledger.work_in(Subspace.of(context.problem, axes))
-    return moments, Handover("emulated", first_design=made)
+    if (scouted := _scouted(context, moments)) is None:
+        return moments, Handover(route if dim <= tuning.MOST_DENSE_INPUTS else "local")
+    context.ledger.work_in(_subspace(context, scouted))
+    return scouted, Handover("emulated", first_design=made)
 
 
 def revised(context: Context, moments: Moments) -> tuple[Moments, Subspace | Handover | None]:
@@ -59,7 +65,7 @@ def revised(context: Context, moments: Moments) -> tuple[Moments, Subspace | Han
     if lost > _FAR_TOO_SMALL and axes.shape[1] > MOST_AXES and _may_move_locally(context):
         return moments, Handover("local")
     if lost > 1 and evaluator.calls < _REVISED_UNTIL * evaluator.stage_budget:
-        return moments, Subspace.of(context.problem, axes[:, :MOST_AXES])
+        return moments, _subspace(context, moments)
     return moments, None
 
 
@@ -90,6 +96,22 @@ def _survey(context: Context) -> tuple[Moments, bool] | str:
         if is_known or is_costly or 2 * rank > problem.dim:
             break
     return moments, is_closed
+
+
+def _scouted(context: Context, moments: Moments) -> Moments | None:
+    """With the gradients of scouts in the event, or None if a way of failing stays outside."""
+    for _ in range(_SURVEYS):
+        if not len(hits := hits_outside(context, _subspace(context, moments))[:_FOLLOWED]):
+            return moments
+        rank, found = moments.axes().shape[1], context.ledger.with_gradients(hits)
+        moments = moments.added(scaled(*found, found[0].log_likelihood.max()))
+        if not rank < moments.axes().shape[1] <= MOST_AXES:
+            break
+    return None
+
+
+def _subspace(context: Context, moments: Moments) -> Subspace:
+    return Subspace.of(context.problem, moments.axes()[:, :MOST_AXES])
 
 
 def _reused(context: Context) -> Moments:

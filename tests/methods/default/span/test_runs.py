@@ -8,6 +8,7 @@ from scipy import stats
 
 from ebm_torch import GaussianLikelihood, Problem, RareEventModule, distributions, estimate
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.span import from_gradients
 
 tail = stats.norm.sf
 
@@ -32,6 +33,12 @@ def test_a_way_of_failing_that_never_decides_near_the_prior_is_found(assert_righ
     assert result.details["directions"] == 2 and 0 < result.gradient_calls < result.calls
     assert result.failure_samples.x.shape[1] == 2000
     assert f"{result.gradient_calls} of those calls" in str(result)
+
+
+def test_a_jump_outside_the_gradients_span_is_not_lost(assert_right):
+    result = estimate(wide(8, lambda x: x[:, 0] + 20 * (x[:, 1] > 3.5), 4), 4000)
+    assert_right(result, 1 - (1 - tail(4)) * (1 - tail(3.5)), largest_cov=0.1)
+    assert "directions" not in result.details
 
 
 def test_data_and_a_discrete_input_get_their_own_directions(assert_right):
@@ -61,9 +68,8 @@ def test_a_wrong_gradient_is_named_and_causes_no_bias(spoil):
 
 
 def test_a_subspace_that_misses_part_of_the_model_causes_no_bias(monkeypatch):
-    monkeypatch.setattr(
-        "ebm_torch.methods.default.span.from_gradients.check_gradients", lambda *_: None
-    )
+    monkeypatch.setattr(from_gradients, "check_gradients", lambda *_: None)
+    monkeypatch.setattr(from_gradients, "hits_outside", lambda *_: [])
     given, missed = frame(200, 2).T
     problem = wide(200, lambda x: (x @ (0.8 * given + 0.6 * missed), given.expand_as(x)), 2)
     result = estimate(problem, 500)
