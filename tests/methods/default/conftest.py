@@ -1,9 +1,11 @@
 import math
 
 import pytest
+import pytorch_lightning as pl
+import torch
 from scipy import stats
 
-from ebm_torch import Problem
+from ebm_torch import Problem, RareEventModule, estimate
 
 
 @pytest.fixture
@@ -38,5 +40,22 @@ def assert_warned():
     def check(result, *phrases):
         assert not result.reliable
         assert any(words in text for words in phrases for text in result.warnings), result.warnings
+
+    return check
+
+
+@pytest.fixture
+def assert_resumes_exactly(tmp_path):
+    """Checks that a run from a checkpoint after two rounds ends as the whole run does."""
+
+    def check(**arguments):
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        first = pl.Trainer(accelerator="cpu", max_epochs=2, **quiet)
+        first.fit(RareEventModule(**arguments))
+        first.save_checkpoint(tmp_path / "two.ckpt")
+        assert torch.load(tmp_path / "two.ckpt", weights_only=True)
+        module = RareEventModule.load_from_checkpoint(tmp_path / "two.ckpt", **arguments)
+        pl.Trainer(accelerator="cpu", max_epochs=-1, **quiet).fit(module)
+        assert module.rounds > 2 and module.result() == estimate(**arguments)
 
     return check

@@ -23,6 +23,7 @@ _SURVEYS, _FOLLOWED = (
     2,
     3,
 )  # by scouts, the second to test what the first added; hits with gradients
+_MOST_WITHOUT_DATA = 16  # directions; in more, tangent planes beat an emulator of a kinked model
 _LEAST_LOCAL = 500  # calls; with fewer, a poor subspace does better than chains on the model
 _TESTED = 48  # gradients of a round that test the subspace
 _REVISED_UNTIL = 0.5  # of the budget, so that new calls can measure the new emulator's error
@@ -42,7 +43,7 @@ def search(context: Context, route: str) -> tuple[Moments, Handover] | str | Non
     (moments, is_closed), dim = found, context.problem.dim
     rank, made = moments.axes().shape[1], len(context.ledger)
     may_reduce = rank > 0 and allows_subspace(context.problem, context.options)
-    is_small = may_reduce and is_closed and 2 * rank <= dim
+    is_small = may_reduce and is_closed and rank <= _small_rank(context)
     if not is_small and dim <= (2 * MOST_AXES if rank else tuning.MOST_DENSE_INPUTS):
         return moments, Handover(route, first_design=made)
     if not is_small and (_may_move_locally(context) or not may_reduce):
@@ -91,11 +92,17 @@ def _survey(context: Context) -> tuple[Moments, bool] | str:
         is_closed = left_out(rows[~is_scout], moments.axes()[:, :MOST_AXES]) <= 1
         moments = moments.added(rows)
         rank = moments.axes().shape[1]
-        is_known = rank > 0 and batch >= fewest if is_closed else rank > MOST_AXES
+        is_known = is_closed and rank > 0 and batch >= fewest
         is_costly = evaluator.calls + size > tuning.LARGEST_FIRST_DESIGN * evaluator.stage_budget
-        if is_known or is_costly or 2 * rank > problem.dim:
+        if is_known or is_costly or rank > _small_rank(context):
             break
     return moments, is_closed
+
+
+def _small_rank(context: Context) -> int:
+    """The most directions that are worth a subspace."""
+    most = MOST_AXES if context.problem.has_data else _MOST_WITHOUT_DATA
+    return min(most, context.problem.dim // 2)
 
 
 def _scouted(context: Context, moments: Moments) -> Moments | None:

@@ -12,10 +12,12 @@ _SHARE = 0.08  # of the calls left; it costs 4 % in error
 def hits_outside(context: Context, subspace: Subspace) -> Tensor:
     """Points in the event that have the subspace's coordinates at zero, and the rest far out.
 
-    With data nothing is tried, since they might rule out what is found.
+    With data nothing is tried, since they might rule out what is found. Nor is it for a common
+    event, to which a rare way of failing adds nothing.
     """
     count = min(_MOST_SCOUTS, int(_SHARE * context.evaluator.remaining))
-    if context.problem.has_data or not count:
+    is_common = context.ledger.calls.score.median() >= context.problem.level
+    if context.problem.has_data or is_common or not count:
         return subspace.axes.T[:0]
     origin = subspace.axes.new_zeros(count, subspace.axes.shape[1])
     scouts = context.ledger(SCOUT_SPREAD * subspace.lift(origin, context.generator))

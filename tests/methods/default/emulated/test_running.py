@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-import pytorch_lightning as pl
 import torch
 from scipy import stats
 
@@ -13,7 +12,6 @@ from ebm_torch import (
     GaussianLikelihood,
     MLPEmulator,
     ModelUnavailable,
-    RareEventModule,
     estimate,
 )
 from ebm_torch.evaluation.evaluator import Evaluator
@@ -38,20 +36,9 @@ def test_a_target_ends_the_run_early(normals, assert_right):
 
 
 @pytest.mark.parametrize("emulator", ["gp", MLPEmulator(steps=30)], ids=["gp", "mlp"])
-def test_a_checkpoint_resumes_exactly(normals, tmp_path, emulator):
-    arguments = {
-        "problem": normals(2, curved, 9.0),
-        "budget": 40,
-        "method": Default(emulator=emulator),
-    }
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    first = pl.Trainer(accelerator="cpu", max_epochs=2, **quiet)
-    first.fit(RareEventModule(**arguments))
-    first.save_checkpoint(tmp_path / "two.ckpt")
-    assert torch.load(tmp_path / "two.ckpt", weights_only=True)
-    module = RareEventModule.load_from_checkpoint(tmp_path / "two.ckpt", **arguments)
-    pl.Trainer(accelerator="cpu", max_epochs=-1, **quiet).fit(module)
-    assert module.rounds > 2 and module.result() == estimate(**arguments)
+def test_a_checkpoint_resumes_exactly(normals, assert_resumes_exactly, emulator):
+    problem = normals(2, curved, 9.0)
+    assert_resumes_exactly(problem=problem, budget=40, method=Default(emulator=emulator))
 
 
 def test_a_run_folder_resumes_exactly_and_continues(normals, assert_right, tmp_path):

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-import pytorch_lightning as pl
 import torch
 from scipy import stats
 
-from ebm_torch import GaussianLikelihood, Problem, RareEventModule, distributions, estimate
+from ebm_torch import GaussianLikelihood, Problem, distributions, estimate
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.span import from_gradients
 
@@ -78,17 +77,9 @@ def test_a_subspace_that_misses_part_of_the_model_causes_no_bias(monkeypatch):
     assert abs(np.log(result.probability / tail(2))) < 4 * result.cov < 2
 
 
-def test_a_checkpoint_in_a_subspace_resumes_exactly(tmp_path):
+def test_a_checkpoint_in_a_subspace_resumes_exactly(assert_resumes_exactly):
     axes = frame(100, 2)
-    arguments = {"problem": wide(100, lambda x: (x @ axes).exp().sum(1), 30), "budget": 60}
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    first = pl.Trainer(accelerator="cpu", max_epochs=2, **quiet)
-    first.fit(RareEventModule(**arguments))
-    first.save_checkpoint(tmp_path / "two.ckpt")
-    assert torch.load(tmp_path / "two.ckpt", weights_only=True)
-    module = RareEventModule.load_from_checkpoint(tmp_path / "two.ckpt", **arguments)
-    pl.Trainer(accelerator="cpu", max_epochs=-1, **quiet).fit(module)
-    assert module.rounds > 2 and module.result() == estimate(**arguments)
+    assert_resumes_exactly(problem=wide(100, lambda x: (x @ axes).exp().sum(1), 30), budget=60)
 
 
 @pytest.mark.parametrize("as_field", [True, False], ids=["random_field", "multivariate_normal"])
