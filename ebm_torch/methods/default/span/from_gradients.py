@@ -23,11 +23,12 @@ _SURVEYS, _FOLLOWED = (
     2,
     3,
 )  # by scouts, the second to test what the first added; hits with gradients
-_MOST_WITHOUT_DATA = 16  # directions; in more, tangent planes beat an emulator of a kinked model
+# Directions. In more, tangent planes beat an emulator of a kinked model. A span that is not exact
+# must be smaller, since the tail tends to bring further directions.
+_MOST_WITHOUT_DATA, _EXACT = (8, 16), 0.01
 _LEAST_LOCAL = 500  # calls; with fewer, a poor subspace does better than chains on the model
 _TESTED = 48  # gradients of a round that test the subspace
 _REVISED_UNTIL = 0.5  # of the budget, so that new calls can measure the new emulator's error
-_FAR_TOO_SMALL = 5.0  # times what may be left out, at which gradient moves serve better
 
 
 def search(context: Context, route: str) -> tuple[Moments, Handover] | str | None:
@@ -40,10 +41,10 @@ def search(context: Context, route: str) -> tuple[Moments, Handover] | str | Non
         return None
     if isinstance(found := _survey(context), str):
         return found
-    (moments, is_closed), dim = found, context.problem.dim
+    (moments, lost), dim = found, context.problem.dim
     rank, made = moments.axes().shape[1], len(context.ledger)
     may_reduce = rank > 0 and allows_subspace(context.problem, context.options)
-    is_small = may_reduce and is_closed and rank <= _small_rank(context)
+    is_small = may_reduce and lost <= 1 and rank <= _small_rank(context, lost)
     if not is_small and dim <= (2 * MOST_AXES if rank else tuning.MOST_DENSE_INPUTS):
         return moments, Handover(route, first_design=made)
     if not is_small and (_may_move_locally(context) or not may_reduce):
@@ -62,16 +63,16 @@ def revised(context: Context, moments: Moments) -> tuple[Moments, Subspace | Han
     rows = scaled(*ledger.latest, ledger.calls.log_likelihood.max())
     rows, ledger.latest = rows[:: len(rows) // _TESTED + 1], None
     lost, moments = left_out(rows, ledger.subspace.axes), moments.added(rows)
-    axes = moments.axes()
-    if lost > _FAR_TOO_SMALL and axes.shape[1] > MOST_AXES and _may_move_locally(context):
+    if lost <= 1 or evaluator.calls >= _REVISED_UNTIL * evaluator.stage_budget:
+        return moments, None
+    is_large = moments.axes().shape[1] > _small_rank(context, lost)
+    if is_large and context.problem.dim > 2 * MOST_AXES and _may_move_locally(context):
         return moments, Handover("local")
-    if lost > 1 and evaluator.calls < _REVISED_UNTIL * evaluator.stage_budget:
-        return moments, _subspace(context, moments)
-    return moments, None
+    return moments, _subspace(context, moments)
 
 
-def _survey(context: Context) -> tuple[Moments, bool] | str:
-    """Batches of gradients, until one lies in the span of those before. Says whether one did."""
+def _survey(context: Context) -> tuple[Moments, float] | str:
+    """Batches of gradients, until one lies in the span of those before, and what it left out."""
     problem, evaluator, ledger = context.problem, context.evaluator, context.ledger
     size = min(max(round(_BATCH_SHARE * evaluator.stages[0]), _BATCH[0]), _BATCH[1])
     size, moments = min(size, evaluator.remaining - CHECK_CALLS), _reused(context)
@@ -89,19 +90,19 @@ def _survey(context: Context) -> tuple[Moments, bool] | str:
             return doubt
         rows = scaled(calls, gradients, ledger.calls.log_likelihood.max())
         rows[is_scout] *= _SCOUT_WEIGHT
-        is_closed = left_out(rows[~is_scout], moments.axes()[:, :MOST_AXES]) <= 1
+        lost = left_out(rows[~is_scout], moments.axes()[:, :MOST_AXES])
         moments = moments.added(rows)
         rank = moments.axes().shape[1]
-        is_known = is_closed and rank > 0 and batch >= fewest
+        is_known = lost <= 1 and rank > 0 and batch >= fewest
         is_costly = evaluator.calls + size > tuning.LARGEST_FIRST_DESIGN * evaluator.stage_budget
-        if is_known or is_costly or rank > _small_rank(context):
+        if is_known or is_costly or rank > _small_rank(context, 0.0):
             break
-    return moments, is_closed
+    return moments, lost
 
 
-def _small_rank(context: Context) -> int:
-    """The most directions that are worth a subspace."""
-    most = MOST_AXES if context.problem.has_data else _MOST_WITHOUT_DATA
+def _small_rank(context: Context, lost: float) -> int:
+    """The most directions that are worth a subspace, if it leaves out so much."""
+    most = MOST_AXES if context.problem.has_data else _MOST_WITHOUT_DATA[lost < _EXACT]
     return min(most, context.problem.dim // 2)
 
 
