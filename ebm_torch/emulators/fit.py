@@ -117,9 +117,11 @@ def tested(fit: Fit, lesson: Lesson) -> Tested:
     missed = allowed(mean, fit.scale(x), side) - mean
     error = size = typical(missed, weight, side).clamp(min=LEAST_ERROR)
     if spread is not None:
+        # A piece that decides nothing at its mean may still be so unsure that it could.
+        feared = (fit.joined(pieces + fit.centre + LARGEST_FACTOR * spread) - mean) * (side == 0)
         spread = (fit.joined(pieces + fit.centre + spread) - mean).clamp(min=LEAST_ERROR**2)
         error = typical(missed / spread, weight, side).clamp(1, LARGEST_FACTOR)
-        missed = missed.abs().maximum(LARGEST_FACTOR * spread * (side == 0))
+        missed = missed.abs().maximum(feared)
     values = fit.scale.invert(mean)
     miss = typical(allowed(values, x, side) - values, weight, side)
     worst = float((missed.abs() * weight[:, None].sqrt()).max()) / (lesson.unit or 1)

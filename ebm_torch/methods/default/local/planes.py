@@ -49,6 +49,9 @@ _TEMPER = 0.35  # the power of a draw's weight in its plane's worth; at 1, few p
 _FIT_STEPS = 15  # for the kinds' shares, from equal ones; more would follow a few heavy draws
 _FITTED_POINTS = 500  # enough for so few shares
 _WIDE = 0.75  # times the reliability index, the scouts' spread: one in 11 passes a plane there
+_SCOUT_SHARE = 0.33  # of the calls left, at most; a missed plane costs more than those draws
+_COVERED = 0.8  # a cosine; a plane at a smaller angle to a known one gets draws from that
+_ENDLESS = 0.7  # of the scouts' planes; if more are new, the model is curved and they never run out
 _TRIALS = (2, 4)  # batches after the scouts'; each has the planes that the last one found
 _GROWTH = 0.5  # times the draws so far, in the next batch
 _DISAGREEMENT = 10.0  # a factor; a short climb and a short trial are each off by up to 3
@@ -194,6 +197,28 @@ def _grown(context: Context, fan: Fan, found: Planes, batches: list[Batch]) -> F
     return fan.refitted(context.ledger.calls.u[calls], calls, weight.log())
 
 
+def _scouted(context: Context, planes: Planes, probability: float, size: int) -> Planes:
+    """With the planes of widely spread draws, in batches while they find separate ways of failing.
+
+    A steep one decides the score only near its own threshold, where no chain leads, and of many
+    equal ones the chains lose some.
+    """
+    shape, index = (
+        (max(size, tuning.LEAST_SURVEY), context.problem.dim),
+        -special.ndtri(probability),
+    )
+    for _ in range(max(int(_SCOUT_SHARE * context.evaluator.remaining / shape[0]), 1)):
+        u = standard_normal(context.generator, shape, context.device) * max(_WIDE * index, 1)
+        scouts = sloped(context, u / reach(u).clamp(min=1)[:, None])
+        found = Planes.latest(context, scouts, (scouts.score >= context.problem.level).double())
+        matters = log_ndtr(-found.distance) > math.log(tuning.NEGLIGIBLE * probability)
+        is_new = (found.normal[matters] @ planes.normal.T).amax(1) < _COVERED
+        planes += found
+        if not 0 < is_new.sum() < _ENDLESS * len(is_new):
+            break
+    return planes
+
+
 def tried(context: Context, planes: Planes, ramp: Ramp, size: int, seen: Witnesses) -> Fan | None:
     """The mixture after its trial batches, unless chains promise more for each call.
 
@@ -203,13 +228,7 @@ def tried(context: Context, planes: Planes, ramp: Ramp, size: int, seen: Witness
     rough = float(seen.log_weight.logsumexp(0).exp())
     if not len(planes.call) or not 0 < rough < tuning.COMMON:
         return None
-    # A steep way of failing decides the score only near its own threshold, where no chain leads.
-    shape = max(size, tuning.LEAST_SURVEY), context.problem.dim
-    u = standard_normal(context.generator, shape, context.device)
-    u *= max(-_WIDE * special.ndtri(rough), 1)
-    scouts = sloped(context, u / reach(u).clamp(min=1)[:, None])
-    planes += Planes.latest(context, scouts, (scouts.score >= context.problem.level).double())
-    fan = Fan.of(context, planes, rough)
+    fan = Fan.of(context, _scouted(context, planes, rough, size), rough)
     batches: list[Batch] = []
     while len(batches) < _TRIALS[0] or combine(batches).probability < rough / _DISAGREEMENT:
         hopeless = batches and combine(batches).probability < rough / _HOPELESS
