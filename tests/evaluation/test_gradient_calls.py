@@ -18,7 +18,7 @@ SQUARES = Problem(INPUTS, lambda x: ((x**2).sum(1), 2 * x), 9, backend="numpy", 
 
 def test_a_point_with_its_gradient_is_one_call(normal):
     evaluator, u = Evaluator(SQUARES, 30), normal(5, 2)
-    ledger = Ledger(evaluator, u.device)
+    ledger = Ledger(evaluator, torch.Generator())
     ledger(u[:2])
     calls, gradients = ledger.with_gradients(u[2:])
     assert torch.equal(gradients.score, 2 * u[2:]) and gradients[1:] == (None, None)
