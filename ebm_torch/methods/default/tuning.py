@@ -9,9 +9,7 @@ import math
 
 # The run
 MOST_DENSE_INPUTS = 1000  # with more, no route forms a matrix of inputs by inputs unless told to
-MOST_INPUTS = (
-    3000  # even then: such a fit's memory grows with their square, its time with their cube
-)
+MOST_INPUTS = 3000  # even then: its memory grows with their square, and its time with their cube
 S_RANGE = (-5.0, 15.0)  # of V's features; 15 is a probability of 1e-51, and a trend goes on
 FARTHEST = 36.0  # no call lies beyond this + √d; the prior's mass there is below 1e-281
 ESCAPED_SHARE = 1e-3  # of the estimate beyond that distance earns a warning; less cannot show

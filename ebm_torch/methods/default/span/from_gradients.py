@@ -19,10 +19,8 @@ from ebm_torch.sampling.moves import standard_normal
 _BATCH_SHARE, _BATCH = 0.03, (4, 12)  # of the budget, and in calls, for each look at the gradients
 _BATCHES = 6  # enough to show `MOST_AXES` directions, and to test them on new calls
 _SCOUT_EVERY, _SCOUT_WEIGHT = 3, 0.5  # far out, a gradient may show a mode, or only what is absurd
-_SURVEYS, _FOLLOWED = (
-    2,
-    3,
-)  # by scouts, the second to test what the first added; hits with gradients
+_SURVEYS = 2  # by scouts; the second tests what the first added
+_FOLLOWED = 3  # of the scouts in the event, which are called again for their gradients
 # Directions. In more, tangent planes beat an emulator of a kinked model. A span that is not exact
 # must be smaller, since the tail tends to bring further directions.
 _MOST_WITHOUT_DATA, _EXACT = (8, 16), 0.01
