@@ -132,11 +132,9 @@ class GPEmulator(Emulator):
 
     def adopt(self, processes: Sequence[Process], unit: Tensor) -> None:
         """Takes over fits to the same points and settings, with their outputs divided by `unit`."""
-        self.log_settings, self.points = processes[0].settings, processes[0].u
-        self.directions, self.next_directions = (
-            processes[0].directions,
-            processes[0].next_shape()[1],
-        )
+        first = processes[0]  # autograd refuses what was made in inference mode, but not a copy
+        self.log_settings, self.points = first.settings.clone(), first.u.clone()
+        self.directions, self.next_directions = first.directions.clone(), first.next_shape()[1]
         self.coefficients = torch.cat([one.coefficients() for one in processes], 1) / unit
         self.centre = torch.cat([process.centre for process in processes]) / unit
         self.amplitude = (1 / unit).expand(self.coefficients.shape[1]).clone()

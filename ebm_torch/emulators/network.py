@@ -87,13 +87,17 @@ class MLPEmulator(Emulator):
         )
         self.seen.fill_(len(u))
         rows = torch.multinomial(chance, steps * _BATCH, replacement=True, generator=generator)
+        self._descend(x, target, 2 * chance[:, None] * column, rows.view(steps, _BATCH))
+
+    @torch.inference_mode()
+    def _descend(self, x: Tensor, target: Tensor, weights: Tensor, batches: Tensor) -> None:
         layers = [layer.to(torch.float32, copy=True) for layer in self.layers]
         optimizer = Soap(layers, _DECAY)
-        shrink = _SHRINK_EVERY * (1 - len(u) / (_CALLS_PER_WEIGHT * layers[0].numel()))
-        for step, batch in enumerate(rows.view(steps, _BATCH)):
-            weights = 2 * chance[batch, None] * column
-            rate = _RATE * min((step + 1) / _WARM_UP, 1 - step / steps)
-            optimizer.step(_gradients(layers, x[batch], target[batch], weights), rate)
+        shrink = _SHRINK_EVERY * (1 - len(x) / (_CALLS_PER_WEIGHT * layers[0].numel()))
+        for step, rows in enumerate(batches):
+            batch = (table.index_select(0, rows) for table in (x, target, weights))
+            rate = _RATE * min((step + 1) / _WARM_UP, 1 - step / len(batches))
+            optimizer.step(_gradients(layers, *batch), rate)
             if shrink > 0 and (step + 1) % _SHRINK_EVERY == 0:
                 _shrink_weak_directions(layers[0][:-1], shrink * rate)
         for parameter, layer in zip(self.layers, layers, strict=True):

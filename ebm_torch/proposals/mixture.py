@@ -1,6 +1,7 @@
 """Gaussian mixtures in standard normal space, cheap to evaluate with many inputs."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -124,12 +125,16 @@ class Mixture:
             return Frame.of(centre, covariance)
         return Frame.of(self.frame.colour(centre), self.frame.root @ covariance @ self.frame.root)
 
-    def log_prob(self, u: Tensor) -> Tensor:
-        return torch.cat([log_sum(self._part_log_probs(chunk)) for chunk in self._chunks(u)])
+    def whiten(self, u: Tensor) -> Tensor:
+        return u if self.frame is None else self.frame.whiten(u)
+
+    def log_prob(self, u: Tensor, z: Tensor | None = None) -> Tensor:
+        """`z` spares it `whiten(u)`, which mixtures in the same frame can share."""
+        return torch.cat([log_sum(self._part_log_probs(*chunk)) for chunk in self._chunks(u, z)])
 
     def membership(self, u: Tensor) -> Tensor:
         """(parts, n): the probability that each point was drawn from each part."""
-        blocks = [_relative(self._part_log_probs(chunk))[0] for chunk in self._chunks(u)]
+        blocks = [_relative(self._part_log_probs(*chunk))[0] for chunk in self._chunks(u, None)]
         return torch.cat([block.div_(block.sum(0)) for block in blocks], dim=1)
 
     def transform(self, part: Tensor, noise: Tensor) -> Tensor:
@@ -139,16 +144,20 @@ class Mixture:
         z = torch.cat(list(map(self._transform, part.split(rows), noise.split(rows))))
         return z if self.frame is None else self.frame.colour(z)
 
-    def _chunks(self, u: Tensor) -> tuple[Tensor, ...]:
+    def _chunks(self, u: Tensor, z: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         parts, dim, rank = self.basis.shape
-        return u.split(max(256, _CHUNK_ELEMENTS // (dim + parts * (rank + 1))))
+        rows = max(256, _CHUNK_ELEMENTS // (dim + parts * (rank + 1)))
+        whitened = map(self.whiten, u.split(rows)) if z is None else z.split(rows)
+        return zip(u.split(rows), whitened, strict=True)
 
     def _transform(self, part: Tensor, noise: Tensor) -> Tensor:
         mirror = self._mirror[part]
-        noise = noise - 2 * (noise * mirror).sum(1, keepdim=True) * mirror
-        basis = self.basis[part]
-        along = (noise[:, :, None] * basis).sum(1) * (self.stretch.sqrt() - 1)[part]
-        return self.mean[part] + self.scale[part] * (noise + (basis * along[:, None, :]).sum(2))
+        noise = noise.addcmul((noise * mirror).sum(1, keepdim=True), mirror, value=-2)
+        if self.basis.shape[2]:
+            basis = self.basis.mT.contiguous().index_select(0, part)
+            along = (noise[:, None] @ basis.mT) * (self.stretch.sqrt() - 1)[part, None]
+            noise += (along @ basis)[:, 0]
+        return self.mean[part].addcmul_(self.scale[part], noise)
 
     @cached_property
     def _mirror(self) -> Tensor:
@@ -157,13 +166,12 @@ class Mixture:
         mirror[:, 0] += torch.where(mirror[:, 0] < 0, -1.0, 1.0)
         return mirror / mirror.norm(dim=1, keepdim=True)
 
-    def _part_log_probs(self, u: Tensor) -> Tensor:
-        z = (u if self.frame is None else self.frame.whiten(u)).T
+    def _part_log_probs(self, u: Tensor, z: Tensor) -> Tensor:
         constant, linear, quadratic, projection, offset, curvature = self._coefficients
-        log_prob = torch.addmm(constant, linear, z).add_(quadratic @ z.square())
+        log_prob = torch.addmm(constant, linear, z.T).add_(quadratic @ z.square().T)
         parts, _, rank = self.basis.shape
         if rank:
-            along = torch.addmm(offset, projection, z).square_().mul_(curvature)
+            along = torch.addmm(offset, projection, z.T).square_().mul_(curvature)
             log_prob += along.view(parts, rank, -1).sum(1)
         return log_prob
 

@@ -73,8 +73,13 @@ class Proposal:
         return Proposal.blend(*offers) if offers else None
 
     def log_prob(self, u: Tensor) -> Tensor:
-        pairs = zip(self.shares, self.mixtures, strict=True)
-        return log_sum(torch.stack([math.log(s) + mixture.log_prob(u) for s, mixture in pairs]))
+        framed = {id(one.frame): one for one in self.mixtures if isinstance(one, Mixture)}
+        z = {frame: one.whiten(u) for frame, one in framed.items()}
+        terms = [
+            one.log_prob(u, z[id(one.frame)]) if isinstance(one, Mixture) else one.log_prob(u)
+            for one in self.mixtures
+        ]
+        return log_sum(torch.stack(terms) + u.new_tensor(self.shares).log()[:, None])
 
     def draw(
         self, size: int, generator: torch.Generator, replicates: int = 1

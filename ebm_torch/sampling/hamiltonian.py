@@ -52,6 +52,14 @@ def slope_at(u: Tensor, evaluate: Evaluate) -> Slope:
     return Slope(chains, *gradients)
 
 
+def _force(u: Tensor, evaluate: Evaluate, log_tilt: LogTilt) -> Tensor:
+    """The gradient that `Slope.under` gives, in one backward pass in place of three."""
+    with torch.enable_grad():
+        values = evaluate(u := u.detach().requires_grad_())
+        gradient = _gradient(log_tilt(values.score, values.log_likelihood), u)
+    return gradient.nan_to_num(0.0, 0.0, 0.0) - u.detach()
+
+
 def _gradient(values: Tensor, source: Tensor) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(source)
@@ -126,6 +134,9 @@ def hamiltonian(
                     (cos * across).addcmul(sin, drift),
                     (cos * drift).addcmul(-sin, across),
                 )
+            if leap < leaps - 1:
+                gradient = _force(across.addmm(along, axes.T), evaluate, log_tilt)
+            elif leap < leaps:
                 offered = slope_at(across.addmm(along, axes.T), evaluate)
                 log_density, gradient = offered.under(log_tilt)
         kinetic = 0.5 * (speed.square().sum(1) + drift.square().sum(1))

@@ -114,6 +114,7 @@ def _sides(process: Process, sign: int, piece: Tensor) -> Tensor:
     return side.where(shown, others)
 
 
+@torch.inference_mode()
 def planes(process: Process, generator: torch.Generator) -> list[tuple[int, Tensor]]:
     """Signs and assignments under which a few planes fit the calls well, the best first.
 

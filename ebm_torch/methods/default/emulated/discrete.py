@@ -56,9 +56,9 @@ class WithStates(Mixture):
         depth = (upper.gather(2, state) - level) / self.table[part].gather(2, state)
         return self.states.placed(u, state[:, :, 0], depth[:, :, 0])
 
-    def _part_log_probs(self, u: Tensor) -> Tensor:
+    def _part_log_probs(self, u: Tensor, z: Tensor) -> Tensor:
         log_ratio = (self.table / self.states.mass).log().nan_to_num(0.0)
-        return super()._part_log_probs(u) + summed(log_ratio, self.states.at(u).T)
+        return super()._part_log_probs(u, z) + summed(log_ratio, self.states.at(u).T)
 
 
 def with_states(proposal: Proposal, states: States, points: Tensor) -> Proposal:
