@@ -88,14 +88,19 @@ class States:
         return (mass > least / self.counts[:, None]) & (mass.sum(1, keepdim=True) > least)
 
     def features(self, u: Tensor) -> Tensor:
-        """u with each state's rank in place of its coordinate, and then a column for each state."""
+        """u with each state's rank in place of its coordinate, and then a column for each state.
+
+        Those columns grow with the other inputs, so that two states always lie farther apart than
+        two draws of the rest. An emulator then expects each state to have slopes of its own.
+        """
         if not len(self):
             return u
         state, count = self.at(u), self.counts.to(u)
         rank = (2 * state / (count - 1) - 1) * count.sqrt() / 1.5
         columns, room = [u.index_copy(1, self.inputs, rank)], _MOST_COLUMNS
+        size = 2 * math.sqrt(u.shape[1] / len(self))
         for column, values in zip(state.T, self.values, strict=True):
-            if 2 < len(values) <= min(MOST_UNORDERED, room):
-                columns.append(2 * torch.nn.functional.one_hot(column, len(values)).to(u))
+            if len(values) <= min(MOST_UNORDERED, room):
+                columns.append(size * torch.nn.functional.one_hot(column, len(values)).to(u))
                 room -= len(values)
         return torch.cat(columns, 1)
