@@ -76,8 +76,7 @@ class ProcessFitter:
             entries.append(Entry(parts[0], score + self._head_start("process"), 0))
 
         shape, evaluations = self._start("pieces")
-        # Pieces that lost with a full process had all the calls that they could use.
-        if pieces and (pieces is self.lead or pieces.seen < GPEmulator.capacity):
+        if pieces and (pieces is self.lead or self.proven == "pieces"):  # else new ones do better
             x, side, _ = self.lesson.readings.take(self.rows)
             predicted = pieces.pieces(self.lesson.points.take(self.rows))
             piece = kinks.assigned(side[:, 0], pieces.sign, pieces.scale(x), *predicted)
