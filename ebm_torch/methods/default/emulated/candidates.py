@@ -55,8 +55,12 @@ def draw_candidates(
     calls: int,
     variance: float,
     as_ratio: bool,
+    hopeless: float = math.inf,
 ) -> Candidates:
-    """Enough to choose `calls` among them, and to bring their own variance down to `variance`."""
+    """Enough to choose `calls` among them, and to bring their own variance down to `variance`.
+
+    It gives up as soon as even the most would leave a variance above `hopeless`.
+    """
     most = min(tuning.MOST_CANDIDATE_VALUES // context.dim, tuning.MOST_CANDIDATES)
     most = min(most, tuning.MOST_CANDIDATES_PER_CALL * calls)
     variance = max(variance, tuning.LEAST_CANDIDATE_COV**2)
@@ -72,7 +76,7 @@ def draw_candidates(
         u, log_weight, *columns = map(torch.cat, zip(*blocks, strict=True))
         drawn = Candidates(u, log_weight - math.log(len(u)), Prediction(*columns))
         shortfall = drawn.variance(as_ratio) / variance
-        if not shortfall > 1 or len(u) >= most:
+        if not shortfall > 1 or len(u) >= most or shortfall * variance * len(u) > hopeless * most:
             return drawn
         wanted = min(round(tuning.CANDIDATE_MARGIN * shortfall * len(u)), most)
 

@@ -78,12 +78,11 @@ def _correct(context: Context, ascent: Ascent, as_ratio: bool) -> list[Correctio
             break
         size = size if size < tuning.LAST_BATCH[True] * wanted else round(wanted)
         variance = tuning.CANDIDATE_VARIANCE * (per_call / size + (tuning.UNSEEN_CALLS / size) ** 2)
-        candidates = draw_candidates(context, ascent.surrogate, proposal, size, variance, as_ratio)
-        if candidates.variance(as_ratio) > max(tuning.POOR_CANDIDATES**2, variance):
+        poor, needs = max(tuning.POOR_CANDIDATES**2, variance), (size, variance, as_ratio)
+        candidates = draw_candidates(context, ascent.surrogate, proposal, *needs, poor)
+        if candidates.variance(as_ratio) > poor:
             proposal = mended(context, ascent, proposal, candidates)
-            candidates = draw_candidates(
-                context, ascent.surrogate, proposal, size, variance, as_ratio
-            )
+            candidates = draw_candidates(context, ascent.surrogate, proposal, *needs)
         batches.append(correct(context, ascent, candidates, size, as_ratio))
     return batches
 
