@@ -13,7 +13,7 @@ from ebm_torch.emulators.scales import Scale
 
 _SURPRISE = 0.03  # a precise fit that misses no new call by more is kept as it is
 _ROUGH = 0.03  # a process's error above which a network may do better
-_NETWORK_FROM = 450  # calls; with fewer, a network's thousands of weights are a guess
+_NETWORK_FROM = 450  # exact calls; with fewer, a network's thousands of weights are a guess
 _RIVAL_GROWTH = 2.0  # of the calls, after which a process may challenge the leading network
 _FAR_BEHIND = 2.0  # times the process's error, at which the network is trained no further
 _MOST_HANDICAP = 2.5  # by which a process that is full must beat the network
@@ -47,7 +47,7 @@ def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
         fits.insert(0 if behind < 1 else len(fits), other)
     elif template is not None and type(template) is not GPEmulator:
         fits.insert(0, _trained(lesson, template, None, fits[0]))
-    elif template is None and error > _ROUGH and count >= _NETWORK_FROM:
+    elif template is None and error > _ROUGH and lesson.exact_calls >= _NETWORK_FROM:
         fits.append(_trained(lesson, MLPEmulator(), None, fits[0]))
     return replace(fits[0], rivals=tuple(fits[1:]))
 
@@ -58,7 +58,7 @@ def _behind(lesson: Lesson, old: Fit, tests: dict[str, Tested]) -> float:
     if not lesson.fresh.any():
         return float(old.role != "other")
     # A process that is full has left calls out, and its rare large errors are the worse.
-    handicap = min(max(len(lesson.weight) / GPEmulator.capacity / 2, 1), _MOST_HANDICAP)
+    handicap = min(max(lesson.exact_calls / GPEmulator.capacity / 2, 1), _MOST_HANDICAP)
     # New calls go where the leader is wrong, so a rough rival can win one round and ruin the next.
     if old.role == "other" and handicap > 1 and process.error > PRECISE:
         return 0.0

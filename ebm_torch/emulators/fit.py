@@ -54,6 +54,11 @@ class Lesson(NamedTuple):
     may_kink: bool = True
     unit: float | None = 1.0
 
+    @property
+    def exact_calls(self) -> int:
+        """The calls that gave a value, and not only bounds."""
+        return int((self.readings.side == 0).any(1).sum())
+
     def size(self, error: Tensor, miss: Tensor) -> float:
         """One figure for a fit's errors (k,) in y and in x."""
         if self.unit is None:
