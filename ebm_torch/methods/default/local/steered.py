@@ -1,0 +1,117 @@
+"""The local route's rounds with the model's gradients, in which V is a ramp (ramps.py).
+
+Without data, a short climb comes first and collects tangent planes, which give the estimate if they
+promise more than the chains do (planes.py).
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ebm_torch.methods.base import Round
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.descent import train
+from ebm_torch.methods.default.local import planes, ramps
+from ebm_torch.methods.default.local.generations import Weights, offspring
+from ebm_torch.methods.default.local.passes import (
+    State,
+    drawn,
+    most_calls,
+    raised_power,
+    scale_of,
+    untrained,
+)
+from ebm_torch.methods.default.local.planes import Planes
+from ebm_torch.methods.default.local.ramps import Ramp
+from ebm_torch.methods.default.route import Context, Moves, Witnesses
+from ebm_torch.results import diagnostics
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.langevin import Sloped
+
+_CHECKS = 9  # points at which the gradients are tried first; a few may lie on a kink
+_RISE = 0.65  # in s; shorter steps save little variance, and each fit of V adds a little bias
+_CLIMB_SHARE = 0.02  # of the calls, for each of the climb's eight or so generations
+_CLIMB_CALLS = (48, 500)  # limits on that: 16 chains, and about as many as there is room for planes
+_PLANES_CALLS = 20  # times target_cov⁻², the calls that the climb takes its share of
+_TRIAL = 1.5  # times a generation of the climb, in a batch of the trial; one in 100 may count
+_LEAST_LEFT = 5  # such batches: for the trial, and for an estimate that is worth it
+_LONGEST_CLIMB = 25  # generations, enough for a probability of 1e-60
+LAST = 4  # generations' calls go to the last, of whose states about one in five counts
+
+
+def checked(context: Context, state: State) -> State:
+    """The first state, which is not steered if the gradients are of no use or the calls too few."""
+    enough = context.evaluator.remaining > _CLIMB_CALLS[0]
+    if enough and ramps.can_steer(context, state.source.draw(_CHECKS, context.generator)[0]):
+        return state
+    return replace(state, steered=False, climb=0)
+
+
+def move(context: Context, state: State) -> Moves[State]:
+    """A climb ends in a trial, and if that fails a full pass begins."""
+    bias, kl, distance = state.bias, math.nan, ramps.USUAL_DISTANCE
+    seen: list[Chains] = []
+    if not state.generations:
+        ahead = distance / _RISE * (2 if state.origin.power < 1 else 1)
+        child = drawn(context, state, _steered_calls(context, state, ahead))
+        if not child.values(context)[1].isfinite().any():
+            raise diagnostics.zero_likelihood(len(child))
+        seen += filter(None, [child.held])
+    else:
+        parent = state.generations[-1]
+        assert parent.held is not None
+        if (power := raised_power(context, parent)) == 1:
+            bias, distance = ramps.raised(context, scale_of(context, state), bias, _RISE)
+            kl = yield from train(bias, context.options.sgd_steps)
+        calls = _steered_calls(context, state, distance / _RISE - math.log(power))
+        ramp = Ramp.of(parent.held, power, bias)
+        child = offspring(context, parent, ramp, calls, seen if state.climb else None)
+    older = (replace(generation, held=None) for generation in state.generations)
+    level = bias.level**2 / 2 if bias else 0.0
+    state = replace(state, generations=(*older, child), bias=bias, level=level)
+    if state.climb:
+        state = _climbed(context, state, Sloped.concatenate(seen))
+    if bias is None:
+        return state, untrained(child)
+    states, estimate = bias.coordinate(context.ledger.calls.score[child.tips]), bias.tail_estimate()
+    return state, Round(kl, child.acceptance, estimate, states, bias.reference, state.arrived)
+
+
+def _climbed(context: Context, state: State, seen: Sloped) -> State:
+    """Adds a generation's planes, and at the event chooses between planes and chains.
+
+    Neither estimate uses the calls that the choice rests on. A climb that goes on for too long, or
+    leaves too few calls, becomes the first pass, and no choice is made.
+    """
+    found, size = Planes.latest(context, seen, torch.ones_like(seen.score)), trial_calls(state)
+    found = found if state.planes is None else state.planes.faded() + found
+    if context.evaluator.remaining < _LEAST_LEFT * size or len(state.generations) > _LONGEST_CLIMB:
+        return replace(state, climb=0, planes=None)
+    if not (state.arrived and isinstance(ramp := state.generations[-1].tilt, Ramp)):
+        return replace(state, planes=found)
+    rows = torch.cat([generation.calls for generation in state.generations])
+    hit = context.ledger.calls.score[rows] >= context.problem.level
+    log_weight = Weights.of(context, state.generations).shared.log_softmax(0)
+    if fan := planes.tried(context, found, ramp, size, Witnesses(rows[hit], log_weight[hit])):
+        return replace(state, planes=None, fan=fan)
+    return State(state.source, state.origin, state.witnesses, steered=True)
+
+
+def climb_calls(context: Context) -> int:
+    calls, (least, most) = float(context.evaluator.remaining), _CLIMB_CALLS
+    if context.target_cov is not None:
+        calls = min(calls, _PLANES_CALLS / context.target_cov**2)
+    return min(max(int(_CLIMB_SHARE * calls), least), most)
+
+
+def trial_calls(state: State) -> int:
+    return int(_TRIAL * state.climb)
+
+
+def _steered_calls(context: Context, state: State, ahead: float) -> int:
+    """The next generation's calls, if so many generations come before the last."""
+    remaining = context.evaluator.remaining
+    most = most_calls(context, len(state.generations) + ahead) / LAST
+    calls = min(remaining / (ahead + LAST + tuning.RESERVE), most) * (1 if ahead else LAST)
+    return min(state.climb or max(int(calls), _CLIMB_CALLS[0]), remaining)

@@ -1,0 +1,130 @@
+"""The local route's rounds without gradients: subset simulation with V in place of hard levels.
+
+V's argument here is −log P(score or more), counted from the level. On that scale the prior is a
+unit exponential, and a normal p_ref makes V a soft wall that keeps its shape as the level rises.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ebm_torch.methods.base import Round
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.descent import train
+from ebm_torch.methods.default.local.generations import Tilt, offspring
+from ebm_torch.methods.default.local.passes import (
+    State,
+    drawn,
+    most_calls,
+    raised_power,
+    scale_of,
+    untrained,
+)
+from ebm_torch.methods.default.route import Context, Moves
+from ebm_torch.sampling.normal_scores import NormalScores
+from ebm_torch.sampling.preconditioner import Preconditioner
+from ebm_torch.sampling.sums import sum_by
+from ebm_torch.sampling.weights import effective_count
+
+
+def move(context: Context, state: State) -> Moves[State]:
+    if not state.generations:
+        calls = min(
+            tuning.FIRST_DRAWS * context.evaluator.remaining,
+            most_calls(context, tuning.LEVELS_AHEAD[0]),
+        )
+        state = replace(state, generations=(drawn(context, state, math.ceil(calls)),))
+        return state, untrained(state.generations[0])
+    parent = state.generations[-1]
+    power, preconditioner = _next_power(context, state)
+    if power < 1:
+        ahead = tuning.LEVELS_AHEAD[0] - math.log(power)  # a step multiplies it by about e
+        tilt = Tilt(power, preconditioner=preconditioner)
+        child = offspring(context, parent, tilt, _calls(context, state, ahead))
+        return replace(state, generations=(*state.generations, child)), untrained(child)
+
+    scale = scale_of(context, state)
+    bias, level = _raised(context, state, scale)
+    kl = yield from train(bias, context.options.sgd_steps)
+    tilt = replace(_frozen(bias), preconditioner=preconditioner)
+    ahead = 1 if bias.arrived else 1 + _levels_ahead(scale, level, bias.threshold)
+    child = offspring(context, parent, tilt, _calls(context, state, ahead))
+
+    # Thinning the chains by what the flat top adds to V leaves a sample of p_V itself.
+    assert child.tips is not None
+    states = context.ledger.calls.score[child.tips]
+    chance = (-bias.energy(states) - tilt.of_score(states)).exp()
+    kept = torch.rand(len(states), generator=context.generator, device=states.device) < chance
+    states = bias.coordinate(states[kept] if kept.any() else states)
+    state = replace(state, generations=(*state.generations, child), bias=bias, level=level)
+    estimate = bias.tail_estimate()
+    return state, Round(kl, child.acceptance, estimate, states, bias.reference, bias.arrived)
+
+
+def _next_power(context: Context, state: State) -> tuple[float, Preconditioner | None]:
+    """The likelihood's next power, and coordinates for moves that suit it."""
+    parent = state.generations[-1]
+    if isinstance(parent.tilt, Tilt) and parent.tilt.power == 1:
+        return 1.0, parent.tilt.preconditioner
+    power = raised_power(context, parent)
+    weight = parent.log_gain(context, Tilt(power)).softmax(0)
+    chains = float(effective_count(sum_by(parent.chain, weight, parent.chains)))
+    return power, Preconditioner.fitted(context.ledger.calls.u[parent.calls], weight, chains)
+
+
+def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, float]:
+    """V and p_ref at the next level, and that level. It is rounded up past a plateau."""
+    nats, top = -scale.log_tail, len(scale.score) - 1
+    wanted = tuning.FIRST_LEVEL if state.bias is None else state.level + tuning.LEVEL_STEP
+    step, goal = (min(int((nats < wanted).sum()), top), int(scale.step(context.problem.level)))
+    last = int((nats < nats[min(goal, top)] - tuning.LAST_LEVEL).sum())
+    arrived = goal <= top and bool(nats[last] <= nats[step] + tuning.LEVEL_STEP / 2)
+    level = float(nats[last if arrived else step])
+    middle = nats - (-0.5 * (scale.log_mass + nats).exp()).log1p()
+    lower, middle = ((x - level) / tuning.WALL for x in (nats, middle))
+    foot = max(int((lower <= -tuning.DEPTH).sum()) - 1, 0)
+    if state.bias is not None:  # each target must lie within the last
+        foot = min(max(foot, int(scale.step(state.bias.scale.score[0]))), top)
+    lower, middle = (x.clamp(min=-tuning.DEPTH) + tuning.CENTRE for x in (lower, middle))
+    columns = (scale.score, scale.log_mass, scale.log_tail, scale.tail_size, lower, middle)
+    return context.bias(NormalScores(*(x[foot:] for x in columns)), tuning.CENTRE, arrived), level
+
+
+def _frozen(bias: Bias) -> Tilt:
+    """V as a staircase that never rises, since tilting down the best chains doubles the error.
+
+    For a normal p_ref its least value lies at `tuning.WALL` past the level.
+    """
+    scale, width = bias.scale, tuning.BIN_WIDTH / 2
+    grid = torch.arange(
+        -tuning.DEPTH - width, tuning.WALL + width, width, device=scale.score.device
+    )
+    knots = scale.score_at(bias.level + grid.to(scale.score)).unique()
+    energy = bias.energy(knots).cummin(0).values
+    is_cut = scale.log_tail[0] < -tuning.NEGLIGIBLE
+    knots[0] = min(float(knots[0]), bias.threshold) if is_cut else -math.inf
+    return Tilt(1.0, knots, energy - energy[-1])
+
+
+def _levels_ahead(scale: NormalScores, level: float, threshold: float) -> float:
+    """Takes the score to go on rising in a straight line with its reliability index."""
+    nats = scale.score.new_tensor([level - tuning.SLOPE_FROM, level + tuning.SLOPE_FROM])
+    ends = (torch.searchsorted(-scale.log_tail, nats, right=True) - 1).clamp(min=0)
+    score, index = scale.score[ends], scale.lower[ends]
+    goal = index[1] + (threshold - score[1]) * index.diff() / score.diff()
+    ahead = float(-torch.special.log_ndtr(-goal) - level - tuning.LAST_LEVEL) / tuning.LEVEL_STEP
+    unknown, most = tuning.LEVELS_AHEAD
+    return min(max(ahead, 1), most) if math.isfinite(ahead) else unknown
+
+
+def _calls(context: Context, state: State, ahead: float) -> int:
+    """The next generation's calls, if that many generations share what is left."""
+    remaining, parent = context.evaluator.remaining, state.generations[-1]
+    calls = min(
+        remaining / (ahead + tuning.RESERVE), most_calls(context, len(state.generations) + ahead)
+    )
+    if parent.seeds is not None:
+        calls = min(calls, tuning.MOST_SPURT * len(parent))
+    return min(max(int(calls), tuning.LEAST_GENERATION), remaining)
