@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import torch
@@ -37,14 +39,21 @@ def pooled(context: Context, passes: Passes) -> Pooled:
     weights = [Weights.of(context, generations) for generations in passes]
     total, shares, spreads = sum(len(g) for generations in passes for g in generations), [], []
     for generations, found in zip(passes, weights, strict=True):
-        outside = generations[-1].values(context)[0] < context.problem.level
-        hits = found.own[-1].masked_fill(outside, -math.inf)
+        last, posterior = generations[-1].exact, _posterior(generations, found)
+        outside = context.ledger.calls.score[last.calls] < context.problem.level
+        hits = (found.own[-1] + last.log_weight).masked_fill(outside, -math.inf)
+        hits = hits - posterior.logsumexp(0).nan_to_num(neginf=math.inf)
         if (share := float(hits.logsumexp(0).exp()) * sum(map(len, generations)) / total) > 0:
             shares.append(share)
             log_gains = [*found.log_gains, hits]
-            spreads.append(spread_of(generations, log_gains, found.first, found.own[0].softmax(0)))
+            spreads.append(spread_of(generations, log_gains, found.first, posterior.softmax(0)))
     spread = pooled_spread(shares, spreads)
     return Pooled(min(sum(shares), 1.0), math.sqrt(spread.variance), spread, weights)
+
+
+def _posterior(generations: Sequence[Generation], weights: Weights) -> Tensor:
+    """The log weights of the exact draws of the generation that stands for the posterior."""
+    return weights.own[0] + generations[weights.first].exact.log_weight
 
 
 def conclude(
@@ -58,7 +67,8 @@ def conclude(
     probability, cov, spread, weights = pooled(context, passes)
     best = max(range(len(passes)), key=lambda k: sum(map(len, passes[k])))
     generations, found = passes[best], weights[best]
-    calls = torch.cat([generation.calls for generation in generations[found.first :]])
+    exact = reduce(add, (generation.exact for generation in generations[found.first :]))
+    calls = exact.calls
     in_event = ledger.calls.score[calls] >= problem.level
 
     interval, warnings = (0.0, 1.0), []
@@ -78,7 +88,7 @@ def conclude(
             warnings.append(diagnostics.large_cov(cov))
         elif context.target_cov is not None and cov > context.target_cov:
             warnings.append(diagnostics.target_missed(cov, context.target_cov))
-        seen_here = Witnesses(calls[in_event], torch.cat(found.own)[in_event])
+        seen_here = Witnesses(calls[in_event], (torch.cat(found.own) + exact.log_weight)[in_event])
         survivors = torch.cat([generations[-1].calls for generations in passes])
         failed = ledger.calls.u[survivors[ledger.calls.score[survivors] >= problem.level]]
         if missed := _missed(context, switches, failed, probability):
@@ -92,10 +102,12 @@ def conclude(
         ):
             warnings.append(diagnostics.failure_dropped())
 
-    draws = Draws.of(ledger.calls[calls], pinned(found.shared, in_event, probability))
+    log_weight = pinned(found.shared + exact.log_weight, in_event, probability)
+    drawn = exact.log_weight.isfinite()
+    draws = Draws.of(ledger.calls[calls[drawn]], log_weight[drawn])
     details = {"levels": len(generations), "passes": len(passes), "founders": spread.founders}
     extras = {"variance_factor": CHAIN_VARIANCE_FACTOR}
-    evidence = found.log_evidence
+    evidence = found.log_evidence + float(_posterior(generations, found).logsumexp(0))
     return Finding(probability, cov, interval, warnings, draws, evidence, trace, details, extras)
 
 

@@ -12,8 +12,11 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.local import blur
+from ebm_torch.methods.default.local.blur import Sharpened
 from ebm_torch.methods.default.local.ramps import Ramp, sloped
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.adaptation import adapt_pcn_step
@@ -26,9 +29,13 @@ from ebm_torch.sampling.weights import resample
 
 # Gradient moves
 _ACCEPTANCE = 0.75  # above Langevin's 0.57, since a refusal turns the velocity back
-_PATH = 2.0  # the angle that a chain's moves add up to; it has then forgotten its score
-_MOVES = (4, 12)  # limits on their number; the upper leaves enough chains where steps are short
+_PATH = 2.0  # the squares of a chain's angles add up to this; it has then forgotten its score
+_LEAST_MOVES = 4
+_MOST_MOVES = (8, 40)  # before and from the posterior on; more would leave too few chains
 _LEAST_CHAINS = 16  # the Stein test needs 11
+# The chance that a state is sharpened: in the posterior, on the way up, and at the threshold.
+# The estimate rests on the two ends, and only the exceedance curve on the way between.
+_SHARPENED = (0.25, 0.01, 0.5)
 
 
 @dataclass(frozen=True)
@@ -57,16 +64,19 @@ class Generation:
 
     Attributes:
         calls: (n,) each state's row in the ledger.
+        log_likelihood: (n,) as the tilt takes it, which may be blurred.
         log_density: (n,) the log of the density that they follow, over the prior's.
         chain: (n,) the chain that each lies on.
         seeds: For each chain, the state of the generation before at which it began.
         tips: For each chain, the ledger's row of its latest state.
         step: The moves' step size, as it has adapted.
         held: With gradients, each chain's latest state, until there is a next generation.
+        sharpened: The states' exact draws, if the likelihood is blurred.
     """
 
     tilt: Tilt | Ramp
     calls: Tensor
+    log_likelihood: Tensor
     log_density: Tensor
     chain: Tensor
     seeds: Tensor | None = None
@@ -74,6 +84,7 @@ class Generation:
     step: float = 1.0
     acceptance: float = 1.0
     held: Sloped | None = None
+    sharpened: Sharpened | None = None
 
     def __len__(self) -> int:
         return len(self.calls)
@@ -84,8 +95,12 @@ class Generation:
 
     def values(self, context: Context) -> tuple[Tensor, Tensor]:
         """Each state's score and log-likelihood."""
-        values = context.ledger.calls
-        return values.score[self.calls], values.log_likelihood[self.calls]
+        return context.ledger.calls.score[self.calls], self.log_likelihood
+
+    @property
+    def exact(self) -> Sharpened:
+        """The calls that stand for the states in an estimate."""
+        return self.sharpened or Sharpened(self.calls, torch.zeros_like(self.log_density))
 
     def log_gain(self, context: Context, tilt: Tilt | Ramp) -> Tensor:
         """Each state's log weight for another tilt."""
@@ -110,12 +125,15 @@ def offspring(
         if parent.tips is not None:
             values = held.score, held.log_likelihood
             rows, log_gain = parent.tips, tilt(*values) - parent.tilt(*values)
-        count = int(calls / min(max(_PATH / step, _MOVES[0]), _MOVES[1]))
+        most = _MOST_MOVES[tilt.power == 1]
+        count = int(calls / min(max(_PATH / step**2, _LEAST_MOVES), most))
         seeds = resample(log_gain, min(max(count, _LEAST_CHAINS), calls), context.generator)
         held = held[seeds]
     nothing = parent.log_density[:0]
-    newborn = Generation(tilt, seeds[:0], nothing, seeds[:0], seeds, rows[seeds], step, held=held)
-    return extended(context, newborn, calls, seen)
+    newborn = Generation(tilt, seeds[:0], nothing, nothing, seeds[:0], seeds, rows[seeds], step)
+    if isinstance(tilt, Ramp) and tilt.blur:
+        newborn = replace(newborn, sharpened=Sharpened(seeds[:0], nothing))
+    return extended(context, replace(newborn, held=held), calls, seen)
 
 
 def extended(
@@ -126,13 +144,19 @@ def extended(
     ledger, tilt, tips, step = context.ledger, generation.tilt, generation.tips, generation.step
     chains = ledger.points[tips] if generation.held is None else generation.held
     rows, chain, rates = [generation.calls], [generation.chain], []
-    for done in range(0, calls, len(tips)):
-        if not (count := min(len(tips), calls - done, context.evaluator.remaining)):
-            break
+    log_likelihood, sharpened = [generation.log_likelihood], generation.sharpened
+    end, cost = len(ledger) + min(calls, context.evaluator.remaining), 1
+    if sharpened is not None:
+        cost += blur.CALLS_PER_DRAW
+        credit = torch.rand(len(tips), generator=context.generator, device=tips.device).double()
+    while (count := min(len(tips), end - len(ledger), context.evaluator.remaining // cost)) > 0:
         first_call = len(ledger)
-        moved, info, step = _moved(context, chains[:count], tilt, step, done // len(tips))
+        moved, info, step = _moved(context, chains[:count], tilt, step, len(rates))
         chain.append(torch.arange(count, device=tips.device))
         rows.append(torch.where(info.accepted, first_call + chain[-1], tips[:count]))
+        log_likelihood.append(moved.log_likelihood)
+        if sharpened is not None:
+            sharpened += _sharpened(context, tilt, moved, rows[-1], credit[:count])
         chains, tips = (
             moved if count == len(tips) else moved.concatenate([moved, chains[count:]]),
             torch.cat([rows[-1], tips[count:]]),
@@ -141,11 +165,32 @@ def extended(
         if seen is not None:
             seen.append(info.proposed)
     grown = replace(generation, calls=torch.cat(rows), chain=torch.cat(chain), tips=tips, step=step)
+    grown = replace(grown, log_likelihood=torch.cat(log_likelihood), sharpened=sharpened)
     acceptance = sum(rates) / max(len(rates), 1)
     held = chains if isinstance(chains, Sloped) else None
     return replace(
         grown, log_density=tilt(*grown.values(context)), acceptance=acceptance, held=held
     )
+
+
+def _sharpened(
+    context: Context, ramp: Ramp, states: Sloped, rows: Tensor, credit: Tensor
+) -> Sharpened:
+    """Adds each state's chance to its chain's `credit`, and draws wherever that passes 1."""
+    chance = torch.full_like(credit, _SHARPENED[ramp.knots is not None] * (ramp.power == 1))
+    if ramp.arrived:  # in proportion to what a state may add to the estimate
+        fall = ramp.of_score(torch.full_like(credit, context.problem.level))
+        fall -= ramp.of_score(states.score)
+        reach = log_ndtr(-blur.distance_to_event(context, ramp.blur, states))
+        chance = (chance + _SHARPENED[2] * (fall + reach).exp()).clamp(max=1)
+    due = (credit.add_(chance) >= 1).nonzero()[:, 0]
+    credit.frac_()
+    none = torch.full_like(chance, -math.inf)
+    if not len(due):
+        return Sharpened(rows, none)
+    found = blur.sharpen(context, ramp.blur, states[due], ramp.arrived)
+    log_weight = found.log_weight - chance[due].log()
+    return Sharpened(rows.index_copy(0, due, found.calls), none.index_copy(0, due, log_weight))
 
 
 def _moved(
@@ -157,7 +202,9 @@ def _moved(
         chains, info = move(context.generator, chains, context.ledger, tilt, step)
         return chains, info, adapt_pcn_step(step, float(info.accepted.double().mean()), done)
     assert isinstance(chains, Sloped)
-    chains, info = langevin(context.generator, chains, partial(sloped, context), tilt, step)
+    chains, info = langevin(
+        context.generator, chains, partial(sloped, context, blur=tilt.blur), tilt, step
+    )
     excess = float(info.accepted.double().mean()) - _ACCEPTANCE
     return chains, info, min(step * math.exp(excess / math.sqrt(1 + done)), math.pi / 2)
 

@@ -34,6 +34,7 @@ class State:
         witnesses: The direct route's calls in the event.
         level: −log P at p_ref's centre.
         steered: Whether the moves follow the model's gradients.
+        blur: The likelihood's, while they do (blur.py), or 0.
         climb: The calls of a generation, if the pass is a short climb in search of planes.
         planes: Those that it has found.
         fan: Their mixture, once that has passed its trial.
@@ -46,6 +47,7 @@ class State:
     bias: Bias | None = None
     level: float = 0.0
     steered: bool = False
+    blur: float = 0.0
     climb: int = 0
     planes: Planes | None = None
     fan: Fan | None = None
@@ -56,18 +58,21 @@ class State:
 
 
 def first_generation(context: Context, origin: Tilt, law: Proposal, calls: Tensor) -> Generation:
-    u = context.ledger.calls.u[calls]
+    found = context.ledger.points[calls]
     chain = torch.arange(len(calls), device=calls.device)
-    return Generation(origin, calls, law.log_prob(u) - log_prior(u), chain)
+    return Generation(
+        origin, calls, found.log_likelihood, law.log_prob(found.u) - log_prior(found.u), chain
+    )
 
 
 def drawn(context: Context, state: State, count: int) -> Generation:
     first_call = len(context.ledger)
     u = state.source.draw(count, context.generator)[0]
-    found = ramps.sloped(context, u) if state.steered else context.ledger(u)
+    found = ramps.sloped(context, u, state.blur) if state.steered else context.ledger(u)
     calls = first_call + torch.arange(count, device=context.device)
     first = first_generation(context, state.origin, state.source, calls)
-    return replace(first, held=found) if isinstance(found, Sloped) else first
+    held = found if isinstance(found, Sloped) else None
+    return replace(first, log_likelihood=found.log_likelihood, held=held)
 
 
 def untrained(generation: Generation) -> Round:

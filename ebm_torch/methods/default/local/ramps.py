@@ -12,7 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.local.blur import blurred
 from ebm_torch.methods.default.route import Context
+from ebm_torch.model.problem import Problem
 from ebm_torch.sampling.hamiltonian import gradient_moments
 from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
@@ -37,15 +39,19 @@ class Ramp:
 
     Attributes:
         pooled: The stiffness (1, k, d) for chains that lack their residuals' gradients.
+        blur: The likelihood's (blur.py), or 0.
+        arrived: Whether V is centred on the threshold.
     """
 
     power: float
     pooled: Tensor
     knots: Tensor | None = None
     energy: Tensor | None = None
+    blur: float = 0.0
+    arrived: bool = False
 
     @classmethod
-    def of(cls, states: Sloped, power: float, bias: Bias | None = None) -> "Ramp":
+    def of(cls, states: Sloped, power: float, blur: float, bias: Bias | None = None) -> "Ramp":
         """Reads V at three scores, between and beyond which the score is exponential in s."""
         pooled = states.u.new_zeros(1, 0, states.u.shape[1])
         if states.by_likelihood is not None and states.by_residuals is None:
@@ -54,7 +60,7 @@ class Ramp:
             strength, axes = gradient_moments(power * rows)
             pooled = (axes * strength.sqrt()).T[None, strength > 1]
         if bias is None:
-            return cls(power, pooled)
+            return cls(power, pooled, blur=blur)
         scores = bias.scale.score
         anchors = bias.scale.score_at(bias.level + scores.new_tensor(_ANCHORS))
         low, high = -bias.energy(anchors).cummin(0).values.diff()
@@ -69,7 +75,8 @@ class Ramp:
         # Beyond the last anchor V levels off. Too steep a guess would put mass where no chain goes.
         falls[-_PIECES:] *= torch.linspace(1, 0, _PIECES, device=falls.device)
         fallen = pad(falls.cumsum(0), (1, 0))
-        return cls(power, pooled, anchors[0] + pad(widths.cumsum(0), (1, 0)), fallen[-1] - fallen)
+        knots = anchors[0] + pad(widths.cumsum(0), (1, 0))
+        return cls(power, pooled, knots, fallen[-1] - fallen, blur, bias.arrived)
 
     def __call__(self, score: Tensor, log_likelihood: Tensor) -> Tensor:
         return tempered(log_likelihood, self.power) + self.of_score(score)
@@ -97,11 +104,15 @@ class Ramp:
         return slope * (score - self.knots[left]) - self.energy[left], slope
 
 
-def sloped(context: Context, u: Tensor) -> Sloped:
+def has_few_residuals(problem: Problem) -> bool:
+    return 0 < (problem.residual_size or 0) <= _MOST_RESIDUALS and problem.system is None
+
+
+def sloped(context: Context, u: Tensor, blur: float = 0.0) -> Sloped:
     """Calls the model, and asks for its gradients."""
-    problem = context.problem
-    few = 0 < (problem.residual_size or 0) <= _MOST_RESIDUALS and problem.system is None
-    calls, found = context.ledger.with_gradients(u, outputs=few)
+    if blur:
+        return blurred(context, blur, u)
+    calls, found = context.ledger.with_gradients(u, has_few_residuals(context.problem))
     by_residuals = None if found.outputs is None else found.outputs.flatten(1)
     values = calls.u, calls.score, calls.log_likelihood
     return Sloped(*values, found.score, found.log_likelihood, by_residuals)

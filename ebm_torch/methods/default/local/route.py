@@ -12,7 +12,7 @@ import torch
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.cache import pack, unpack
-from ebm_torch.methods.default.local import planes, steered, walls
+from ebm_torch.methods.default.local import blur, planes, steered, walls
 from ebm_torch.methods.default.local.conclusion import conclude, conclude_batches, pooled
 from ebm_torch.methods.default.local.generations import Tilt, extended, offspring
 from ebm_torch.methods.default.local.passes import State, drawn, first_generation
@@ -83,7 +83,8 @@ def finish(
             context, batches, state.generations[0].calls, switches, rough, trace
         )
     longer = steered.LAST if state.steered else 1
-    while state.arrived and (calls := evaluator.remaining):
+    spare = blur.CALLS_PER_DRAW if state.blur else 0
+    while state.arrived and (calls := evaluator.remaining) > spare:
         least = tuning.LEAST_PASS * len(state.generations)
         if target_cov is not None:
             cov, spent = pooled(context, passes).cov, sum(len(g) for done in passes for g in done)

@@ -12,7 +12,7 @@ import torch
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.descent import train
-from ebm_torch.methods.default.local import planes, ramps
+from ebm_torch.methods.default.local import blur, planes, ramps
 from ebm_torch.methods.default.local.generations import Weights, offspring
 from ebm_torch.methods.default.local.passes import (
     State,
@@ -37,15 +37,19 @@ _PLANES_CALLS = 20  # times target_cov⁻², the calls that the climb takes its 
 _TRIAL = 1.5  # times a generation of the climb, in a batch of the trial; one in 100 may count
 _LEAST_LEFT = 5  # such batches: for the trial, and for an estimate that is worth it
 _LONGEST_CLIMB = 25  # generations, enough for a probability of 1e-60
-LAST = 4  # generations' calls go to the last, of whose states about one in five counts
+_TEMPERING = 0.25  # of a generation's calls; the error of those steps cancels from the estimate
+LAST = 3  # generations' calls go to the last, as only about one in five of its states counts
 
 
 def checked(context: Context, state: State) -> State:
     """The first state, which is not steered if the gradients are of no use or the calls too few."""
     enough = context.evaluator.remaining > _CLIMB_CALLS[0]
-    if enough and ramps.can_steer(context, state.source.draw(_CHECKS, context.generator)[0]):
+    u = state.source.draw(_CHECKS, context.generator)[0]
+    if not (enough and ramps.can_steer(context, u)):
+        return replace(state, steered=False, climb=0)
+    if state.origin.power == 1 or not ramps.has_few_residuals(context.problem):
         return state
-    return replace(state, steered=False, climb=0)
+    return replace(state, blur=blur.needed(context, u))
 
 
 def move(context: Context, state: State) -> Moves[State]:
@@ -53,19 +57,20 @@ def move(context: Context, state: State) -> Moves[State]:
     bias, kl, distance = state.bias, math.nan, ramps.USUAL_DISTANCE
     seen: list[Chains] = []
     if not state.generations:
-        ahead = distance / _RISE * (2 if state.origin.power < 1 else 1)
-        child = drawn(context, state, _steered_calls(context, state, ahead))
+        calls = _steered_calls(context, state, distance / _RISE, state.origin.power)
+        child = drawn(context, state, calls)
         if not child.values(context)[1].isfinite().any():
             raise diagnostics.zero_likelihood(len(child))
         seen += filter(None, [child.held])
     else:
         parent = state.generations[-1]
         assert parent.held is not None
-        if (power := raised_power(context, parent)) == 1:
+        power = raised_power(context, parent)
+        if parent.tilt.power == 1:
             bias, distance = ramps.raised(context, scale_of(context, state), bias, _RISE)
             kl = yield from train(bias, context.options.sgd_steps)
-        calls = _steered_calls(context, state, distance / _RISE - math.log(power))
-        ramp = Ramp.of(parent.held, power, bias)
+        calls = _steered_calls(context, state, distance / _RISE, power)
+        ramp = Ramp.of(parent.held, power, state.blur, bias)
         child = offspring(context, parent, ramp, calls, seen if state.climb else None)
     older = (replace(generation, held=None) for generation in state.generations)
     level = bias.level**2 / 2 if bias else 0.0
@@ -109,9 +114,10 @@ def trial_calls(state: State) -> int:
     return int(_TRIAL * state.climb)
 
 
-def _steered_calls(context: Context, state: State, ahead: float) -> int:
+def _steered_calls(context: Context, state: State, ahead: float, power: float) -> int:
     """The next generation's calls, if so many generations come before the last."""
     remaining = context.evaluator.remaining
     most = most_calls(context, len(state.generations) + ahead) / LAST
     calls = min(remaining / (ahead + LAST + tuning.RESERVE), most) * (1 if ahead else LAST)
+    calls *= 1 if power == 1 else _TEMPERING
     return min(state.climb or max(int(calls), _CLIMB_CALLS[0]), remaining)

@@ -1,0 +1,118 @@
+"""A blurred likelihood, on which chains can take long steps where data are precise and nonlinear.
+
+Such data confine u to a thin, curved sheet, and any straight step of useful length leaves it. So
+the chains move under the likelihood of a nearby point,
+
+    u′ = √(1 − ε²) · u + ε · ξ,   with ξ standard normal,
+
+averaged over ξ with the forward model taken as linear. That thickens the sheet to ε. Since u′
+follows the prior if u does, a weighted draw of u′ turns a state back into an exact sample of the
+posterior. The gradients shape that draw and the blur, and the weight corrects any fault in them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ebm_torch.methods.default.route import Context
+from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.sampling.langevin import Sloped
+from ebm_torch.sampling.moves import standard_normal
+
+CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
+# ε, and its limit times the root of the number of data. With more, the weights become uneven.
+_BLUR = (0.25, 0.5)
+_LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
+
+
+@dataclass(frozen=True)
+class Sharpened:
+    """For each of some states, the ledger's row of its exact draw, and that one's log weight.
+
+    A state without a draw has its own row, and no weight.
+    """
+
+    calls: Tensor
+    log_weight: Tensor
+
+    def __add__(self, other: "Sharpened") -> "Sharpened":
+        return Sharpened(
+            *map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+def needed(context: Context, u: Tensor) -> float:
+    """ε, or 0 if a step of that length bends the predictions by less than their noise."""
+    here, slopes = context.ledger.with_gradients(u, outputs=True)
+    assert slopes.outputs is not None
+    blur = min(_BLUR[0], _BLUR[1] / math.sqrt(slopes.outputs.shape[1]))
+    moved = _nearby(context, u, blur, standard_normal(context.generator, u.shape, u.device))
+    change = context.ledger(moved).residuals - here.residuals
+    return blur if (change - _times(slopes.outputs, moved - u)).norm(dim=1).median() > 1 else 0.0
+
+
+def blurred(context: Context, blur: float, u: Tensor) -> Sloped:
+    """Calls the model, and gives the blurred likelihood and its residuals' gradients."""
+    (calls, slopes), data = context.ledger.with_gradients(u, True), context.problem.log_likelihood
+    assert slopes.outputs is not None and isinstance(data, GaussianLikelihood)
+    residuals = calls.residuals + _times(slopes.outputs, _nearby(context, u, blur, 0 * u) - u)
+    whitener, log_scale = _inverse_root(blur * slopes.outputs.mT)
+    residuals, rows = _times(whitener, residuals), whitener @ slopes.outputs
+    log_likelihood = data.log_density(residuals) + log_scale
+    possible = calls.log_likelihood.isfinite() & log_likelihood.isfinite()
+    log_likelihood, pull = log_likelihood.where(possible, -math.inf), -_times(rows.mT, residuals)
+    return Sloped(calls.u, calls.score, log_likelihood, slopes.score, pull, rows.flatten(1))
+
+
+def distance_to_event(context: Context, blur: float, states: Sloped) -> Tensor:
+    """How many standard deviations of ξ each state lies below the threshold, by its gradient."""
+    spread = blur * states.by_score.norm(dim=1)
+    return ((context.problem.level - states.score) / spread).nan_to_num(0.0)
+
+
+def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -> Sharpened:
+    """Draws u′ for each state. Across the sheet, its mean is found by two Gauss-Newton steps."""
+    ledger, dim = context.ledger, states.u.shape[1]
+    assert states.by_residuals is not None and states.by_likelihood is not None
+    across = torch.linalg.qr(states.by_residuals.unflatten(1, (-1, dim)).mT.nan_to_num(0, 0, 0)).Q
+    noise = standard_normal(context.generator, states.u.shape, states.u.device)
+    push = torch.zeros_like(noise)
+    if toward_event:
+        length = distance_to_event(context, blur, states).clamp(0, _LONGEST_PUSH)
+        push = length[:, None] * torch.nn.functional.normalize(states.by_score, dim=1)
+    along = noise + push
+    along = along - _times(across, _times(across.mT, along))
+
+    offset = _times(across.mT, blur * states.by_likelihood).nan_to_num(0.0, 0.0, 0.0)
+    guess = _nearby(context, states.u, blur, along + _times(across, offset))
+    there, slopes = ledger.with_gradients(guess, outputs=True)
+    stiffness = blur * slopes.outputs @ across
+    root, log_scale = _inverse_root(stiffness)
+    force = _times(root, offset + _times(stiffness.mT, there.residuals))
+    offset = offset + _times(root.mT, _times(across.mT, noise) - force).nan_to_num(0.0, 0.0, 0.0)
+
+    drawn = along + _times(across, offset)
+    found = ledger(_nearby(context, states.u, blur, drawn))
+    log_ratio = (noise.square() - drawn.square()).sum(1) / 2 + log_scale
+    log_weight = log_ratio + found.log_likelihood - states.log_likelihood
+    rows = torch.arange(-len(found), 0, device=noise.device) + len(ledger)
+    return Sharpened(rows, log_weight.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+
+def _nearby(context: Context, u: Tensor, blur: float, noise: Tensor) -> Tensor:
+    """u′. A discrete input has no gradient to show where its state changes, and stays as it is."""
+    discrete = torch.tensor(context.problem.prior.discrete, device=u.device)
+    return u.where(discrete, math.sqrt(1 - blur**2) * u + blur * noise)
+
+
+def _inverse_root(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """W with WᵀW = (I + rowsᵀ rows)⁻¹, and its log determinant, for each state."""
+    values, axes = torch.linalg.eigh((rows.mT @ rows).nan_to_num(0.0, 0.0, 0.0))
+    scale = (1 + values.clamp(min=0)).rsqrt()
+    return (axes * scale[:, None]).mT, scale.log().sum(1)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
