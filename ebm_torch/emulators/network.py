@@ -83,7 +83,7 @@ class MLPEmulator(Emulator):
         column = (size / size.norm()).square().float()
         seen = min(int(self.seen), len(u))
         steps = math.ceil(
-            self.steps * min(effort(len(u), seen) + (len(u) - seen) / self.steps / 2, 1)
+            self.steps * min(effort(len(u), seen) + (len(u) - seen) / self.steps / 3, 1)
         )
         self.seen.fill_(len(u))
         rows = torch.multinomial(chance, steps * _BATCH, replacement=True, generator=generator)

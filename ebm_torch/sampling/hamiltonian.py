@@ -11,7 +11,7 @@ from ebm_torch.sampling.moves import Evaluate, LogTilt, standard_normal
 
 _ACCEPTANCE = 0.7  # near the best for leapfrog steps (Beskos and others, 2013)
 _PATH = 1.2  # in standard deviations; a quarter turn, π/2, would forget the start
-_MOST_LEAPS = 6
+_MOST_LEAPS = 5
 _STEP_SPREAD = 0.7  # in log: chains in narrow places need shorter steps than the others
 _STIFF = 2.0  # times the prior's curvature; the prior's own steps do for less
 _TYPICAL_SHARE = 0.9  # steeper gradients than this share's do not steepen the metric

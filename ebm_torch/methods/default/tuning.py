@@ -185,7 +185,9 @@ LEAST_PLANNED, PLANNED_PER_INPUT = 200, 100  # calls with target_cov, for each e
 PLANE_PER_INPUT, PLANE_SPARE = 1.5, 6  # calls for a linear fit, with some left to judge it by
 FIRST_DESIGN_SHARE = 0.12  # of the calls, or enough for a linear fit, up to the next share
 LARGEST_FIRST_DESIGN = 0.4  # more would leave too few calls to follow what it shows
-EMULATOR_ROUNDS = 9  # after the first; each lets the calls follow what the last one showed
+# After the first; each lets the calls follow what the last one showed. There are fewer where the
+# calls will fill a Gaussian process, since each fit is then slow and each round large.
+EMULATOR_ROUNDS = (9, 7)
 MOST_ROUNDS = 20  # with the correcting batches, workers then wait for one another about 25 times
 LEAST_EMULATED_ROUND = 3  # calls: one each for the threshold, the doubt and the rest
 EMULATED_CHAINS = (256, 384)  # they start afresh each round, so a mode that they lose comes back

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ebm_torch.emulators import Emulator, make_emulator, storage
+from ebm_torch.emulators import Emulator, GPEmulator, make_emulator, storage
 from ebm_torch.emulators.learning import excess, learn
 from ebm_torch.emulators.surrogate import Surrogate
 from ebm_torch.methods.base import Round
@@ -233,12 +233,13 @@ def _found_event(context: Context, state: State) -> bool:
 
 def _round_size(context: Context, state: State) -> int:
     """Even rounds. A search that outlasts them shares out the rest of the budget."""
-    share = (tuning.EMULATOR_SHARE - tuning.FIRST_DESIGN_SHARE) / tuning.EMULATOR_ROUNDS
+    rounds = tuning.EMULATOR_ROUNDS[state.planned > GPEmulator.capacity]
+    share = (tuning.EMULATOR_SHARE - tuning.FIRST_DESIGN_SHARE) / rounds
     size, remaining = (
         max(share * state.planned, tuning.LEAST_EMULATED_ROUND),
         context.evaluator.remaining,
     )
-    if state.rounds > tuning.EMULATOR_ROUNDS:
+    if state.rounds > rounds:
         size = max(size, remaining / max(tuning.MOST_ROUNDS - state.rounds, 1))
     return min(round(size), remaining)
 
