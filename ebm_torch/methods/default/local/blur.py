@@ -45,25 +45,26 @@ class Sharpened:
 
 def needed(context: Context, u: Tensor) -> float:
     """ε, or 0 if a step of that length bends the predictions by less than their noise."""
-    here, slopes = context.ledger.with_gradients(u, outputs=True)
-    assert slopes.outputs is not None
-    blur = min(_BLUR[0], _BLUR[1] / math.sqrt(slopes.outputs.shape[1]))
+    _, residuals, jacobian = _linearised(context, u)
+    blur = min(_BLUR[0], _BLUR[1] / math.sqrt(jacobian.shape[1]))
     moved = _nearby(context, u, blur, standard_normal(context.generator, u.shape, u.device))
-    change = context.ledger(moved).residuals - here.residuals
-    return blur if (change - _times(slopes.outputs, moved - u)).norm(dim=1).median() > 1 else 0.0
+    there = context.ledger(moved).residuals
+    assert there is not None
+    bend = (there - residuals - _times(jacobian, moved - u)).norm(dim=1)
+    return blur if bend.median() > 1 else 0.0
 
 
 def blurred(context: Context, blur: float, u: Tensor) -> Sloped:
     """Calls the model, and gives the blurred likelihood and its residuals' gradients."""
-    (calls, slopes), data = context.ledger.with_gradients(u, True), context.problem.log_likelihood
-    assert slopes.outputs is not None and isinstance(data, GaussianLikelihood)
-    residuals = calls.residuals + _times(slopes.outputs, _nearby(context, u, blur, 0 * u) - u)
-    whitener, log_scale = _inverse_root(blur * slopes.outputs.mT)
-    residuals, rows = _times(whitener, residuals), whitener @ slopes.outputs
+    (calls, residuals, jacobian), data = _linearised(context, u), context.problem.log_likelihood
+    assert isinstance(data, GaussianLikelihood)
+    residuals = residuals + _times(jacobian, _nearby(context, u, blur, 0 * u) - u)
+    whitener, log_scale = _inverse_root(blur * jacobian.mT)
+    residuals, rows = _times(whitener, residuals), whitener @ jacobian
     log_likelihood = data.log_density(residuals) + log_scale
     possible = calls.log_likelihood.isfinite() & log_likelihood.isfinite()
     log_likelihood, pull = log_likelihood.where(possible, -math.inf), -_times(rows.mT, residuals)
-    return Sloped(calls.u, calls.score, log_likelihood, slopes.score, pull, rows.flatten(1))
+    return Sloped(calls.u, calls.score, log_likelihood, calls.by_score, pull, rows.flatten(1))
 
 
 def distance_to_event(context: Context, blur: float, states: Sloped) -> Tensor:
@@ -87,10 +88,10 @@ def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -
 
     offset = _times(across.mT, blur * states.by_likelihood).nan_to_num(0.0, 0.0, 0.0)
     guess = _nearby(context, states.u, blur, along + _times(across, offset))
-    there, slopes = ledger.with_gradients(guess, outputs=True)
-    stiffness = blur * slopes.outputs @ across
+    _, residuals, jacobian = _linearised(context, guess)
+    stiffness = blur * jacobian @ across
     root, log_scale = _inverse_root(stiffness)
-    force = _times(root, offset + _times(stiffness.mT, there.residuals))
+    force = _times(root, offset + _times(stiffness.mT, residuals))
     offset = offset + _times(root.mT, _times(across.mT, noise) - force).nan_to_num(0.0, 0.0, 0.0)
 
     drawn = along + _times(across, offset)
@@ -99,6 +100,14 @@ def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -
     log_weight = log_ratio + found.log_likelihood - states.log_likelihood
     rows = torch.arange(-len(found), 0, device=noise.device) + len(ledger)
     return Sharpened(rows, log_weight.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+
+def _linearised(context: Context, u: Tensor) -> tuple[Sloped, Tensor, Tensor]:
+    """Calls the model. Also gives the whitened residuals (n, k) and their gradients (n, k, d)."""
+    calls, slopes = context.ledger.with_gradients(u, outputs=True)
+    assert calls.residuals is not None and slopes.outputs is not None
+    found = Sloped(calls.u, calls.score, calls.log_likelihood, slopes.score)
+    return found, calls.residuals, slopes.outputs
 
 
 def _nearby(context: Context, u: Tensor, blur: float, noise: Tensor) -> Tensor:

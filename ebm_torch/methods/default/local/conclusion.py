@@ -22,7 +22,9 @@ from ebm_torch.results.importance import logit_interval
 from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR, Spread, pooled_spread, spread_of
 from ebm_torch.sampling.moves import log_prior
-from ebm_torch.sampling.weights import pinned, resample
+from ebm_torch.sampling.weights import effective_size, pinned, resample
+
+_LEAST_SIZE = 10  # effective states in the event; with fewer, the heaviest are yet to be seen
 
 Passes = Sequence[Sequence[Generation]]
 
@@ -71,6 +73,8 @@ def conclude(
     calls = exact.calls
     in_event = ledger.calls.score[calls] >= problem.level
 
+    log_weight = pinned(found.shared + exact.log_weight, in_event, probability)
+    size = float(effective_size(log_weight[in_event]))
     interval, warnings = (0.0, 1.0), []
     if probability == 0:
         nearest = problem.sign * float(ledger.calls.score[calls].max())
@@ -84,6 +88,8 @@ def conclude(
         interval = logit_interval(logit, cov / rest, max(freedom, tuning.FEWEST_FREEDOM))
         if spread.founders < tuning.FEWEST_FOUNDERS:
             warnings.append(diagnostics.few_families(spread.founders))
+        elif size < _LEAST_SIZE:
+            warnings.append(diagnostics.degenerate_weights(size))
         elif cov > diagnostics.LARGEST_RELIABLE_COV:
             warnings.append(diagnostics.large_cov(cov))
         elif context.target_cov is not None and cov > context.target_cov:
@@ -102,10 +108,10 @@ def conclude(
         ):
             warnings.append(diagnostics.failure_dropped())
 
-    log_weight = pinned(found.shared + exact.log_weight, in_event, probability)
     drawn = exact.log_weight.isfinite()
     draws = Draws.of(ledger.calls[calls[drawn]], log_weight[drawn])
     details = {"levels": len(generations), "passes": len(passes), "founders": spread.founders}
+    details["effective_size"] = size
     extras = {"variance_factor": CHAIN_VARIANCE_FACTOR}
     evidence = found.log_evidence + float(_posterior(generations, found).logsumexp(0))
     return Finding(probability, cov, interval, warnings, draws, evidence, trace, details, extras)

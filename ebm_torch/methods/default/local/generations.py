@@ -143,7 +143,8 @@ def extended(
     assert generation.tips is not None
     ledger, tilt, tips, step = context.ledger, generation.tilt, generation.tips, generation.step
     chains = ledger.points[tips] if generation.held is None else generation.held
-    rows, chain, rates = [generation.calls], [generation.chain], []
+    rows, chain = [generation.calls], [generation.chain]
+    rates: list[float] = []
     log_likelihood, sharpened = [generation.log_likelihood], generation.sharpened
     end, cost = len(ledger) + min(calls, context.evaluator.remaining), 1
     if sharpened is not None:
@@ -156,6 +157,7 @@ def extended(
         rows.append(torch.where(info.accepted, first_call + chain[-1], tips[:count]))
         log_likelihood.append(moved.log_likelihood)
         if sharpened is not None:
+            assert isinstance(tilt, Ramp) and isinstance(moved, Sloped)
             sharpened += _sharpened(context, tilt, moved, rows[-1], credit[:count])
         chains, tips = (
             moved if count == len(tips) else moved.concatenate([moved, chains[count:]]),

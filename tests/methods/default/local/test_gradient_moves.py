@@ -8,6 +8,7 @@ from scipy import stats
 
 from ebm_torch import GaussianLikelihood, Problem, RareEventModule, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.methods.default.local import blur
 from ebm_torch.methods.default.route import Handover
 from ebm_torch.methods.default.span import from_gradients
 from ebm_torch.methods.default.span.moments import Moments
@@ -53,6 +54,20 @@ def measured(bare=False):
     return problem, weight @ tail(4 - z) / weight.sum()
 
 
+def curved(steepness=1.0):
+    """A reading that confines the inputs to a thin paraboloid, the probability and the evidence."""
+
+    def forward(x):
+        value = x[:, 0] + 0.12 * (x[:, 2:32].square().sum(1) - 30)
+        return value.detach().lerp(value, steepness)[:, None]
+
+    square, step = np.linspace(0, 150, 15_001, retstep=True)
+    first = 1 - 0.12 * (square - 30)  # the noise is too small to matter
+    weight = stats.chi2.pdf(square, 30) * stats.norm.pdf(first) * step
+    problem = sloped(lambda x: x[:, :2].sum(1), 4.5, GaussianLikelihood(forward, [1.0], 0.005))
+    return problem, weight @ tail(4.5 - first) / weight.sum(), weight.sum()
+
+
 def assert_near(result, truth, largest_cov):
     assert result.cov < largest_cov
     assert abs(np.log(result.probability / truth)) < 4 * result.cov
@@ -80,6 +95,26 @@ def test_a_shell_goes_to_the_chains():
 def test_precise_data(bare):
     problem, truth = measured(bare)
     assert_near(estimate(problem, 4000), truth, largest_cov=0.3)
+
+
+def test_precise_data_on_a_curved_model():
+    problem, truth, _ = curved()
+    assert_near(estimate(problem, 6000), truth, largest_cov=0.6)
+
+
+def test_a_gradient_too_rough_to_find_the_sheet_ends_in_a_warning(assert_warned):
+    assert_warned(estimate(curved(0.9)[0], 6000), "degenerate", "few first draws", "too large")
+
+
+def test_exact_draws_undo_the_blur():
+    problem, _, evidence = curved()
+    setup = make_setup("default", None, "auto", None, 0, None)
+    context = setup.start(Evaluator(problem, 60_000), torch.device("cpu")).context
+    u = torch.randn(20_000, 40, generator=context.generator, dtype=torch.float64)
+    states = blur.blurred(context, 0.25, u)
+    weight = (states.log_likelihood + blur.sharpen(context, 0.25, states, False).log_weight).exp()
+    assert stats.sem(weight) < 0.05 * evidence
+    assert weight.mean() == pytest.approx(evidence, abs=4 * stats.sem(weight))
 
 
 @pytest.mark.parametrize(
@@ -122,7 +157,12 @@ def test_a_target_cov_ends_the_run_early(assert_right):
     assert result.calls < 3000
 
 
-@pytest.mark.parametrize("problem", [sloped(peak, 4.0), measured()[0]], ids=["planes", "data"])
+each_kind = pytest.mark.parametrize(
+    "problem", [sloped(peak, 4.0), measured()[0], curved()[0]], ids=["planes", "data", "blurred"]
+)
+
+
+@each_kind
 def test_a_run_resumes_exactly(problem, tmp_path):
     saver = pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
     unbroken = estimate(problem, 1500, callbacks=[saver])
@@ -133,7 +173,7 @@ def test_a_run_resumes_exactly(problem, tmp_path):
         assert module.result() == unbroken
 
 
-@pytest.mark.parametrize("problem", [sloped(peak, 4.0), measured()[0]], ids=["planes", "data"])
+@each_kind
 def test_every_tensor_is_made_on_the_device_of_the_run(problem):
     setup = make_setup("default", None, "auto", None, 0, None)
     run = setup.start(Evaluator(problem, 1500), torch.device("cpu"))
