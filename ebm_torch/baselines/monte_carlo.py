@@ -11,6 +11,7 @@ from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.values import Calls
 from ebm_torch.results import diagnostics
 from ebm_torch.results.draws import Draws
+from ebm_torch.results.importance import binomial_interval
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
 from ebm_torch.sampling.moves import standard_normal
@@ -71,7 +72,7 @@ class MonteCarlo:
             seed=seed,
             probability=probability,
             cov=cov,
-            interval=verdict.binomial_interval(probability * trials, trials),
+            interval=binomial_interval(probability * trials, trials),
             warnings=warnings,
             draws=tally.draws(),
             log_evidence=tally.log_total - math.log(tally.count) if problem.has_data else None,

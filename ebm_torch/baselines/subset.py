@@ -9,13 +9,13 @@ from typing import ClassVar
 import torch
 
 from ebm_torch.baselines import transitions, verdict
-from ebm_torch.baselines.ascent import FEWEST_SAMPLES, Ascent, Outlook, Rules
+from ebm_torch.baselines.levels import FEWEST_SAMPLES, Levels, Plan, Rules
 from ebm_torch.baselines.pooling import Pool
-from ebm_torch.baselines.populations import Population, Sampler
 from ebm_torch.checks import real_number, whole_number
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.model.problem import Problem
 from ebm_torch.results.result import Result
+from ebm_torch.sampling.ladder.populations import Population
 
 _SMALLEST_BUDGET = 100
 _PILOT_SAMPLES = (50, 500)  # in each population; between these, a 150th of the budget
@@ -75,17 +75,17 @@ class Subset:
         least = max(_SMALLEST_BUDGET * self.thinning, self.samples or 0)
         if budget < least:
             raise ValueError(f"{self} needs a budget of at least {least:,} calls, got {budget:,}")
-        sampler = Sampler(evaluator, torch.Generator(device).manual_seed(seed), self.thinning)
-        toward_posterior = partial(self._toward_posterior, sampler)
-        rules = Rules(self.survival, self._floors(problem), toward_posterior)
+        generator, floors = torch.Generator(device).manual_seed(seed), self._floors(problem)
+        toward_posterior = partial(self._toward_posterior, generator)
+        rules = Rules(evaluator, generator, self.survival, self.thinning, floors, toward_posterior)
         if self.samples is None:
-            pool = self._fill_budget(sampler, rules, target_cov)
+            pool = self._fill_budget(rules, target_cov)
         else:
-            pool = self._with_fixed_size(sampler, rules, self.samples, target_cov)
+            pool = self._with_fixed_size(rules, self.samples, target_cov)
         return pool.result(evaluator, self.name, seed, target_cov)
 
     def _toward_posterior(
-        self, sampler: Sampler, population: Population
+        self, generator: torch.Generator, population: Population
     ) -> transitions.Transition | None:
         return transitions.temper(population)
 
@@ -100,59 +100,59 @@ class Subset:
             )
         return tuple(sorted(floors - {problem.level}))
 
-    def _fill_budget(self, sampler: Sampler, rules: Rules, target_cov: float | None) -> Pool:
+    def _fill_budget(self, rules: Rules, target_cov: float | None) -> Pool:
         """Spend each stage of the budget, on one pass unless memory or target_cov asks for more."""
-        evaluator, pool = sampler.evaluator, Pool()
-        outlook = self._pilot(sampler, rules)
+        evaluator, pool = rules.evaluator, Pool()
+        plan = self._pilot(rules)
         largest = _largest_pass(evaluator.problem)
         for limit in evaluator.stages:
             while not pool.is_precise(target_cov):
                 left = limit - evaluator.calls
-                if left < (_SMALLEST_BUDGET * self.thinning if pool.calls else 1):
+                if left < (_SMALLEST_BUDGET * self.thinning if pool.estimate.calls else 1):
                     break
-                wanted = min(self._calls_wanted(pool, outlook, target_cov), largest)
+                wanted = min(self._calls_wanted(pool, plan, target_cov), largest)
                 allowance = left if 1.5 * wanted > left else int(wanted)
-                ascent = Ascent(sampler, rules, allowance, outlook).run()
-                pool.add(ascent)
-                outlook = ascent.outlook()
+                levels = Levels(rules, allowance, plan)
+                pool.add(levels)
+                plan = levels.plan()
         return pool
 
-    def _with_fixed_size(
-        self, sampler: Sampler, rules: Rules, samples: int, target_cov: float | None
-    ) -> Pool:
+    def _with_fixed_size(self, rules: Rules, samples: int, target_cov: float | None) -> Pool:
         """One pass for each stage of the budget, or as many as fit and target_cov asks for."""
-        evaluator, pool = sampler.evaluator, Pool()
+        evaluator, pool = rules.evaluator, Pool()
         needed = samples
         largest = max(_largest_pass(evaluator.problem), _MOST_POPULATIONS * samples * self.thinning)
         for limit in evaluator.stages:
             while limit - evaluator.calls >= needed and not pool.is_precise(target_cov):
                 allowance = min(limit - evaluator.calls, largest)
-                needed = pool.add(Ascent(sampler, rules, allowance, samples).run())
+                needed = pool.add(Levels(rules, allowance, samples))
                 if target_cov is None:
                     break
         return pool
 
-    def _pilot(self, sampler: Sampler, rules: Rules) -> Outlook:
+    def _pilot(self, rules: Rules) -> Plan:
         """Count the levels with a small pass, whose estimate is then thrown away."""
-        evaluator = sampler.evaluator
+        evaluator = rules.evaluator
         if rules.floors is not None and not evaluator.problem.has_data:
-            return Outlook(0, (len(rules.floors) + 1) * math.log(self.survival))
+            return Plan(0, (len(rules.floors) + 1) * math.log(self.survival))
         budget = evaluator.stages[0]
         fewest, most = _PILOT_SAMPLES
         samples = min(max(budget // (150 * self.thinning), fewest), most)
         allowance = min(int(_PILOT_SHARE * budget), _largest_pass(evaluator.problem))
-        return Ascent(sampler, rules, allowance, samples).run().outlook()
+        return Levels(rules, allowance, samples).plan()
 
-    def _calls_wanted(self, pool: Pool, outlook: Outlook, target_cov: float | None) -> float:
+    def _calls_wanted(self, pool: Pool, plan: Plan, target_cov: float | None) -> float:
         if target_cov is None:
             return math.inf
-        levels = max(outlook.log_probability / math.log(self.survival), 1.0)
+        levels = max(plan.log_probability / math.log(self.survival), 1.0)
         # Smaller populations than these would be biased, however many passes were averaged.
-        fewest = 50 / self.survival * (outlook.updates + levels + 1) * self.thinning
-        if pool.calls:
-            return max(verdict.calls_to_reach(target_cov, pool.cov, pool.calls), fewest)
+        fewest = 50 / self.survival * (plan.updates + levels + 1) * self.thinning
+        if pool.estimate.calls:
+            return max(
+                verdict.calls_to_reach(target_cov, pool.estimate.cov, pool.estimate.calls), fewest
+            )
         samples = levels * _CORRELATION_PENALTY / self.survival / target_cov**2
-        return max(samples * (outlook.updates + levels) / 2, fewest)
+        return max(samples * (plan.updates + levels) / 2, fewest)
 
 
 @dataclass(frozen=True)
@@ -172,9 +172,9 @@ class Bus(Subset):
     name: ClassVar[str] = "bus"
 
     def _toward_posterior(
-        self, sampler: Sampler, population: Population
+        self, generator: torch.Generator, population: Population
     ) -> transitions.Transition | None:
-        return transitions.reject(population, self.survival, sampler)
+        return transitions.reject(population, self.survival, generator)
 
 
 def _largest_pass(problem: Problem) -> int:

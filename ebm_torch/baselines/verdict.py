@@ -1,19 +1,9 @@
-"""The intervals and warnings that the baselines share."""
+"""The warnings that the baselines share."""
 
 import math
 
-from scipy import special
-
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.results import diagnostics
-
-
-def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
-    """The Clopper-Pearson 95 % interval. Counts may be effective ones, and so not whole."""
-    misses = trials - hits
-    low = special.betaincinv(hits, misses + 1, 0.025) if hits > 0 else 0.0
-    high = special.betaincinv(hits + 1, misses, 0.975) if misses > 0 else 1.0
-    return float(low), float(high)
 
 
 def or_default(warning: str) -> str:

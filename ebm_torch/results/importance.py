@@ -1,4 +1,4 @@
-"""The importance sampling estimate and its interval, from weighted draws."""
+"""The importance sampling estimate, and the 95 % intervals of every method."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,10 @@ from dataclasses import dataclass
 from scipy import special
 from torch import Tensor
 
+from ebm_torch.sampling.ladder.genealogy import Spread
 from ebm_torch.sampling.weights import effective_size
+
+_FEWEST_FREEDOM = 3.0  # fewer degrees would give an interval that says nothing
 
 
 @dataclass(frozen=True)
@@ -70,3 +73,19 @@ def logit_interval(logit: float, error: float, freedom: float) -> tuple[float, f
     """
     reach = float(special.stdtrit(freedom, 0.975)) * error
     return float(special.expit(logit - reach)), float(special.expit(logit + reach))
+
+
+def binomial_interval(hits: float, trials: float) -> tuple[float, float]:
+    """The Clopper-Pearson 95 % interval. Counts may be effective ones, and so not whole."""
+    misses = trials - hits
+    low = special.betaincinv(hits, misses + 1, 0.025) if hits > 0 else 0.0
+    high = special.betaincinv(hits + 1, misses, 0.975) if misses > 0 else 1.0
+    return float(low), float(high)
+
+
+def chains_interval(probability: float, spread: Spread, chains: int) -> tuple[float, float]:
+    """The interval of a ladder of levels. Chains that all agree count as so many trials."""
+    if probability > 1 - 1 / chains or not spread.variance:
+        return binomial_interval(probability * chains, chains)
+    error, freedom = math.sqrt(spread.variance) / (1 - probability), spread.freedom
+    return logit_interval(special.logit(probability), error, max(freedom, _FEWEST_FREEDOM))

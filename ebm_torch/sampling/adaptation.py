@@ -1,6 +1,5 @@
 """Step-size adaptation, applied between rounds so that each round's moves stay exact."""
 
-import math
 from typing import TypeVar
 
 from torch import Tensor
@@ -11,7 +10,6 @@ Step = TypeVar("Step", float, Tensor)
 
 TARGET_ACCEPTANCE = 0.3
 _FACTOR = 1.1
-_CONDITIONAL_ACCEPTANCE = 0.44  # the best for a move that matters in one direction
 
 
 def adapt_step(step: Step, acceptance: float, move: str | LocalMove) -> Step:
@@ -27,12 +25,3 @@ def adapt_step(step: Step, acceptance: float, move: str | LocalMove) -> Step:
     if isinstance(grown, Tensor):
         return grown / grown.max().clamp(min=1.0)
     return min(grown, 1.0)
-
-
-def adapt_pcn_step(step: float, acceptance: float, moves_done: int) -> float:
-    """Adaptive conditional sampling (Papaioannou, Betz, Zwirglmaier and Straub, 2015).
-
-    log step changes by (acceptance − 0.44) / √(1 + moves done at this level).
-    """
-    excess = acceptance - _CONDITIONAL_ACCEPTANCE
-    return min(step * math.exp(excess / math.sqrt(1 + moves_done)), 1.0)

@@ -108,11 +108,11 @@ def test_the_levels_give_the_curve_below_the_threshold(normal_problem):
 
 def test_warns_when_the_posterior_is_out_of_reach(linear_gaussian):
     problem, _, _ = linear_gaussian(0.0, observed=30.0, noise=0.001)
-    result = estimate(problem, 150, method="subset")
-    assert "before the posterior was reached" in result.warnings[0]
-    assert result.interval == (0, 1)
-    # BUS may take the best likelihood that its stuck chains have seen for the largest there is.
-    assert any("posterior" in text for text in estimate(problem, 150, method="bus").warnings)
+    runs = [estimate(problem, 150, s, method=way) for s in range(8) for way in ("subset", "bus")]
+    # Chains that are stuck on one point take it for the posterior, and warn of their few ancestors.
+    assert all(any("posterior" in text for text in run.warnings) for run in runs)
+    short = [run for run in runs if run.warnings[0].code == "posterior_not_reached"]
+    assert short and all(run.interval == (0, 1) for run in short)
 
 
 def test_warns_when_the_budget_is_too_small_for_the_depth(normal_problem):

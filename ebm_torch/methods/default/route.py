@@ -22,6 +22,7 @@ from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Reference
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.trace import Trace
+from ebm_torch.sampling.ladder.populations import WeightedRows
 from ebm_torch.sampling.normal_scores import NormalScores
 
 State = TypeVar("State")
@@ -82,20 +83,13 @@ class Context:
 
 
 @dataclass(frozen=True)
-class Witnesses:
-    """Calls in the event, as rows of the ledger, and the log probability that each stood for."""
-
-    calls: Tensor
-    log_weight: Tensor
-
-
-@dataclass(frozen=True)
 class Handover:
     """The route that is to take over, and what it may use besides the calls.
 
     Attributes:
         posterior: A proposal that follows the posterior well, and `frame` that one's shape.
         first_draws: Otherwise, a density and the rows of the ledger that were drawn from it.
+        hits: Calls in the event, and the log probability that each stood for.
         first_design: How many of the latest calls count as part of an emulator's first design.
     """
 
@@ -103,7 +97,7 @@ class Handover:
     posterior: Proposal | None = None
     frame: Frame | None = None
     first_draws: tuple[Proposal, Tensor] | None = None
-    witnesses: Witnesses | None = None
+    hits: WeightedRows | None = None
     first_design: int = 0
 
 

@@ -31,13 +31,14 @@ from ebm_torch.methods.default.direct.search import (
     round_size,
 )
 from ebm_torch.methods.default.direct.trial import Trial, is_due, is_lost, tried
-from ebm_torch.methods.default.route import Context, Finding, Handover, Moves, Witnesses
+from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.tables import cell_edges
 from ebm_torch.references import Normal
 from ebm_torch.results import diagnostics
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.ladder.populations import WeightedRows
 from ebm_torch.sampling.moves import LOCAL_MOVES, independence
 from ebm_torch.sampling.weights import effective_size
 
@@ -97,13 +98,13 @@ def _to_local(search: Search) -> Handover:
     archive, bulk, event_weight = search.archive, search.bulk, search.event_weight()
     rows = event_weight.isfinite().nonzero()[:, 0]
     log_share = event_weight[rows] - search.log_weight().logsumexp(0)
-    witnesses = Witnesses(archive.calls[rows], log_share) if bulk.power == 1 else None
+    hits = WeightedRows(archive.calls[rows], log_share) if bulk.power == 1 else None
     if bulk.frame is not None and bulk.power == 1 and search.fitness.bulk_misfit < tuning.POOR_FIT:
-        return Handover("local", bulk.proposal, bulk.frame, witnesses=witnesses)
+        return Handover("local", bulk.proposal, bulk.frame, hits=hits)
     # Only the first batch was drawn without regard to the others, and so has unbiased weights.
     size, law = archive.batches[0]
     assert isinstance(law, Proposal)
-    return Handover("local", first_draws=(law, archive.calls[:size]), witnesses=witnesses)
+    return Handover("local", first_draws=(law, archive.calls[:size]), hits=hits)
 
 
 def _may_leave(context: Context, search: Search) -> bool:

@@ -22,7 +22,7 @@ from ebm_torch.results.draws import Draws
 from ebm_torch.results.exceedance import curve_from_draws
 from ebm_torch.results.importance import Estimate
 from ebm_torch.results.trace import EmulatorCheck, Trace
-from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR
+from ebm_torch.sampling.ladder.genealogy import CHAIN_VARIANCE_FACTOR
 
 
 def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:

@@ -9,13 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ebm_torch.baselines.verdict import binomial_interval
 from ebm_torch.emulators.surrogate import Prediction
 from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.correction import Correction
 from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
+from ebm_torch.results.importance import binomial_interval
 
 _BY_CHANCE = 2  # so many may lie in a far corner where the model fails, and raise no lower bound
 

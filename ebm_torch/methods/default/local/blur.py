@@ -11,13 +11,16 @@ posterior. The gradients shape that draw and the blur, and the weight corrects a
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from ebm_torch.methods.default.route import Context
 from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.sampling.ladder.populations import WeightedRows
+from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 
@@ -25,22 +28,16 @@ CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
 # ε, and its limit times the root of the number of data. With more, the weights become uneven.
 _BLUR = (0.25, 0.5)
 _LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
+# The chance that a state gets an exact draw: in the posterior, on the way up, and at the threshold.
+# The estimate rests on the two ends, and only the exceedance curve on the way between.
+_CHANCES = (0.25, 0.01, 0.5)
 
 
-@dataclass(frozen=True)
-class Sharpened:
-    """For each of some states, the ledger's row of its exact draw, and that one's log weight.
+class Blur(NamedTuple):
+    """ε, and whether the chains have reached the threshold, so that exact draws aim at it."""
 
-    A state without a draw has its own row, and no weight.
-    """
-
-    calls: Tensor
-    log_weight: Tensor
-
-    def __add__(self, other: "Sharpened") -> "Sharpened":
-        return Sharpened(
-            *map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+    width: float
+    toward_event: bool
 
 
 def needed(context: Context, u: Tensor) -> float:
@@ -67,13 +64,36 @@ def blurred(context: Context, blur: float, u: Tensor) -> Sloped:
     return Sloped(calls.u, calls.score, log_likelihood, calls.by_score, pull, rows.flatten(1))
 
 
-def distance_to_event(context: Context, blur: float, states: Sloped) -> Tensor:
+def some_exact(
+    context: Context, blur: Blur, ramp: Ramp, states: Sloped, rows: Tensor, credit: Tensor
+) -> WeightedRows:
+    """Adds each state's chance to its chain's `credit`, and draws wherever that passes 1.
+
+    A state without a draw keeps its own row, and has no weight.
+    """
+    chance = torch.full_like(credit, _CHANCES[ramp.knots is not None] * (ramp.power == 1))
+    if blur.toward_event:  # in proportion to what a state may add to the estimate
+        fall = ramp.of_score(torch.full_like(credit, context.problem.level))
+        fall -= ramp.of_score(states.score)
+        reach = log_ndtr(-_distance_to_event(context, blur.width, states))
+        chance = (chance + _CHANCES[2] * (fall + reach).exp()).clamp(max=1)
+    due = (credit.add_(chance) >= 1).nonzero()[:, 0]
+    credit.frac_()
+    none = torch.full_like(chance, -math.inf)
+    if not len(due):
+        return WeightedRows(rows, none)
+    found = sharpen(context, blur.width, states[due], blur.toward_event)
+    log_weight = found.log_weight - chance[due].log()
+    return WeightedRows(rows.index_copy(0, due, found.calls), none.index_copy(0, due, log_weight))
+
+
+def _distance_to_event(context: Context, blur: float, states: Sloped) -> Tensor:
     """How many standard deviations of ξ each state lies below the threshold, by its gradient."""
     spread = blur * states.by_score.norm(dim=1)
     return ((context.problem.level - states.score) / spread).nan_to_num(0.0)
 
 
-def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -> Sharpened:
+def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -> WeightedRows:
     """Draws u′ for each state. Across the sheet, its mean is found by two Gauss-Newton steps."""
     ledger, dim = context.ledger, states.u.shape[1]
     assert states.by_residuals is not None and states.by_likelihood is not None
@@ -81,7 +101,7 @@ def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -
     noise = standard_normal(context.generator, states.u.shape, states.u.device)
     push = torch.zeros_like(noise)
     if toward_event:
-        length = distance_to_event(context, blur, states).clamp(0, _LONGEST_PUSH)
+        length = _distance_to_event(context, blur, states).clamp(0, _LONGEST_PUSH)
         push = length[:, None] * torch.nn.functional.normalize(states.by_score, dim=1)
     along = noise + push
     along = along - _times(across, _times(across.mT, along))
@@ -99,7 +119,7 @@ def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -
     log_ratio = (noise.square() - drawn.square()).sum(1) / 2 + log_scale
     log_weight = log_ratio + found.log_likelihood - states.log_likelihood
     rows = torch.arange(-len(found), 0, device=noise.device) + len(ledger)
-    return Sharpened(rows, log_weight.nan_to_num(-math.inf, -math.inf, -math.inf))
+    return WeightedRows(rows, log_weight.nan_to_num(-math.inf, -math.inf, -math.inf))
 
 
 def _linearised(context: Context, u: Tensor) -> tuple[Sloped, Tensor, Tensor]:

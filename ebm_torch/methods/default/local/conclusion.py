@@ -2,9 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
-from operator import add
-from typing import NamedTuple
 
 import torch
 from scipy import special
@@ -13,67 +10,43 @@ from torch.nn.functional import pad
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.direct.batches import Batch, check, combine
-from ebm_torch.methods.default.local.generations import Generation, Weights
 from ebm_torch.methods.default.local.switches import Switch, is_missed
-from ebm_torch.methods.default.route import Context, Finding, Witnesses
+from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.draws import Draws
-from ebm_torch.results.importance import logit_interval
+from ebm_torch.results.importance import chains_interval
 from ebm_torch.results.trace import Trace
-from ebm_torch.sampling.genealogy import CHAIN_VARIANCE_FACTOR, Spread, pooled_spread, spread_of
+from ebm_torch.sampling.ladder.genealogy import CHAIN_VARIANCE_FACTOR
+from ebm_torch.sampling.ladder.passes import Pass, PassEstimate, pooled
+from ebm_torch.sampling.ladder.populations import Population, WeightedRows
 from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.weights import effective_size, pinned, resample
 
 _LEAST_SIZE = 10  # effective states in the event; with fewer, the heaviest are yet to be seen
 
-Passes = Sequence[Sequence[Generation]]
+Passes = Sequence[Sequence[Population]]
 
 
-class Pooled(NamedTuple):
-    probability: float
-    cov: float
-    spread: Spread
-    weights: list[Weights]
-
-
-def pooled(context: Context, passes: Passes) -> Pooled:
-    """The mean of the passes' estimates, each weighted by its calls."""
-    weights = [Weights.of(context, generations) for generations in passes]
-    total, shares, spreads = sum(len(g) for generations in passes for g in generations), [], []
-    for generations, found in zip(passes, weights, strict=True):
-        last, posterior = generations[-1].exact, _posterior(generations, found)
-        outside = context.ledger.calls.score[last.calls] < context.problem.level
-        hits = (found.own[-1] + last.log_weight).masked_fill(outside, -math.inf)
-        hits = hits - posterior.logsumexp(0).nan_to_num(neginf=math.inf)
-        if (share := float(hits.logsumexp(0).exp()) * sum(map(len, generations)) / total) > 0:
-            shares.append(share)
-            log_gains = [*found.log_gains, hits]
-            spreads.append(spread_of(generations, log_gains, found.first, posterior.softmax(0)))
-    spread = pooled_spread(shares, spreads)
-    return Pooled(min(sum(shares), 1.0), math.sqrt(spread.variance), spread, weights)
-
-
-def _posterior(generations: Sequence[Generation], weights: Weights) -> Tensor:
-    """The log weights of the exact draws of the generation that stands for the posterior."""
-    return weights.own[0] + generations[weights.first].exact.log_weight
+def estimate_of(context: Context, passes: Passes) -> PassEstimate:
+    in_event = context.ledger.calls.score >= context.problem.level
+    return pooled([Pass(one).estimate(in_event, sum(map(len, one))) for one in passes])
 
 
 def conclude(
     context: Context,
     passes: Passes,
-    earlier: Witnesses | None,
+    earlier: WeightedRows | None,
     switches: Sequence[Switch],
     trace: Trace,
 ) -> Finding:
     problem, ledger = context.problem, context.ledger
-    probability, cov, spread, weights = pooled(context, passes)
-    best = max(range(len(passes)), key=lambda k: sum(map(len, passes[k])))
-    generations, found = passes[best], weights[best]
-    exact = reduce(add, (generation.exact for generation in generations[found.first :]))
-    calls = exact.calls
+    probability, spread, _ = estimate = estimate_of(context, passes)
+    populations = max(passes, key=lambda one: sum(map(len, one)))
+    found, cov = Pass(populations), estimate.cov
+    calls = (exact := found.exact).calls
     in_event = ledger.calls.score[calls] >= problem.level
 
-    log_weight = pinned(found.shared + exact.log_weight, in_event, probability)
+    log_weight = pinned(found.log_weight + exact.log_weight, in_event, probability)
     size = float(effective_size(log_weight[in_event]))
     interval, warnings = (0.0, 1.0), []
     if probability == 0:
@@ -83,19 +56,18 @@ def conclude(
         if seen := int((ledger.calls.score >= problem.level).sum()):
             warnings = [diagnostics.reached_too_late(seen)]
     else:
-        rest, freedom = max(1 - probability, 1 / len(calls)), spread.freedom
-        logit = math.log(probability / rest)
-        interval = logit_interval(logit, cov / rest, max(freedom, tuning.FEWEST_FREEDOM))
-        if spread.founders < tuning.FEWEST_FOUNDERS:
-            warnings.append(diagnostics.few_families(spread.founders))
+        interval = chains_interval(probability, spread, populations[-1].chains)
+        if spread.has_few_ancestors:
+            warnings.append(diagnostics.few_families(spread.ancestors))
         elif size < _LEAST_SIZE:
             warnings.append(diagnostics.degenerate_weights(size))
         elif cov > diagnostics.LARGEST_RELIABLE_COV:
             warnings.append(diagnostics.large_cov(cov))
         elif context.target_cov is not None and cov > context.target_cov:
             warnings.append(diagnostics.target_missed(cov, context.target_cov))
-        seen_here = Witnesses(calls[in_event], (torch.cat(found.own) + exact.log_weight)[in_event])
-        survivors = torch.cat([generations[-1].calls for generations in passes])
+        alone = torch.cat(found.own) + exact.log_weight - found.log_evidence
+        seen_here = WeightedRows(calls[in_event], alone[in_event])
+        survivors = torch.cat([populations[-1].calls for populations in passes])
         failed = ledger.calls.u[survivors[ledger.calls.score[survivors] >= problem.level]]
         if missed := _missed(context, switches, failed, probability):
             warnings += missed
@@ -104,16 +76,16 @@ def conclude(
             [seen_here, earlier or seen_here],
             survivors,
             probability,
-            generations[-1].held is not None,
+            populations[-1].held is not None,
         ):
             warnings.append(diagnostics.failure_dropped())
 
     drawn = exact.log_weight.isfinite()
     draws = Draws.of(ledger.calls[calls[drawn]], log_weight[drawn])
-    details = {"levels": len(generations), "passes": len(passes), "founders": spread.founders}
+    details = {"levels": len(populations), "passes": len(passes), "founders": spread.ancestors}
     details["effective_size"] = size
     extras = {"variance_factor": CHAIN_VARIANCE_FACTOR}
-    evidence = found.log_evidence + float(_posterior(generations, found).logsumexp(0))
+    evidence = found.log_evidence
     return Finding(probability, cov, interval, warnings, draws, evidence, trace, details, extras)
 
 
@@ -165,7 +137,7 @@ def _missed(
 
 
 def _is_lost(
-    context: Context, seen: list[Witnesses], survivors: Tensor, probability: float, steered: bool
+    context: Context, seen: list[WeightedRows], survivors: Tensor, probability: float, steered: bool
 ) -> bool:
     """Whether an early call in the event shows a way of failing that the last chains lack.
 
@@ -179,8 +151,8 @@ def _is_lost(
     odd_score = best / 2 - level / 2 > tuning.ODD_SCORE * (last.score.max() / 2 - level / 2)
     if odd_score and not steered:
         return True
-    log_weight = torch.cat([witnesses.log_weight for witnesses in seen]) - math.log(probability)
-    heavy = calls.u[torch.cat([witnesses.calls for witnesses in seen])[log_weight > 0].unique()]
+    log_weight = torch.cat([hits.log_weight for hits in seen]) - math.log(probability)
+    heavy = calls.u[torch.cat([hits.calls for hits in seen])[log_weight > 0].unique()]
     if not len(heavy):
         return False
     far = -float(special.ndtri(tuning.ODD_INPUT / 2 / heavy.numel()))

@@ -1,7 +1,7 @@
-"""The state of a pass of generations, and the steps that all rounds of the local route share."""
+"""The state of a pass of populations, and the steps that all rounds of the local route share."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -11,12 +11,15 @@ from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.local import ramps
-from ebm_torch.methods.default.local.generations import Generation, Tilt, Weights
+from ebm_torch.methods.default.local.blur import Blur
 from ebm_torch.methods.default.local.planes import Fan, Planes
-from ebm_torch.methods.default.route import Context, Witnesses
+from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Normal
-from ebm_torch.sampling.langevin import Sloped
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.ladder.passes import Pass
+from ebm_torch.sampling.ladder.populations import Population, WeightedRows
+from ebm_torch.sampling.ladder.tilts import Staircase
 from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import largest_rise
@@ -26,24 +29,24 @@ _KEPT = 0.5  # of the effective size, as the likelihood's power rises; only tips
 
 @dataclass(frozen=True)
 class State:
-    """A pass of generations, from the first draws up.
+    """A pass of populations, from the first draws up.
 
     Attributes:
         source: The density of the first draws.
         origin: The tilt that they are meant for.
-        witnesses: The direct route's calls in the event.
+        hits: The direct route's calls in the event.
         level: −log P at p_ref's centre.
         steered: Whether the moves follow the model's gradients.
         blur: The likelihood's, while they do (blur.py), or 0.
-        climb: The calls of a generation, if the pass is a short climb in search of planes.
+        climb: The calls of a population, if the pass is a short climb in search of planes.
         planes: Those that it has found.
         fan: Their mixture, once that has passed its trial.
     """
 
     source: Proposal
-    origin: Tilt
-    witnesses: Witnesses | None = None
-    generations: tuple[Generation, ...] = ()
+    origin: Staircase
+    hits: WeightedRows | None = None
+    populations: tuple[Population, ...] = ()
     bias: Bias | None = None
     level: float = 0.0
     steered: bool = False
@@ -56,47 +59,45 @@ class State:
     def arrived(self) -> bool:
         return self.bias is not None and self.bias.arrived
 
-
-def first_generation(context: Context, origin: Tilt, law: Proposal, calls: Tensor) -> Generation:
-    found = context.ledger.points[calls]
-    chain = torch.arange(len(calls), device=calls.device)
-    return Generation(
-        origin, calls, found.log_likelihood, law.log_prob(found.u) - log_prior(found.u), chain
-    )
+    def blurring(self, at_threshold: bool) -> Blur | None:
+        return Blur(self.blur, at_threshold) if self.blur else None
 
 
-def drawn(context: Context, state: State, count: int) -> Generation:
-    first_call = len(context.ledger)
+def first_population(
+    context: Context, origin: Staircase, law: Proposal, calls: Tensor, found: Chains
+) -> Population:
+    log_density = law.log_prob(found.u) - log_prior(found.u)
+    return Population.of_draws(origin, calls, found, log_density, tuning.FIRST_STEP)
+
+
+def drawn(context: Context, state: State, count: int) -> Population:
+    calls = len(context.ledger) + torch.arange(count, device=context.device)
     u = state.source.draw(count, context.generator)[0]
     found = ramps.sloped(context, u, state.blur) if state.steered else context.ledger(u)
-    calls = first_call + torch.arange(count, device=context.device)
-    first = first_generation(context, state.origin, state.source, calls)
-    held = found if isinstance(found, Sloped) else None
-    return replace(first, log_likelihood=found.log_likelihood, held=held)
+    return first_population(context, state.origin, state.source, calls, found)
 
 
-def untrained(generation: Generation) -> Round:
-    states = torch.zeros_like(generation.log_density[: generation.chains])
-    return Round(math.nan, generation.acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
+def untrained(population: Population) -> Round:
+    states = torch.zeros_like(population.log_density[: population.chains])
+    return Round(math.nan, population.acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
 
 
-def scale_of(context: Context, state: State) -> NormalScores:
-    weights = Weights.of(context, state.generations)
-    score = torch.cat([g.values(context)[0] for g in state.generations[weights.first :]])
-    return NormalScores.fit(score, weights.shared)
+def scale_of(state: State) -> NormalScores:
+    so_far = Pass(state.populations)
+    return NormalScores.fit(so_far.scores, so_far.log_weight)
 
 
-def raised_power(context: Context, parent: Generation) -> float:
+def raised_power(parent: Population) -> float:
     if (power := parent.tilt.power) == 1:
         return 1.0
-    log_weight = parent.log_gain(context, parent.tilt)
+    log_weight = parent.log_weight(parent.tilt)
     rise_for = largest_rise if parent.held is None else partial(largest_rise, kept=_KEPT)
-    rise = rise_for(parent.values(context)[1], 1 - power, log_weight)
+    rise = rise_for(parent.log_likelihood, 1 - power, log_weight)
     return 1.0 if rise == 1 - power else power + rise
 
 
 def most_calls(context: Context, levels: float) -> float:
-    """What a generation needs for `target_cov`, in a pass of so many levels."""
+    """What a population needs for `target_cov`, in a pass of so many levels."""
     if context.target_cov is None:
         return math.inf
     calls = tuning.CALLS_PER_NAT * tuning.LEVEL_STEP**2 * levels / context.target_cov**2

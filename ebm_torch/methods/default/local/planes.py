@@ -16,9 +16,11 @@ from torch.special import log_ndtr, ndtri
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.direct.batches import Batch, check, combine
 from ebm_torch.methods.default.ledger import reach
-from ebm_torch.methods.default.local.ramps import Ramp, sloped
-from ebm_torch.methods.default.route import Context, Witnesses
+from ebm_torch.methods.default.local.ramps import sloped
+from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import log_sum
+from ebm_torch.sampling.ladder.populations import WeightedRows
+from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import log_prior, standard_normal
 from ebm_torch.sampling.stratified import stratified_uniforms
@@ -44,7 +46,7 @@ _MOST_VALUES = 2**24  # in the planes' normals, or in a batch of draws: 130 MB
 _CHUNK = 2**20  # values in a temporary array
 _LEFT_OUT = 1e3  # nats taken from a part; finite, in case it is the only one
 _SAME = 1e-3  # planes whose normals and distances are this close are one
-_FADE = 0.7  # of a plane's worth, each generation: later ones are truer, but more alike
+_FADE = 0.7  # of a plane's worth, each population: later ones are truer, but more alike
 _TEMPER = 0.35  # the power of a draw's weight in its plane's worth; at 1, few planes would have all
 _FIT_STEPS = 15  # for the kinds' shares, from equal ones; more would follow a few heavy draws
 _FITTED_POINTS = 500  # enough for so few shares
@@ -90,7 +92,7 @@ class Planes:
         return Planes(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def faded(self) -> "Planes":
-        """These planes as a climb keeps them for its next generation."""
+        """These planes as a climb keeps them for its next population."""
         return replace(self, worth=_FADE * self.worth)[-_MOST_PLANES:]
 
 
@@ -219,7 +221,9 @@ def _scouted(context: Context, planes: Planes, probability: float, size: int) ->
     return planes
 
 
-def tried(context: Context, planes: Planes, ramp: Ramp, size: int, seen: Witnesses) -> Fan | None:
+def tried(
+    context: Context, planes: Planes, ramp: Ramp, size: int, seen: WeightedRows
+) -> Fan | None:
     """The mixture after its trial batches, unless chains promise more for each call.
 
     Its draws must find about as much as the climb did. They cannot show what they miss, so it is

@@ -1,11 +1,11 @@
 """Broad, smooth tilts, for chains that have the model's gradients.
 
 With p_ref = N(level, 1) on the scale s, V is about −level · s. The way up is then as long as the
-reliability index, where walls make it as long as −ln P. Only gradient moves cross so broad a tilt.
+reliability index, where narrow levels make it as long as −ln P. Only gradient moves cross so broad
+a tilt.
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,10 +16,10 @@ from ebm_torch.methods.default.local.blur import blurred
 from ebm_torch.methods.default.route import Context
 from ebm_torch.model.problem import Problem
 from ebm_torch.sampling.hamiltonian import gradient_moments
+from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 from ebm_torch.sampling.normal_scores import NormalScores
-from ebm_torch.sampling.tempering import tempered
 
 # In s, about the level. Closer or higher ones would follow the noise of the last chains' best few.
 _ANCHORS = (-2.5, -1.0, 0.5)
@@ -33,85 +33,42 @@ _LARGEST_MISS = 0.5  # of the change; with more, the gradient's pull does about 
 _POOLED = 64  # gradients, and so the most directions, in a metric that all chains share
 
 
-@dataclass(frozen=True)
-class Ramp:
-    """likelihood^power × exp(−V), with V joined by straight lines and flat beyond its knots.
-
-    Attributes:
-        pooled: The stiffness (1, k, d) for chains that lack their residuals' gradients.
-        blur: The likelihood's (blur.py), or 0.
-        arrived: Whether V is centred on the threshold.
-    """
-
-    power: float
-    pooled: Tensor
-    knots: Tensor | None = None
-    energy: Tensor | None = None
-    blur: float = 0.0
-    arrived: bool = False
-
-    @classmethod
-    def of(cls, states: Sloped, power: float, blur: float, bias: Bias | None = None) -> "Ramp":
-        """Reads V at three scores, between and beyond which the score is exponential in s."""
-        pooled = states.u.new_zeros(1, 0, states.u.shape[1])
-        if states.by_likelihood is not None and states.by_residuals is None:
-            # The mean square of a log density's gradient is its mean curvature.
-            rows = states.by_likelihood[:: math.ceil(len(states) / _POOLED)]
-            strength, axes = gradient_moments(power * rows)
-            pooled = (axes * strength.sqrt()).T[None, strength > 1]
-        if bias is None:
-            return cls(power, pooled, blur=blur)
-        scores = bias.scale.score
-        anchors = bias.scale.score_at(bias.level + scores.new_tensor(_ANCHORS))
-        low, high = -bias.energy(anchors).cummin(0).values.diff()
-        falls = torch.stack([low, high, high.clamp(max=_SPAN * bias.level)])
-        finite = scores[scores.isfinite()]
-        anchors = anchors.clamp(finite[0], finite[-1]) if len(finite) else torch.zeros_like(anchors)
-        low, high = anchors.diff()
-        bend = (high / low).nan_to_num(1.0).clamp(1 / _MOST_BEND, _MOST_BEND)
-        pieces = bend ** (torch.arange(_PIECES, device=bend.device).to(bend) / _PIECES)
-        widths = torch.stack([low, high, high * bend]).outer(pieces / pieces.sum()).flatten()
-        falls = falls.repeat_interleave(_PIECES) / _PIECES
-        # Beyond the last anchor V levels off. Too steep a guess would put mass where no chain goes.
-        falls[-_PIECES:] *= torch.linspace(1, 0, _PIECES, device=falls.device)
-        fallen = pad(falls.cumsum(0), (1, 0))
-        knots = anchors[0] + pad(widths.cumsum(0), (1, 0))
-        return cls(power, pooled, knots, fallen[-1] - fallen, blur, bias.arrived)
-
-    def __call__(self, score: Tensor, log_likelihood: Tensor) -> Tensor:
-        return tempered(log_likelihood, self.power) + self.of_score(score)
-
-    def of_score(self, score: Tensor) -> Tensor:
-        """−V."""
-        return self._line(score)[0]
-
-    def pull(self, chains: Sloped) -> Tensor:
-        pull = self._line(chains.score)[1][:, None] * chains.by_score
-        return pull if chains.by_likelihood is None else pull + self.power * chains.by_likelihood
-
-    def stiffness(self, chains: Sloped) -> Tensor:
-        if chains.by_residuals is None:
-            return self.pooled
-        return math.sqrt(self.power) * chains.by_residuals.unflatten(1, (-1, chains.u.shape[1]))
-
-    def _line(self, score: Tensor) -> tuple[Tensor, Tensor]:
-        """−V, and the slope of the nearest line, which brings back chains below the knots."""
-        if self.knots is None or self.energy is None:
-            return torch.zeros_like(score), torch.zeros_like(score)
-        score = score.clamp(self.knots[0], self.knots[-1])
-        left = torch.searchsorted(self.knots[1:-1], score)
-        slope = (-self.energy.diff() / self.knots.diff()).nan_to_num(0.0, 0.0, 0.0)[left]
-        return slope * (score - self.knots[left]) - self.energy[left], slope
+def ramp_for(states: Sloped, power: float, bias: Bias | None) -> Ramp:
+    """Reads V at three scores, between and beyond which the score is exponential in s."""
+    pooled = states.u.new_zeros(1, 0, states.u.shape[1])
+    if states.by_likelihood is not None and states.by_residuals is None:
+        # The mean square of a log density's gradient is its mean curvature.
+        rows = states.by_likelihood[:: math.ceil(len(states) / _POOLED)]
+        strength, axes = gradient_moments(power * rows)
+        pooled = (axes * strength.sqrt()).T[None, strength > 1]
+    if bias is None:
+        return Ramp(power, pooled)
+    scores = bias.scale.score
+    anchors = bias.scale.score_at(bias.level + scores.new_tensor(_ANCHORS))
+    low, high = -bias.energy(anchors).cummin(0).values.diff()
+    falls = torch.stack([low, high, high.clamp(max=_SPAN * bias.level)])
+    finite = scores[scores.isfinite()]
+    anchors = anchors.clamp(finite[0], finite[-1]) if len(finite) else torch.zeros_like(anchors)
+    low, high = anchors.diff()
+    bend = (high / low).nan_to_num(1.0).clamp(1 / _MOST_BEND, _MOST_BEND)
+    pieces = bend ** (torch.arange(_PIECES, device=bend.device).to(bend) / _PIECES)
+    widths = torch.stack([low, high, high * bend]).outer(pieces / pieces.sum()).flatten()
+    falls = falls.repeat_interleave(_PIECES) / _PIECES
+    # Beyond the last anchor V levels off. Too steep a guess would put mass where no chain goes.
+    falls[-_PIECES:] *= torch.linspace(1, 0, _PIECES, device=falls.device)
+    fallen = pad(falls.cumsum(0), (1, 0))
+    knots = anchors[0] + pad(widths.cumsum(0), (1, 0))
+    return Ramp(power, pooled, knots, fallen[-1] - fallen)
 
 
 def has_few_residuals(problem: Problem) -> bool:
     return 0 < (problem.residual_size or 0) <= _MOST_RESIDUALS and problem.system is None
 
 
-def sloped(context: Context, u: Tensor, blur: float = 0.0) -> Sloped:
-    """Calls the model, and asks for its gradients."""
-    if blur:
-        return blurred(context, blur, u)
+def sloped(context: Context, u: Tensor, width: float = 0.0) -> Sloped:
+    """Calls the model, and asks for its gradients. With a `width`, the likelihood is blurred."""
+    if width:
+        return blurred(context, width, u)
     calls, found = context.ledger.with_gradients(u, has_few_residuals(context.problem))
     by_residuals = None if found.outputs is None else found.outputs.flatten(1)
     values = calls.u, calls.score, calls.log_likelihood

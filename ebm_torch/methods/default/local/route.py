@@ -1,7 +1,7 @@
-"""The local route: raise the level, train V for it, and move a generation of chains on the model.
+"""The local route: raise the level, train V for it, and move a population of chains on the model.
 
-It follows subset simulation (Au and Beck, 2001). The rounds are in walls.py, or with the model's
-gradients in steered.py.
+It follows subset simulation (Au and Beck, 2001). The rounds are in pcn_rounds.py, or with the
+model's gradients in gradient_rounds.py.
 """
 
 import math
@@ -12,34 +12,39 @@ import torch
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.cache import pack, unpack
-from ebm_torch.methods.default.local import blur, planes, steered, walls
-from ebm_torch.methods.default.local.conclusion import conclude, conclude_batches, pooled
-from ebm_torch.methods.default.local.generations import Tilt, extended, offspring
-from ebm_torch.methods.default.local.passes import State, drawn, first_generation
-from ebm_torch.methods.default.local.ramps import Ramp
+from ebm_torch.methods.default.local import blur, gradient_rounds, pcn_rounds, planes
+from ebm_torch.methods.default.local.conclusion import conclude, conclude_batches, estimate_of
+from ebm_torch.methods.default.local.moves import extended, seeded
+from ebm_torch.methods.default.local.passes import State, drawn, first_population
 from ebm_torch.methods.default.local.switches import find_switches
 from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.results import diagnostics
+from ebm_torch.sampling.ladder.passes import Pass
+from ebm_torch.sampling.ladder.tilts import Ramp, Staircase
 from ebm_torch.sampling.preconditioner import Preconditioner
 
 
 def start(context: Context, handover: Handover) -> State:
     """Begins at the posterior if an earlier route has fitted that well, and else at the prior."""
-    origin, sloped = Tilt(0.0 if context.problem.has_data else 1.0), context.ledger.has_gradients
+    origin, sloped = (
+        Staircase(0.0 if context.problem.has_data else 1.0),
+        context.ledger.has_gradients,
+    )
     if handover.posterior is not None and handover.frame is not None:
         spreads, axes = torch.linalg.eigh(handover.frame.root)
-        origin = Tilt(1.0, preconditioner=Preconditioner(handover.frame.centre, axes, spreads))
-        return State(handover.posterior, origin, handover.witnesses, steered=sloped)
+        origin = Staircase(1.0, preconditioner=Preconditioner(handover.frame.centre, axes, spreads))
+        return State(handover.posterior, origin, handover.hits, steered=sloped)
     prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
     if sloped:  # earlier draws have no gradients
-        climb = 0 if context.problem.has_data else steered.climb_calls(context)
-        return State(prior, origin, handover.witnesses, steered=True, climb=climb)
+        climb = 0 if context.problem.has_data else gradient_rounds.climb_calls(context)
+        return State(prior, origin, handover.hits, steered=True, climb=climb)
     if handover.first_draws is None:
         return State(prior, origin)
     law, calls = handover.first_draws
-    return State(law, origin, handover.witnesses, (first_generation(context, origin, law, calls),))
+    first = first_population(context, origin, law, calls, context.ledger.points[calls])
+    return State(law, origin, handover.hits, (first,))
 
 
 def exhausted(context: Context, state: State) -> bool:
@@ -52,58 +57,63 @@ def successor(context: Context, state: State) -> Handover | None:
 
 
 def move(context: Context, state: State) -> Moves[State]:
-    if state.steered and not state.generations:
-        state = steered.checked(context, state)
-    return (yield from (steered.move if state.steered else walls.move)(context, state))
+    if state.steered and not state.populations:
+        state = gradient_rounds.checked(context, state)
+    return (yield from (gradient_rounds if state.steered else pcn_rounds).move(context, state))
 
 
 def finish(
     context: Context, state: State, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
     """Spends what is left on longer chains at the last level, or on more passes under V."""
-    evaluator, target_cov, passes = context.evaluator, context.target_cov, [state.generations]
+    evaluator, target_cov, passes = context.evaluator, context.target_cov, [state.populations]
     if state.bias is None:
-        last = state.generations[-1].tilt if state.generations else state.origin
+        last = state.populations[-1].tilt if state.populations else state.origin
         warning = diagnostics.posterior_not_reached(last.power)
         if last.power == 1:
             warning = diagnostics.reached_too_late(0)
         return Finding(0.0, math.inf, (0.0, 1.0), [warning])
 
-    switches, so_far = [], pooled(context, passes)
+    switches, so_far = [], estimate_of(context, passes)
     if state.arrived and (rough := state.fan.probability if state.fan else so_far.probability):
-        weights = so_far.weights[0]
-        rows = torch.cat([generation.calls for generation in state.generations[weights.first :]])
+        first_pass = Pass(state.populations)
+        rows = torch.cat([population.calls for population in state.populations[first_pass.first :]])
         states = context.ledger.points[rows]
-        switches = find_switches(context, states, weights.shared, rough, state.steered)
-    tips, ramp = state.generations[-1].tips, state.generations[-1].tilt
+        switches = find_switches(context, states, first_pass.log_weight, rough, state.steered)
+    tips, ramp = state.populations[-1].tips, state.populations[-1].tilt
     trace = state.bias.trace(history, stopped_by, context.ledger.calls.score[tips])
     if state.fan is not None and isinstance(ramp, Ramp) and evaluator.remaining:
-        batches = planes.sample(context, state.fan, ramp, 2 * steered.trial_calls(state))
+        batches = planes.sample(context, state.fan, ramp, 2 * gradient_rounds.trial_calls(state))
         return conclude_batches(
-            context, batches, state.generations[0].calls, switches, rough, trace
+            context, batches, state.populations[0].calls, switches, rough, trace
         )
-    longer = steered.LAST if state.steered else 1
+    longer = gradient_rounds.LAST if state.steered else 1
     spare = blur.CALLS_PER_DRAW if state.blur else 0
     while state.arrived and (calls := evaluator.remaining) > spare:
-        least = tuning.LEAST_PASS * len(state.generations)
+        least = tuning.LEAST_PASS * len(state.populations)
         if target_cov is not None:
-            cov, spent = pooled(context, passes).cov, sum(len(g) for done in passes for g in done)
-            if cov <= min(target_cov, diagnostics.LARGEST_RELIABLE_COV):
+            so_far = estimate_of(context, passes)
+            if so_far.cov <= min(target_cov, diagnostics.LARGEST_RELIABLE_COV):
                 break
-            calls = min(calls, max(int(context.growth(cov) * spent), least))
+            calls = min(calls, max(int(context.growth(so_far.cov) * so_far.calls), least))
         if calls < least or (longer > 1 and calls < sum(map(len, passes[-1])) / 2):
-            passes[-1] = (*passes[-1][:-1], extended(context, passes[-1][-1], calls))
+            passes[-1] = (
+                *passes[-1][:-1],
+                extended(context, passes[-1][-1], calls, state.blurring(True)),
+            )
             continue
-        each = calls // (len(state.generations) + longer - 1)
-        generations = [drawn(context, state, each)]
-        for old in state.generations[1:]:
-            alive = generations[-1].log_gain(context, old.tilt).isfinite().any()
+        each = calls // (len(state.populations) + longer - 1)
+        populations = [drawn(context, state, each)]
+        for old in state.populations[1:]:
+            alive = populations[-1].log_weight(old.tilt).isfinite().any()
             if alive and evaluator.remaining:
-                size = each * (longer if old is state.generations[-1] else 1)
-                child = offspring(context, generations[-1], old.tilt, size)
-                generations[-1:] = replace(generations[-1], held=None), child
-        passes.append(tuple(generations))
-    return conclude(context, passes, state.witnesses, switches, trace)
+                is_last = old is state.populations[-1]
+                size = each * (longer if is_last else 1)
+                child = seeded(context, populations[-1], old.tilt, size)
+                child = extended(context, child, size, state.blurring(is_last))
+                populations[-1:] = replace(populations[-1], held=None), child
+        passes.append(tuple(populations))
+    return conclude(context, passes, state.hits, switches, trace)
 
 
 def save(context: Context, state: State) -> dict[str, Any]:

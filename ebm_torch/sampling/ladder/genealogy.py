@@ -6,54 +6,44 @@ ancestors' shares in the estimate measures all of it (Chan and Lai, 2013). Far b
 too few ancestors left to show any scatter, so every generation is tried as the root.
 """
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ebm_torch.sampling.ladder.populations import Population
 from ebm_torch.sampling.sums import sum_by
 from ebm_torch.sampling.weights import effective_count
 
 CHAIN_VARIANCE_FACTOR = 4.0  # a typical variance of a mean over chains' states, over that of draws
-
-
-class Population(Protocol):
-    """States on chains: each one's `chain`, and each chain's row in the population before."""
-
-    @property
-    def chain(self) -> Tensor: ...
-
-    @property
-    def seeds(self) -> Tensor | None: ...
-
-    @property
-    def chains(self) -> int: ...
+_FEWEST_ANCESTORS = 2.5  # with fewer the family tree cannot show the error
 
 
 class Spread(NamedTuple):
-    """The relative variance, its degrees of freedom, and the effective number of founders."""
+    """The relative variance, its degrees of freedom, and the effective number of ancestors."""
 
     variance: float
     freedom: float
-    founders: float
+    ancestors: float
+
+    @property
+    def has_few_ancestors(self) -> bool:
+        return self.ancestors < _FEWEST_ANCESTORS
 
 
 def spread_of(
     populations: Sequence[Population],
     log_gains: Sequence[Tensor],
     first: int,
-    posterior: Tensor | None = None,
+    posterior: Tensor,
 ) -> Spread:
     """The spread of the product of the mean gains from population number ``first`` on.
 
     ``first`` is the population that samples the posterior, or 0 without data. Its states have
-    the normalised weights ``posterior``, or equal ones.
+    the normalised weights ``posterior``.
     """
-    shares = _equal_shares(populations[first]) if posterior is None else posterior
-    origin = _traced_back(populations[: first + 1], shares)
+    origin = _traced_back(populations[: first + 1], posterior)
     origin += map(_chain_sizes, populations[first + 1 :])
     outcome = _traced_back(populations, log_gains[-1].softmax(0))
     own_variance = [
@@ -65,18 +55,8 @@ def spread_of(
         for root in range(len(populations))
     ]
     root = variances.index(max(variances))
-    freedom, founders = (float(effective_count(outcome[at])) for at in (root, 0))
-    return Spread(variances[root], freedom, founders)
-
-
-def pooled_spread(terms: Sequence[float], spreads: Sequence[Spread]) -> Spread:
-    """The spread of a sum of independent positive terms, with Satterthwaite's freedom."""
-    if not terms:
-        return Spread(math.inf, 0.0, 0.0)
-    variance, freedom, founders = np.array(spreads).T
-    variance = (np.array(terms) / sum(terms)) ** 2 * variance
-    freedom = variance.sum() ** 2 / max((variance**2 / freedom).sum(), 1e-300)
-    return Spread(float(variance.sum()), float(freedom), float(founders.sum()))
+    freedom, ancestors = (float(effective_count(outcome[at])) for at in (root, 0))
+    return Spread(variances[root], freedom, ancestors)
 
 
 def _traced_back(populations: Sequence[Population], shares: Tensor) -> list[Tensor]:
@@ -93,12 +73,8 @@ def _by_chain(population: Population, shares: Tensor) -> Tensor:
     return sum_by(population.chain, shares, population.chains)
 
 
-def _equal_shares(population: Population) -> Tensor:
-    return torch.full_like(population.chain, 1 / len(population.chain), dtype=torch.float64)
-
-
 def _chain_sizes(population: Population) -> Tensor:
-    return _by_chain(population, _equal_shares(population))
+    return _by_chain(population, torch.full_like(population.score, 1 / len(population)))
 
 
 def _distance(first: Tensor, second: Tensor) -> float:

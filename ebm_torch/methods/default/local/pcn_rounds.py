@@ -13,7 +13,7 @@ from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.descent import train
-from ebm_torch.methods.default.local.generations import Tilt, offspring
+from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
     State,
     drawn,
@@ -23,34 +23,33 @@ from ebm_torch.methods.default.local.passes import (
     untrained,
 )
 from ebm_torch.methods.default.route import Context, Moves
+from ebm_torch.sampling.ladder.populations import Population
+from ebm_torch.sampling.ladder.tilts import Staircase
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.preconditioner import Preconditioner
-from ebm_torch.sampling.sums import sum_by
-from ebm_torch.sampling.weights import effective_count
 
 
 def move(context: Context, state: State) -> Moves[State]:
-    if not state.generations:
+    if not state.populations:
         calls = min(
             tuning.FIRST_DRAWS * context.evaluator.remaining,
             most_calls(context, tuning.LEVELS_AHEAD[0]),
         )
-        state = replace(state, generations=(drawn(context, state, math.ceil(calls)),))
-        return state, untrained(state.generations[0])
-    parent = state.generations[-1]
+        state = replace(state, populations=(drawn(context, state, math.ceil(calls)),))
+        return state, untrained(state.populations[0])
     power, preconditioner = _next_power(context, state)
     if power < 1:
         ahead = tuning.LEVELS_AHEAD[0] - math.log(power)  # a step multiplies it by about e
-        tilt = Tilt(power, preconditioner=preconditioner)
-        child = offspring(context, parent, tilt, _calls(context, state, ahead))
-        return replace(state, generations=(*state.generations, child)), untrained(child)
+        tilt = Staircase(power, preconditioner=preconditioner)
+        child = _next(context, state, tilt, ahead)
+        return replace(state, populations=(*state.populations, child)), untrained(child)
 
-    scale = scale_of(context, state)
+    scale = scale_of(state)
     bias, level = _raised(context, state, scale)
     kl = yield from train(bias, context.options.sgd_steps)
     tilt = replace(_frozen(bias), preconditioner=preconditioner)
     ahead = 1 if bias.arrived else 1 + _levels_ahead(scale, level, bias.threshold)
-    child = offspring(context, parent, tilt, _calls(context, state, ahead))
+    child = _next(context, state, tilt, ahead)
 
     # Thinning the chains by what the flat top adds to V leaves a sample of p_V itself.
     assert child.tips is not None
@@ -58,20 +57,18 @@ def move(context: Context, state: State) -> Moves[State]:
     chance = (-bias.energy(states) - tilt.of_score(states)).exp()
     kept = torch.rand(len(states), generator=context.generator, device=states.device) < chance
     states = bias.coordinate(states[kept] if kept.any() else states)
-    state = replace(state, generations=(*state.generations, child), bias=bias, level=level)
+    state = replace(state, populations=(*state.populations, child), bias=bias, level=level)
     estimate = bias.tail_estimate()
     return state, Round(kl, child.acceptance, estimate, states, bias.reference, bias.arrived)
 
 
 def _next_power(context: Context, state: State) -> tuple[float, Preconditioner | None]:
     """The likelihood's next power, and coordinates for moves that suit it."""
-    parent = state.generations[-1]
-    if isinstance(parent.tilt, Tilt) and parent.tilt.power == 1:
+    parent = state.populations[-1]
+    if isinstance(parent.tilt, Staircase) and parent.tilt.power == 1:
         return 1.0, parent.tilt.preconditioner
-    power = raised_power(context, parent)
-    weight = parent.log_gain(context, Tilt(power)).softmax(0)
-    chains = float(effective_count(sum_by(parent.chain, weight, parent.chains)))
-    return power, Preconditioner.fitted(context.ledger.calls.u[parent.calls], weight, chains)
+    power = raised_power(parent)
+    return power, parent.preconditioner(context.ledger, parent.log_weight(Staircase(power)))
 
 
 def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, float]:
@@ -92,7 +89,7 @@ def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, 
     return context.bias(NormalScores(*(x[foot:] for x in columns)), tuning.CENTRE, arrived), level
 
 
-def _frozen(bias: Bias) -> Tilt:
+def _frozen(bias: Bias) -> Staircase:
     """V as a staircase that never rises, since tilting down the best chains doubles the error.
 
     For a normal p_ref its least value lies at `tuning.WALL` past the level.
@@ -105,7 +102,7 @@ def _frozen(bias: Bias) -> Tilt:
     energy = bias.energy(knots).cummin(0).values
     is_cut = scale.log_tail[0] < -tuning.NEGLIGIBLE
     knots[0] = min(float(knots[0]), bias.threshold) if is_cut else -math.inf
-    return Tilt(1.0, knots, energy - energy[-1])
+    return Staircase(1.0, knots, energy - energy[-1])
 
 
 def _levels_ahead(scale: NormalScores, level: float, threshold: float) -> float:
@@ -119,12 +116,13 @@ def _levels_ahead(scale: NormalScores, level: float, threshold: float) -> float:
     return min(max(ahead, 1), most) if math.isfinite(ahead) else unknown
 
 
-def _calls(context: Context, state: State, ahead: float) -> int:
-    """The next generation's calls, if that many generations share what is left."""
-    remaining, parent = context.evaluator.remaining, state.generations[-1]
+def _next(context: Context, state: State, tilt: Staircase, ahead: float) -> Population:
+    """The next population, if that many populations share what is left."""
+    remaining, parent = context.evaluator.remaining, state.populations[-1]
     calls = min(
-        remaining / (ahead + tuning.RESERVE), most_calls(context, len(state.generations) + ahead)
+        remaining / (ahead + tuning.RESERVE), most_calls(context, len(state.populations) + ahead)
     )
     if parent.seeds is not None:
         calls = min(calls, tuning.MOST_SPURT * len(parent))
-    return min(max(int(calls), tuning.LEAST_GENERATION), remaining)
+    size = min(max(int(calls), tuning.LEAST_POPULATION), remaining)
+    return extended(context, seeded(context, parent, tilt, size), size)

@@ -13,7 +13,7 @@ from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.local import blur, planes, ramps
-from ebm_torch.methods.default.local.generations import Weights, offspring
+from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
     State,
     drawn,
@@ -23,22 +23,24 @@ from ebm_torch.methods.default.local.passes import (
     untrained,
 )
 from ebm_torch.methods.default.local.planes import Planes
-from ebm_torch.methods.default.local.ramps import Ramp
-from ebm_torch.methods.default.route import Context, Moves, Witnesses
+from ebm_torch.methods.default.route import Context, Moves
 from ebm_torch.results import diagnostics
 from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.ladder.passes import Pass
+from ebm_torch.sampling.ladder.populations import WeightedRows
+from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.langevin import Sloped
 
 _CHECKS = 9  # points at which the gradients are tried first; a few may lie on a kink
 _RISE = 0.65  # in s; shorter steps save little variance, and each fit of V adds a little bias
-_CLIMB_SHARE = 0.02  # of the calls, for each of the climb's eight or so generations
+_CLIMB_SHARE = 0.02  # of the calls, for each of the climb's eight or so populations
 _CLIMB_CALLS = (48, 500)  # limits on that: 16 chains, and about as many as there is room for planes
 _PLANES_CALLS = 20  # times target_cov⁻², the calls that the climb takes its share of
-_TRIAL = 1.5  # times a generation of the climb, in a batch of the trial; one in 100 may count
+_TRIAL = 1.5  # times a population of the climb, in a batch of the trial; one in 100 may count
 _LEAST_LEFT = 5  # such batches: for the trial, and for an estimate that is worth it
-_LONGEST_CLIMB = 25  # generations, enough for a probability of 1e-60
-_TEMPERING = 0.25  # of a generation's calls; the error of those steps cancels from the estimate
-LAST = 3  # generations' calls go to the last, as only about one in five of its states counts
+_LONGEST_CLIMB = 25  # populations, enough for a probability of 1e-60
+_TEMPERING = 0.25  # of a population's calls; the error of those steps cancels from the estimate
+LAST = 3  # populations' calls go to the last, as only about one in five of its states counts
 
 
 def checked(context: Context, state: State) -> State:
@@ -56,25 +58,26 @@ def move(context: Context, state: State) -> Moves[State]:
     """A climb ends in a trial, and if that fails a full pass begins."""
     bias, kl, distance = state.bias, math.nan, ramps.USUAL_DISTANCE
     seen: list[Chains] = []
-    if not state.generations:
+    if not state.populations:
         calls = _steered_calls(context, state, distance / _RISE, state.origin.power)
         child = drawn(context, state, calls)
-        if not child.values(context)[1].isfinite().any():
+        if not child.log_likelihood.isfinite().any():
             raise diagnostics.zero_likelihood(len(child))
         seen += filter(None, [child.held])
     else:
-        parent = state.generations[-1]
+        parent = state.populations[-1]
         assert parent.held is not None
-        power = raised_power(context, parent)
+        power = raised_power(parent)
         if parent.tilt.power == 1:
-            bias, distance = ramps.raised(context, scale_of(context, state), bias, _RISE)
+            bias, distance = ramps.raised(context, scale_of(state), bias, _RISE)
             kl = yield from train(bias, context.options.sgd_steps)
         calls = _steered_calls(context, state, distance / _RISE, power)
-        ramp = Ramp.of(parent.held, power, state.blur, bias)
-        child = offspring(context, parent, ramp, calls, seen if state.climb else None)
-    older = (replace(generation, held=None) for generation in state.generations)
+        child = seeded(context, parent, ramps.ramp_for(parent.held, power, bias), calls)
+        blurring = state.blurring(bias is not None and bias.arrived)
+        child = extended(context, child, calls, blurring, seen if state.climb else None)
+    older = (replace(population, held=None) for population in state.populations)
     level = bias.level**2 / 2 if bias else 0.0
-    state = replace(state, generations=(*older, child), bias=bias, level=level)
+    state = replace(state, populations=(*older, child), bias=bias, level=level)
     if state.climb:
         state = _climbed(context, state, Sloped.concatenate(seen))
     if bias is None:
@@ -84,23 +87,23 @@ def move(context: Context, state: State) -> Moves[State]:
 
 
 def _climbed(context: Context, state: State, seen: Sloped) -> State:
-    """Adds a generation's planes, and at the event chooses between planes and chains.
+    """Adds a population's planes, and at the event chooses between planes and chains.
 
     Neither estimate uses the calls that the choice rests on. A climb that goes on for too long, or
     leaves too few calls, becomes the first pass, and no choice is made.
     """
     found, size = Planes.latest(context, seen, torch.ones_like(seen.score)), trial_calls(state)
     found = found if state.planes is None else state.planes.faded() + found
-    if context.evaluator.remaining < _LEAST_LEFT * size or len(state.generations) > _LONGEST_CLIMB:
+    if context.evaluator.remaining < _LEAST_LEFT * size or len(state.populations) > _LONGEST_CLIMB:
         return replace(state, climb=0, planes=None)
-    if not (state.arrived and isinstance(ramp := state.generations[-1].tilt, Ramp)):
+    if not (state.arrived and isinstance(ramp := state.populations[-1].tilt, Ramp)):
         return replace(state, planes=found)
-    rows = torch.cat([generation.calls for generation in state.generations])
+    rows = torch.cat([population.calls for population in state.populations])
     hit = context.ledger.calls.score[rows] >= context.problem.level
-    log_weight = Weights.of(context, state.generations).shared.log_softmax(0)
-    if fan := planes.tried(context, found, ramp, size, Witnesses(rows[hit], log_weight[hit])):
+    log_weight = Pass(state.populations).log_weight.log_softmax(0)
+    if fan := planes.tried(context, found, ramp, size, WeightedRows(rows[hit], log_weight[hit])):
         return replace(state, planes=None, fan=fan)
-    return State(state.source, state.origin, state.witnesses, steered=True)
+    return State(state.source, state.origin, state.hits, steered=True)
 
 
 def climb_calls(context: Context) -> int:
@@ -115,9 +118,9 @@ def trial_calls(state: State) -> int:
 
 
 def _steered_calls(context: Context, state: State, ahead: float, power: float) -> int:
-    """The next generation's calls, if so many generations come before the last."""
+    """The next population's calls, if so many populations come before the last."""
     remaining = context.evaluator.remaining
-    most = most_calls(context, len(state.generations) + ahead) / LAST
+    most = most_calls(context, len(state.populations) + ahead) / LAST
     calls = min(remaining / (ahead + LAST + tuning.RESERVE), most) * (1 if ahead else LAST)
     calls *= 1 if power == 1 else _TEMPERING
     return min(state.climb or max(int(calls), _CLIMB_CALLS[0]), remaining)

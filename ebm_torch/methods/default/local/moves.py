@@ -1,0 +1,86 @@
+"""Grows the local route's populations, by pCN moves or by moves that follow the gradients."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.local import blur
+from ebm_torch.methods.default.local.ramps import sloped
+from ebm_torch.methods.default.route import Context
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.ladder.populations import Population, WeightedRows, grown, move_under
+from ebm_torch.sampling.ladder.tilts import Ramp, Staircase
+from ebm_torch.sampling.langevin import Sloped, langevin
+from ebm_torch.sampling.moves import MoveInfo
+from ebm_torch.sampling.weights import resample
+
+# Gradient moves
+_ACCEPTANCE = 0.75  # above Langevin's 0.57, since a refusal turns the velocity back
+_PATH = 2.0  # the squares of a chain's angles add up to this; it has then forgotten its score
+_LEAST_MOVES = 4
+_MOST_MOVES = (8, 40)  # before and from the posterior on; more would leave too few chains
+_LEAST_CHAINS = 16  # the Stein test needs 11
+
+
+def seeded(context: Context, parent: Population, tilt: Staircase | Ramp, calls: int) -> Population:
+    """The next population, with as many chains as suit `calls`."""
+    generator, held, log_gain = context.generator, parent.held, parent.log_weight(tilt)
+    if held is None:
+        order = parent.score.argsort(stable=True)  # so that the seeds are stratified
+        seeds = order[resample(log_gain[order], -(-calls // tuning.MOVES), generator)]
+        order = torch.randperm(len(seeds), generator=generator, device=seeds.device)
+        return parent.seeded(tilt, seeds[order])
+    # Only the tips have gradients. A chain's first state stands for it in the family tree.
+    tips = parent.calls
+    if parent.tips is not None:
+        values = held.score, held.log_likelihood
+        tips, log_gain = parent.tips, tilt(*values) - parent.tilt(*values)
+    count = int(
+        calls / min(max(_PATH / parent.step**2, _LEAST_MOVES), _MOST_MOVES[tilt.power == 1])
+    )
+    seeds = resample(log_gain, min(max(count, _LEAST_CHAINS), calls), generator)
+    return replace(parent.seeded(tilt, seeds), tips=tips[seeds], held=held[seeds])
+
+
+def extended(
+    context: Context,
+    population: Population,
+    calls: int,
+    blurring: blur.Blur | None = None,
+    seen: list[Chains] | None = None,
+) -> Population:
+    """The population with as many more states as `calls` allows. Its proposals join `seen`."""
+    ledger, tilt, generator = context.ledger, population.tilt, context.generator
+    end, cost = len(ledger) + calls, 1 + (blur.CALLS_PER_DRAW if blurring else 0)
+
+    def room() -> int:
+        return min(end - len(ledger), context.evaluator.remaining // cost)
+
+    if isinstance(tilt, Staircase):
+        return grown(population, ledger, move_under(tilt, ledger, generator), room)
+
+    def move(chains: Chains, step: float) -> tuple[Chains, MoveInfo]:
+        assert isinstance(chains, Sloped)
+        evaluate = partial(sloped, context, width=blurring.width if blurring else 0.0)
+        chains, info = langevin(generator, chains, evaluate, tilt, step)
+        if seen is not None:
+            seen.append(info.proposed)
+        return chains, info
+
+    grow = partial(grown, acceptance=_ACCEPTANCE, longest_step=math.pi / 2)
+    if blurring is None:
+        return grow(population, ledger, move, room)
+    exact: WeightedRows = population.exact
+    credit = torch.rand(population.chains, generator=generator, device=context.device).double()
+
+    def correct(states: Chains, rows: Tensor) -> None:
+        nonlocal exact
+        assert isinstance(states, Sloped)
+        exact += blur.some_exact(context, blurring, tilt, states, rows, credit[: len(rows)])
+
+    population = grow(population, ledger, move, room, after_move=correct)
+    return replace(population, corrected=exact)
