@@ -115,6 +115,16 @@ def out_of_reach(distance: float) -> str:
     )
 
 
+@_entry()
+def potential_not_trained(name: str, divergence: float, without: float) -> str:
+    return (
+        f"The potential did not train: {name} ended at a KL divergence of {divergence:.2g} from "
+        f"p_ref, and V = 0 gives {without:.2g}, so nothing drew the chains toward the event. Check "
+        "that its parameters have gradients, that it can fall steadily with its argument, and that "
+        "the optimiser's rate and sgd_steps are not tiny."
+    )
+
+
 # Precision
 
 

@@ -10,7 +10,7 @@ class Trace:
     """The course and the end state of training, in the quantity's own units.
 
     Attributes:
-        history: One value a round for kl, ksd, p_value, acceptance, calls and estimate.
+        history: One value a round for kl, ksd, p_value, acceptance, calls, estimate and testable.
         stopped_by: What ended training: "ksd", "budget" or "trainer".
         grid: (m,) ascending values of the quantity.
         potential: (m,) the learned V on the grid.

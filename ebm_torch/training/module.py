@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
 from dataclasses import replace
@@ -24,7 +25,7 @@ from ebm_torch.training.internals import count_step
 from ebm_torch.training.metrics import KernelSteinDiscrepancy
 from ebm_torch.training.stopping import KSDStopping
 
-METRICS = ("kl", "ksd", "p_value", "acceptance", "calls", "estimate")
+METRICS = ("kl", "ksd", "p_value", "acceptance", "calls", "estimate", "testable")
 IMPORT_ADVICE = "write `import pytorch_lightning as L`, and not `import lightning as L`"
 
 
@@ -37,7 +38,8 @@ class RareEventModule(pl.LightningModule):
     Attributes:
         potential: The module's own copy of the potential, which is the one that is trained.
         hparams: The method, p_ref and the potential with their settings, and the seed.
-        history: For each of kl, ksd, p_value, acceptance, calls and estimate, a value a round.
+        history: For each of kl, ksd, p_value, acceptance, calls, estimate and testable, a value
+            a round.
         rounds: The number of rounds so far.
         stopped_by: "ksd" or "budget" once training is over, else None.
 
@@ -169,7 +171,7 @@ class RareEventModule(pl.LightningModule):
         return [0]
 
     def training_step(self, batch: int, batch_idx: int) -> dict[str, Any] | None:
-        """One round. Callbacks get its metrics, and whether its Stein test may end training."""
+        """One round. Callbacks get its metrics."""
         run = self._start(self._run_device)
         outputs = None
         if self.stopped_by is None and not run.exhausted:
@@ -212,6 +214,7 @@ class RareEventModule(pl.LightningModule):
             "acceptance": float(done.acceptance),
             "calls": float(self._evaluator.calls),
             "estimate": float(done.estimate),
+            "testable": float(done.testable),
         }
         for name, value in metrics.items():
             self.history[name].append(value)
@@ -262,7 +265,8 @@ class RareEventModule(pl.LightningModule):
             self._optimizer_in_use().load_state_dict(optimizer_state)
         self._evaluator.load_state_dict(state["evaluator"])
         run.load_state_dict(move_data_to_device(state["run"], self._run_device))
-        self.history = {name: list(state["history"][name]) for name in METRICS}
+        unknown = [math.nan] * len(state["history"]["calls"])  # an earlier release logged less
+        self.history = {name: list(state["history"].get(name, unknown)) for name in METRICS}
         self.stopped_by = None if getattr(run, "catching_up", False) else state["stopped_by"]
 
     def _history_copy(self) -> dict[str, list[float]]:

@@ -13,6 +13,7 @@ class KSDStopping(pl.Callback):
     """Stop once the Stein test no longer tells the chains' states from p_ref.
 
     `RareEventModule` adds one with its method's `ksd_level`, unless the Trainer has one already.
+    Only rounds in which the logged value `testable` is 1 count.
 
     Args:
         level: The p-value to reach. A higher level asks for a closer match.

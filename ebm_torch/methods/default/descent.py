@@ -10,6 +10,10 @@ from ebm_torch.methods.base import Descent, Stepper
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.potentials import BiasPotential, Weighted
+from ebm_torch.results import diagnostics
+
+_FAR = 1.0  # a divergence; where V = 0 has less, the event is common and needs no potential
+_LEAST_PROGRESS = 0.8  # of that of V = 0; one block of steps takes a sound potential far below
 
 
 def train(bias: Bias, most_steps: int) -> Generator[Descent, None, float]:
@@ -22,6 +26,26 @@ def train(bias: Bias, most_steps: int) -> Generator[Descent, None, float]:
 
     yield descent
     return divergence
+
+
+@torch.no_grad()
+def untrained(bias: Bias | None) -> str | None:
+    """A warning if p_V is far from p_ref, and hardly nearer to it than with no potential."""
+    if bias is None:
+        return None
+    reference, log_mass = bias.histogram()
+    left, without = (
+        _divergence(reference, (log_mass - energy).log_softmax(0))
+        for energy in (bias.potential(reference.points), 0)
+    )
+    if left > max(_FAR, _LEAST_PROGRESS * without):
+        return diagnostics.potential_not_trained(type(bias.potential).__name__, left, without)
+    return None
+
+
+def _divergence(reference: Weighted, log_biased: Tensor) -> float:
+    weights = reference.weights
+    return float(torch.special.xlogy(weights, weights).sum() - weights @ log_biased)
 
 
 def restart(stepper: Stepper) -> None:
@@ -47,14 +71,13 @@ def descend(
     """
     optimizer = stepper.optimizer
     parameters = [p for group in optimizer.param_groups for p in group["params"]]
-    entropy = -float(torch.special.xlogy(reference.weights, reference.weights).sum())
 
     def log_biased() -> Tensor:
         with torch.no_grad():
             return (log_mass - potential(reference.points)).log_softmax(0)
 
     current = log_biased()
-    divergence = -float(reference.weights @ current) - entropy
+    divergence = _divergence(reference, current)
     if not math.isfinite(divergence):
         raise ValueError(f"{type(potential).__name__} returned NaN or inf before a training step")
     for done in range(0, most_steps, tuning.SGD_BLOCK):
@@ -67,7 +90,7 @@ def descend(
             stepper.backward(potential.loss(reference, Weighted(reference.points, current.exp())))
             stepper.step()
             current = log_biased()
-        gain = divergence + float(reference.weights @ current) + entropy
+        gain = divergence - _divergence(reference, current)
         if not gain >= 0:  # true for NaN as well
             with torch.no_grad():
                 for parameter, value in zip(parameters, saved, strict=True):

@@ -16,8 +16,8 @@ class Options:
     Attributes:
         chains: How many Metropolis-Hastings chains run side by side. None: set from the budget.
             On an emulator there are at least 256, and three times as many for the estimate.
-        local_move: "pcn", "random_walk" or "none". It is made in rounds in which the chains
-            accept few global proposals.
+        local_move: That of the local route, without gradients or data: "pcn" or "random_walk".
+            "none" keeps a run from changing to that route.
         step: The local move's first step size, which then adapts. None: 0.5.
         learning_rate: The first rate of SGD with momentum. It is halved after steps that make
             the fit worse, and raised while progress is slow.

@@ -11,7 +11,7 @@ from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import AlternatingRun, Descent
 from ebm_torch.methods.default import cache, tuning
 from ebm_torch.methods.default.choice import first_route
-from ebm_torch.methods.default.descent import restart
+from ebm_torch.methods.default.descent import restart, untrained
 from ebm_torch.methods.default.direct import route as direct
 from ebm_torch.methods.default.emulated import route as emulated
 from ebm_torch.methods.default.ledger import Ledger, reach
@@ -31,6 +31,16 @@ ROUTES: dict[str, Route[Any]] = {
     "direct": direct,
     "emulated": emulated,
     "local": local,
+}
+# Of a potential that did not train. Their advice, a larger budget, would not help.
+_SYMPTOMS = {
+    "never_reached",
+    "reached_too_late",
+    "estimates_disagree",
+    "degenerate_weights",
+    "emulator_too_rough",
+    "few_families",
+    "large_cov",
 }
 
 
@@ -112,6 +122,9 @@ class DefaultRun(AlternatingRun):
     def finish(self, history: dict[str, list[float]], stopped_by: str) -> Result:
         context, training_calls = self.context, self.context.evaluator.calls
         found = ROUTES[self.route].finish(context, self.state, history, stopped_by)
+        warnings = found.warnings
+        if cause := untrained(self.state.bias):
+            warnings = [cause, *(text for text in warnings if Doubt(text).code not in _SYMPTOMS)]
         details: dict[str, Any] = {
             "route": self.route,
             "training_calls": training_calls,
@@ -127,11 +140,7 @@ class DefaultRun(AlternatingRun):
             probability=min(found.probability, 1.0),
             cov=found.cov,
             interval=found.interval,
-            warnings=[
-                *filter(None, [self.doubt]),
-                *found.warnings,
-                *_escaped(context, found),
-            ],
+            warnings=[*filter(None, [self.doubt]), *warnings, *_escaped(context, found)],
             draws=found.draws,
             log_evidence=found.log_evidence if context.problem.has_data else None,
             trace=found.trace,

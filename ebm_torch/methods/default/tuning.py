@@ -35,7 +35,6 @@ LEAST_ROUNDS = 4  # that a budget must allow: two to train and two to estimate
 CHAINS = (16, 128)  # the Stein test needs 11, and gains little from more than 128
 MOVES_PER_ROUND = 6  # for each chain: enough to forget the last round at 50 % acceptance
 FIRST_STEP = 0.5  # of a local move; it adapts from there
-POOR_ACCEPTANCE = 0.1  # below this most chains have not moved in a round, and move locally
 LATE_SHARE = 0.8  # of the budget: a run that has not arrived makes the best of its event points
 BLIND_ROUNDS = 3  # tries at finding any likelihood; the scouts have then reached seven sigma
 

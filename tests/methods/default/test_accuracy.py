@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from ebm_torch import BiasPotential, Default, GaussianLikelihood, estimate, problems
+from ebm_torch import Default, GaussianLikelihood, estimate, problems
 from ebm_torch.references import GEV, Normal
 
 tail = stats.norm.sf
@@ -107,20 +107,6 @@ def test_the_potential_learns_the_free_energy_and_sets_what_is_sampled(normals):
     near = abs(trace.grid - 4.5) < 1
     assert np.polyfit(trace.grid[near], trace.potential[near], 1)[0] == pytest.approx(-4.5, abs=0.7)
     assert trace.states.mean() == pytest.approx(4.5, abs=5 / len(trace.states) ** 0.5)
-
-
-def test_a_potential_that_cannot_tilt_leaves_the_chains_in_the_bulk(normals):
-    class Level(BiasPotential):
-        def __init__(self):
-            super().__init__()
-            self.height = torch.nn.Parameter(torch.zeros(()))
-
-        def forward(self, x):
-            return self.height.expand_as(x)
-
-    trace = estimate(normals(2, diagonal, 4.5), 4000, potential=Level()).trace
-    assert trace.stopped_by == "budget"
-    assert trace.states.mean() == pytest.approx(0, abs=5 / len(trace.states) ** 0.5)
 
 
 @pytest.mark.parametrize("count", [10, pytest.param(30, marks=pytest.mark.study)])

@@ -8,6 +8,7 @@ import torch
 
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.cache import pack, unpack
 from ebm_torch.methods.default.choice import may_emulate
 from ebm_torch.methods.default.descent import train
@@ -36,21 +37,23 @@ from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.tables import cell_edges
 from ebm_torch.references import Normal
 from ebm_torch.results import diagnostics
-from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.ladder.populations import WeightedRows
-from ebm_torch.sampling.moves import LOCAL_MOVES, independence
+from ebm_torch.sampling.moves import independence
 from ebm_torch.sampling.weights import effective_size
 
 
 @dataclass(frozen=True)
 class State:
-    """What the search knows, the chains, the step size of their local move, and any trial."""
+    """What the search knows, the chains, and any trial."""
 
     search: Search
     chains: Chains | None
-    step: float
     trial: Trial | None = None
+
+    @property
+    def bias(self) -> Bias | None:
+        return self.search.bias
 
 
 def start(context: Context, handover: Handover) -> State:
@@ -67,7 +70,7 @@ def start(context: Context, handover: Handover) -> State:
         fitness=Fitness(table_share=least_table_share(context)),
         edges=cell_edges(problem, context.device),
     )
-    return State(search, None, context.options.step or tuning.FIRST_STEP)
+    return State(search, None)
 
 
 def exhausted(context: Context, state: State) -> bool:
@@ -117,8 +120,8 @@ def _may_leave(context: Context, search: Search) -> bool:
 
 def move(context: Context, state: State) -> Moves[State]:
     before = state.search
-    state, acceptance = _move_chains(context, state)
-    search, chains, trial = state.search.advanced(context), state.chains, state.trial
+    state, acceptance, highest = _move_chains(context, state)
+    search, chains, trial = state.search.advanced(context, highest), state.chains, state.trial
     assert chains is not None
     if (bias := search.bias) is None:
         if search.stalls >= tuning.BLIND_ROUNDS:
@@ -165,8 +168,8 @@ def finish(
     return conclude(context, search, batches, trace, leads.added > tuning.FRUITFUL, noisy)
 
 
-def _move_chains(context: Context, state: State) -> tuple[State, float]:
-    """Global moves, and a local one if few were accepted. Also gives their acceptance rate."""
+def _move_chains(context: Context, state: State) -> tuple[State, float, float]:
+    """Independence moves. Also gives their acceptance rate, and the highest score of a state."""
     evaluator, generator, count = context.evaluator, context.generator, chain_count(context)
     size = round_size(context) * (2 if state.chains is None else 1)
     size = min(size - size % count, evaluator.remaining)
@@ -180,19 +183,12 @@ def _move_chains(context: Context, state: State) -> tuple[State, float]:
     offered = offered[torch.randperm(size, generator=generator, device=context.device)]
     chains = offered[:count] if state.chains is None else state.chains
     if size < len(chains):
-        return replace(state, search=search, chains=chains), 0.0
+        return replace(state, search=search, chains=chains), 0.0, float(chains.score.max())
     offered = offered[: size - size % len(chains)]
     chains, info = independence(generator, chains, offered, search.log_tilt, proposal.log_prob)
-    acceptance, step = float(info.accepted.double().mean()), state.step
-    local_move = LOCAL_MOVES.get(context.options.local_move)
-    if (
-        local_move
-        and acceptance < tuning.POOR_ACCEPTANCE
-        and evaluator.remaining >= tuning.LEAST_ROUNDS * size
-    ):
-        chains, info = local_move(generator, chains, context.ledger, search.log_tilt, step)
-        step = adapt_step(step, float(info.accepted.double().mean()), local_move)
-    return replace(state, search=search, chains=chains, step=step), acceptance
+    visited = torch.cat([chains.score, offered.score[info.accepted.flatten()]])
+    acceptance = float(info.accepted.double().mean())
+    return replace(state, search=search, chains=chains), acceptance, float(visited.max())
 
 
 def _proposal(context: Context, search: Search) -> Proposal:

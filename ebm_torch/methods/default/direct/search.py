@@ -107,8 +107,11 @@ class Search:
         archive, log_density = self.archive.extended(context.ledger(u), law, first_call)
         return replace(self, archive=archive), log_density
 
-    def advanced(self, context: Context) -> "Search":
-        """Takes the power of the likelihood and the level as far as the archive supports."""
+    def advanced(self, context: Context, highest: float) -> "Search":
+        """Takes the power of the likelihood and the level as far as the archive supports.
+
+        The level goes at most one step past the `highest` score that a chain has had this round.
+        """
         if not self.archive.log_likelihood.isfinite().any():
             return replace(self, stalls=self.stalls + 1)
         search = self.with_bulk_refitted(context)
@@ -118,8 +121,11 @@ class Search:
         # One step past the last that has enough points: that is the far edge of a plateau.
         step = int(supported[-1]) + 1 if len(supported) else 0
         level = float(scale.lower[min(step, top)])
+        reached = float(scale.lower[min(int((scale.score <= highest).sum()), top)])
         if self.bias is not None and self.bulk.power == 1:
             level = max(level, min(self.bias.level + tuning.LEAST_CLIMB, float(scale.lower[top])))
+            reached = max(reached, self.bias.level)
+        level = min(level, reached)
         goal = int(scale.step(context.problem.level))
         arrived = goal <= top and level >= float(scale.lower[goal])
         if arrived:

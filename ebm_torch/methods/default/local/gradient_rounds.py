@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import torch
 
-from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.local import blur, planes, ramps
@@ -17,10 +16,11 @@ from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
     State,
     drawn,
+    first_part,
     most_calls,
     raised_power,
+    report,
     scale_of,
-    untrained,
 )
 from ebm_torch.methods.default.local.planes import Planes
 from ebm_torch.methods.default.route import Context, Moves
@@ -73,6 +73,7 @@ def move(context: Context, state: State) -> Moves[State]:
             kl = yield from train(bias, context.options.sgd_steps)
         calls = _steered_calls(context, state, distance / _RISE, power)
         child = seeded(context, parent, ramps.ramp_for(parent.held, power, bias), calls)
+        state, calls = first_part(state, bias, child.chains, calls)
         blurring = state.blurring(bias is not None and bias.arrived)
         child = extended(context, child, calls, blurring, seen if state.climb else None)
     older = (replace(population, held=None) for population in state.populations)
@@ -80,10 +81,8 @@ def move(context: Context, state: State) -> Moves[State]:
     state = replace(state, populations=(*older, child), bias=bias, level=level)
     if state.climb:
         state = _climbed(context, state, Sloped.concatenate(seen))
-    if bias is None:
-        return state, untrained(child)
-    states, estimate = bias.coordinate(context.ledger.calls.score[child.tips]), bias.tail_estimate()
-    return state, Round(kl, child.acceptance, estimate, states, bias.reference, state.arrived)
+    done = report(context, child, bias, kl)
+    return state, replace(done, testable=done.testable and state.arrived)
 
 
 def _climbed(context: Context, state: State, seen: Sloped) -> State:

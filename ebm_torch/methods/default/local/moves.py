@@ -15,7 +15,7 @@ from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.ladder.populations import Population, WeightedRows, grown, move_under
 from ebm_torch.sampling.ladder.tilts import Ramp, Staircase
 from ebm_torch.sampling.langevin import Sloped, langevin
-from ebm_torch.sampling.moves import MoveInfo
+from ebm_torch.sampling.moves import LOCAL_MOVES, MoveInfo, pcn
 from ebm_torch.sampling.weights import resample
 
 # Gradient moves
@@ -61,7 +61,8 @@ def extended(
         return min(end - len(ledger), context.evaluator.remaining // cost)
 
     if isinstance(tilt, Staircase):
-        return grown(population, ledger, move_under(tilt, ledger, generator), room)
+        kind = LOCAL_MOVES.get(context.options.local_move, pcn)
+        return grown(population, ledger, move_under(tilt, ledger, generator, kind), room)
 
     def move(chains: Chains, step: float) -> tuple[Chains, MoveInfo]:
         assert isinstance(chains, Sloped)

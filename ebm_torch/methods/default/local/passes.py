@@ -1,7 +1,7 @@
 """The state of a pass of populations, and the steps that all rounds of the local route share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -25,6 +25,8 @@ from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import largest_rise
 
 _KEPT = 0.5  # of the effective size, as the likelihood's power rises; only tips are seeds
+_MOVES_BEFORE_TEST = 2  # they part chains that have the same seed
+_SURELY_TESTED = 0.1  # of the tips; were it only the heaviest, too few might be left
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class State:
         blur: The likelihood's, while they do (blur.py), or 0.
         climb: The calls of a population, if the pass is a short climb in search of planes.
         planes: Those that it has found.
+        tests: The rounds at the threshold so far, each of which the Stein test may make the last.
+        owed: The calls that the latest population is still to get, if it is the last.
         fan: Their mixture, once that has passed its trial.
     """
 
@@ -53,6 +57,8 @@ class State:
     blur: float = 0.0
     climb: int = 0
     planes: Planes | None = None
+    tests: int = 0
+    owed: int = 0
     fan: Fan | None = None
 
     @property
@@ -67,7 +73,9 @@ def first_population(
     context: Context, origin: Staircase, law: Proposal, calls: Tensor, found: Chains
 ) -> Population:
     log_density = law.log_prob(found.u) - log_prior(found.u)
-    return Population.of_draws(origin, calls, found, log_density, tuning.FIRST_STEP)
+    return Population.of_draws(
+        origin, calls, found, log_density, context.options.step or tuning.FIRST_STEP
+    )
 
 
 def drawn(context: Context, state: State, count: int) -> Population:
@@ -77,9 +85,27 @@ def drawn(context: Context, state: State, count: int) -> Population:
     return first_population(context, state.origin, state.source, calls, found)
 
 
-def untrained(population: Population) -> Round:
-    states = torch.zeros_like(population.log_density[: population.chains])
-    return Round(math.nan, population.acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
+def first_part(state: State, bias: Bias | None, chains: int, calls: int) -> tuple[State, int]:
+    """The calls that a new population gets now. At the threshold, the rest wait for its test."""
+    if bias is None or not bias.arrived or state.climb:
+        return replace(state, owed=0), calls
+    now = min(_MOVES_BEFORE_TEST * chains, calls)
+    return replace(state, tests=state.tests + 1, owed=calls - now), now
+
+
+def report(
+    context: Context, population: Population, bias: Bias | None = None, kl: float = math.nan
+) -> Round:
+    """The chains' tilt only approximates V, so their tips are thinned to a sample of p_V itself."""
+    if bias is None or population.tips is None:
+        states = torch.zeros_like(population.score[: population.chains])
+        return Round(kl, population.acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
+    score = context.ledger.calls.score[population.tips]
+    log_ratio = -bias.energy(score) - population.tilt.of_score(score)
+    chance = (log_ratio - log_ratio.quantile(1 - _SURELY_TESTED)).exp()
+    kept = torch.empty_like(chance).uniform_(generator=context.generator) < chance
+    states, estimate = bias.coordinate(score[kept]), bias.tail_estimate()
+    return Round(kl, population.acceptance, estimate, states, bias.reference, bias.arrived)
 
 
 def scale_of(state: State) -> NormalScores:

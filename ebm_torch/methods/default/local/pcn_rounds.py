@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import torch
 
-from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.descent import train
@@ -17,16 +16,18 @@ from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
     State,
     drawn,
+    first_part,
     most_calls,
     raised_power,
+    report,
     scale_of,
-    untrained,
 )
 from ebm_torch.methods.default.route import Context, Moves
-from ebm_torch.sampling.ladder.populations import Population
 from ebm_torch.sampling.ladder.tilts import Staircase
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.preconditioner import Preconditioner
+
+_SUPPORT = 0.1  # of the chains' states lie past a new level, as in subset simulation
 
 
 def move(context: Context, state: State) -> Moves[State]:
@@ -36,30 +37,26 @@ def move(context: Context, state: State) -> Moves[State]:
             most_calls(context, tuning.LEVELS_AHEAD[0]),
         )
         state = replace(state, populations=(drawn(context, state, math.ceil(calls)),))
-        return state, untrained(state.populations[0])
+        return state, report(context, state.populations[0])
     power, preconditioner = _next_power(context, state)
     if power < 1:
         ahead = tuning.LEVELS_AHEAD[0] - math.log(power)  # a step multiplies it by about e
         tilt = Staircase(power, preconditioner=preconditioner)
-        child = _next(context, state, tilt, ahead)
-        return replace(state, populations=(*state.populations, child)), untrained(child)
+        size = _calls(context, state, ahead)
+        child = extended(context, seeded(context, state.populations[-1], tilt, size), size)
+        return replace(state, populations=(*state.populations, child)), report(context, child)
 
     scale = scale_of(state)
     bias, level = _raised(context, state, scale)
     kl = yield from train(bias, context.options.sgd_steps)
     tilt = replace(_frozen(bias), preconditioner=preconditioner)
     ahead = 1 if bias.arrived else 1 + _levels_ahead(scale, level, bias.threshold)
-    child = _next(context, state, tilt, ahead)
-
-    # Thinning the chains by what the flat top adds to V leaves a sample of p_V itself.
-    assert child.tips is not None
-    states = context.ledger.calls.score[child.tips]
-    chance = (-bias.energy(states) - tilt.of_score(states)).exp()
-    kept = torch.rand(len(states), generator=context.generator, device=states.device) < chance
-    states = bias.coordinate(states[kept] if kept.any() else states)
+    size = _calls(context, state, ahead)
+    child = seeded(context, state.populations[-1], tilt, size)
+    state, now = first_part(state, bias, child.chains, size)
+    child = extended(context, child, now)
     state = replace(state, populations=(*state.populations, child), bias=bias, level=level)
-    estimate = bias.tail_estimate()
-    return state, Round(kl, child.acceptance, estimate, states, bias.reference, bias.arrived)
+    return state, report(context, child, bias, kl)
 
 
 def _next_power(context: Context, state: State) -> tuple[float, Preconditioner | None]:
@@ -74,7 +71,11 @@ def _next_power(context: Context, state: State) -> tuple[float, Preconditioner |
 def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, float]:
     """V and p_ref at the next level, and that level. It is rounded up past a plateau."""
     nats, top = -scale.log_tail, len(scale.score) - 1
-    wanted = tuning.FIRST_LEVEL if state.bias is None else state.level + tuning.LEVEL_STEP
+    wanted = tuning.FIRST_LEVEL
+    if state.bias is not None:
+        high = state.populations[-1].score.quantile(1 - _SUPPORT, interpolation="lower")
+        reached = float(nats[min(int((scale.score <= high).sum()), top)])
+        wanted = min(state.level + tuning.LEVEL_STEP, max(reached, state.level))
     step, goal = (min(int((nats < wanted).sum()), top), int(scale.step(context.problem.level)))
     last = int((nats < nats[min(goal, top)] - tuning.LAST_LEVEL).sum())
     arrived = goal <= top and bool(nats[last] <= nats[step] + tuning.LEVEL_STEP / 2)
@@ -116,13 +117,12 @@ def _levels_ahead(scale: NormalScores, level: float, threshold: float) -> float:
     return min(max(ahead, 1), most) if math.isfinite(ahead) else unknown
 
 
-def _next(context: Context, state: State, tilt: Staircase, ahead: float) -> Population:
-    """The next population, if that many populations share what is left."""
+def _calls(context: Context, state: State, ahead: float) -> int:
+    """The next population's calls, if that many populations share what is left."""
     remaining, parent = context.evaluator.remaining, state.populations[-1]
     calls = min(
         remaining / (ahead + tuning.RESERVE), most_calls(context, len(state.populations) + ahead)
     )
     if parent.seeds is not None:
-        calls = min(calls, tuning.MOST_SPURT * len(parent))
-    size = min(max(int(calls), tuning.LEAST_POPULATION), remaining)
-    return extended(context, seeded(context, parent, tilt, size), size)
+        calls = min(calls, tuning.MOST_SPURT * (len(parent) + state.owed))
+    return min(max(int(calls), tuning.LEAST_POPULATION), remaining)

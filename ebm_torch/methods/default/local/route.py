@@ -25,6 +25,8 @@ from ebm_torch.sampling.ladder.passes import Pass
 from ebm_torch.sampling.ladder.tilts import Ramp, Staircase
 from ebm_torch.sampling.preconditioner import Preconditioner
 
+_MOST_TESTS = 2  # each failed one drops calls at the threshold from the estimate's last factor
+
 
 def start(context: Context, handover: Handover) -> State:
     """Begins at the posterior if an earlier route has fitted that well, and else at the prior."""
@@ -49,7 +51,8 @@ def start(context: Context, handover: Handover) -> State:
 
 def exhausted(context: Context, state: State) -> bool:
     hopeless = state.level > tuning.HIGHEST_LEVEL**2 / 2
-    return context.evaluator.remaining == 0 or state.arrived or hopeless
+    is_over = state.fan is not None or state.tests >= _MOST_TESTS
+    return context.evaluator.remaining == 0 or is_over or hopeless
 
 
 def successor(context: Context, state: State) -> Handover | None:
@@ -66,6 +69,9 @@ def finish(
     context: Context, state: State, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
     """Spends what is left on longer chains at the last level, or on more passes under V."""
+    if state.owed:
+        last_one = extended(context, state.populations[-1], state.owed, state.blurring(True))
+        state = replace(state, populations=(*state.populations[:-1], last_one))
     evaluator, target_cov, passes = context.evaluator, context.target_cov, [state.populations]
     if state.bias is None:
         last = state.populations[-1].tilt if state.populations else state.origin

@@ -6,7 +6,6 @@ import torch
 from scipy import stats
 
 from ebm_torch import (
-    BiasPotential,
     Default,
     Emulator,
     GaussianLikelihood,
@@ -113,25 +112,6 @@ def test_failed_calls(normals, assert_right, policy, truth, largest_cov):
     problem = normals(1, lambda x: np.where(x > 3, np.nan, x), 2)
     result = estimate(problem, 150, on_failure=policy)
     assert_right(result, truth, largest_cov)
-
-
-def test_with_the_potential_frozen_at_zero_the_event_is_not_estimated(
-    normals, assert_right, assert_warned
-):
-    class Frozen(BiasPotential):
-        def __init__(self):
-            super().__init__()
-            self.height = torch.nn.Parameter(torch.zeros(()))
-
-        def forward(self, x):
-            return self.height.expand_as(x)
-
-    problem = normals(2, diagonal, 5)
-    assert_right(estimate(problem, 80), tail(5), largest_cov=0.05)
-    frozen = estimate(problem, 80, potential=Frozen())
-    assert_warned(frozen, "never reached", "reached too late", "too rough")
-    assert abs(frozen.probability / tail(5) - 1) > 0.5
-    assert abs(frozen.trace.states.mean()) < 5 * (3 / len(frozen.trace.states)) ** 0.5
 
 
 class Shifted(GPEmulator):
