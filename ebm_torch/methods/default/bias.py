@@ -15,6 +15,10 @@ from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.sums import running_sum, sum_by
 
+_HIGHEST_BIN = 45.0  # float64 has no probability that small
+_REFERENCE_NODES = 512  # quantiles that stand for p_ref; they reach out to three sigma
+_TRAINED_FROM = 0.1  # V is not trusted below this quantile of p_ref, where it has few nodes
+
 _CHUNK = 2**14  # points at a time, which bounds the memory of V's features
 _TRACE_POINTS = 200
 
@@ -89,7 +93,7 @@ class Bias:
         mass = self._reference_mass(first)
         log_density = mass.log() + self.energy(scale.score[middle])
         log_tail = log_density[first >= start].logsumexp(0)
-        low = min(int((running_sum(mass) < tuning.TRAINED_FROM).sum()), int((first < start).sum()))
+        low = min(int((running_sum(mass) < _TRAINED_FROM).sum()), int((first < start).sum()))
         log_share = (log_tail - log_density[low:].logsumexp(0)).nan_to_num(nan=-math.inf)
         return float((scale.log_tail[first[low]] + log_share).exp())
 
@@ -123,7 +127,7 @@ class Bias:
     def _bins(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each bin's first and central step of s, and its log probability."""
         scale = self.scale
-        label = (scale.middle.clamp(max=tuning.HIGHEST_BIN) / tuning.BIN_WIDTH).floor()
+        label = (scale.middle.clamp(max=_HIGHEST_BIN) / tuning.BIN_WIDTH).floor()
         _, index, counts = (label + (scale.score >= self.threshold)).unique_consecutive(
             return_inverse=True, return_counts=True
         )
@@ -136,13 +140,13 @@ class Bias:
 
     def _reference_mass(self, first: Tensor) -> Tensor:
         edges = (self.scale.score if self.in_own_units else self.scale.lower)[first[1:]]
-        nodes = self.reference.nodes(tuning.REFERENCE_NODES).to(edges)
+        nodes = self.reference.nodes(_REFERENCE_NODES).to(edges)
         counts = torch.bucketize(nodes, edges, right=True).bincount(minlength=len(first))
-        return counts.to(edges) / tuning.REFERENCE_NODES
+        return counts.to(edges) / _REFERENCE_NODES
 
     def _argument(self, score: Tensor, s: Tensor) -> Tensor:
         if self.potential.support is None:
-            return s.clamp(max=tuning.HIGHEST_BIN)
+            return s.clamp(max=_HIGHEST_BIN)
         low, high = self._scores_at(-math.inf, math.inf)
         return self.sign * score.nan_to_num(posinf=high, neginf=low)
 

@@ -4,6 +4,9 @@ from ebm_torch.emulators.states import MOST_DISCRETE, MOST_UNORDERED
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context
 
+_DIRECT_PER_INPUT = 80  # calls; with fewer, a mixture cannot learn a curved event or several modes
+_DISCRETE_EMULATED_BELOW = 1000  # with many discrete inputs, as in a network, tables win sooner
+
 
 def first_route(context: Context) -> str:
     """Emulated for few calls, classes or several margins; else direct, or as the user chose."""
@@ -11,11 +14,11 @@ def first_route(context: Context) -> str:
     if not may_emulate(context):
         return "direct" if context.options.emulator in (None, "auto") else "emulated"
     if sum(problem.prior.discrete) > MOST_DISCRETE:
-        return "emulated" if calls < tuning.DISCRETE_EMULATED_BELOW else "direct"
+        return "emulated" if calls < _DISCRETE_EMULATED_BELOW else "direct"
     classes = any(len(values) > 2 for _, values in problem.prior.states(MOST_UNORDERED).values())
     if classes and not all(problem.prior.discrete):  # each class may fail in a way of its own
         return "emulated"
-    few = max(tuning.EMULATED_BELOW, tuning.DIRECT_PER_INPUT * problem.dim)
+    few = max(tuning.EMULATED_BELOW, _DIRECT_PER_INPUT * problem.dim)
     few = few if problem.dim <= tuning.WELL_EMULATED_INPUTS else tuning.EMULATED_BELOW
     return "emulated" if calls < few or problem.system is not None else "direct"
 

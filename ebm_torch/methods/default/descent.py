@@ -12,6 +12,10 @@ from ebm_torch.methods.default.bias import Bias
 from ebm_torch.potentials import BiasPotential, Weighted
 from ebm_torch.results import diagnostics
 
+_SGD_BLOCK = 8  # steps between looks at the divergence; momentum needs a few to show a trend
+_SETTLED = 0.3  # below this, slow progress means that the fit is done and not that it is stuck
+_RATE_UP, _RATE_DOWN = 1.5, 0.5  # down is the larger step, so that the rate cannot oscillate
+
 _FAR = 1.0  # a divergence; where V = 0 has less, the event is common and needs no potential
 _LEAST_PROGRESS = 0.8  # of that of V = 0; one block of steps takes a sound potential far below
 
@@ -80,11 +84,11 @@ def descend(
     divergence = _divergence(reference, current)
     if not math.isfinite(divergence):
         raise ValueError(f"{type(potential).__name__} returned NaN or inf before a training step")
-    for done in range(0, most_steps, tuning.SGD_BLOCK):
+    for done in range(0, most_steps, _SGD_BLOCK):
         if divergence < tuning.GOOD_ENOUGH:
             break
         saved, before = [p.detach().clone() for p in parameters], current
-        for _ in range(min(tuning.SGD_BLOCK, most_steps - done)):
+        for _ in range(min(_SGD_BLOCK, most_steps - done)):
             for parameter in parameters:
                 parameter.grad = None
             stepper.backward(potential.loss(reference, Weighted(reference.points, current.exp())))
@@ -99,9 +103,9 @@ def descend(
             optimizer.state.clear()
         else:
             divergence -= gain
-        if abs(gain) < tuning.GOOD_ENOUGH and divergence < tuning.SETTLED:
+        if abs(gain) < tuning.GOOD_ENOUGH and divergence < _SETTLED:
             break
         if not gain >= 0.5 * divergence:
             for group in optimizer.param_groups:
-                group["lr"] *= tuning.RATE_UP if gain >= 0 else tuning.RATE_DOWN
+                group["lr"] *= _RATE_UP if gain >= 0 else _RATE_DOWN
     return max(divergence, 0.0)

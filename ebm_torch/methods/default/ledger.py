@@ -12,6 +12,8 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.span.subspace import SCOUT_SPREAD, Subspace
 from ebm_torch.sampling.chains import Chains
 
+_LOWEST_LOG_LIKELIHOOD = -1e30  # lower stands for −inf: above float32's lowest, below any misfit
+
 
 class Ledger:
     """The routes' one way to the model: call it with points (n, d), as you would an Evaluator.
@@ -96,7 +98,7 @@ class Ledger:
         return replace(calls, u=self.subspace.project(calls.u)) if self.subspace else calls
 
     def _record(self, u: Tensor, found: Calls) -> Calls:
-        impossible = found.log_likelihood < tuning.LOWEST_LOG_LIKELIHOOD
+        impossible = found.log_likelihood < _LOWEST_LOG_LIKELIHOOD
         log_likelihood = found.log_likelihood.masked_fill(impossible, -math.inf)
         found = replace(found, u=u.detach(), log_likelihood=log_likelihood)
         self._batches = [*filter(len, self._batches), found]

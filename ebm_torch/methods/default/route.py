@@ -11,7 +11,6 @@ from ebm_torch.emulators.learning import Examples
 from ebm_torch.emulators.states import States
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import Descent, Round
-from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.ledger import Ledger
 from ebm_torch.methods.default.options import Options
@@ -24,6 +23,9 @@ from ebm_torch.results.draws import Draws
 from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.ladder.populations import WeightedRows
 from ebm_torch.sampling.normal_scores import NormalScores
+
+_TARGET_MARGIN = 1.3  # aiming past target_cov, a variance that is low by chance ends few runs
+_MOST_GROWTH = 3  # times the draws so far in one batch, since an early COV is rough
 
 State = TypeVar("State")
 Moves = Generator[Descent, None, tuple[State, Round]]
@@ -74,7 +76,7 @@ class Context:
     def growth(self, cov: float) -> float:
         """The further calls that should bring `cov` past the target, over those made so far."""
         assert self.target_cov is not None
-        return min(tuning.TARGET_MARGIN * (cov / self.target_cov) ** 2 - 1, tuning.MOST_GROWTH)
+        return min(_TARGET_MARGIN * (cov / self.target_cov) ** 2 - 1, _MOST_GROWTH)
 
     def bias(self, scale: NormalScores, level: float, arrived: bool) -> Bias:
         """The run's V and p_ref, placed on this scale."""

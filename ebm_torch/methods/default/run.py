@@ -27,6 +27,9 @@ from ebm_torch.results import diagnostics
 from ebm_torch.results.result import Result
 from ebm_torch.results.summary import summarise
 
+_S_RANGE = (-5.0, 15.0)  # of V's features; 15 is a probability of 1e-51, and a trend goes on
+_ESCAPED_SHARE = 1e-3  # of the estimate beyond the farthest call earns a warning; less cannot show
+
 ROUTES: dict[str, Route[Any]] = {
     "direct": direct,
     "emulated": emulated,
@@ -58,7 +61,7 @@ class Default(Options):
         target_cov: float | None,
     ) -> "DefaultRun":
         problem = evaluator.problem
-        potential.prepare(*tuning.S_RANGE)
+        potential.prepare(*_S_RANGE)
         generator = torch.Generator(device).manual_seed(seed)
         ledger = Ledger(evaluator, generator)
         family = reference.on_score(problem.sign)
@@ -190,5 +193,5 @@ def _escaped(context: Context, found: Finding) -> list[str]:
         return []
     in_event = draws.score >= context.problem.level
     parts = (draws.log_weight, draws.log_weight.masked_fill(~in_event, -torch.inf))
-    escaped = any(part.softmax(0)[beyond].sum() > tuning.ESCAPED_SHARE for part in parts)
+    escaped = any(part.softmax(0)[beyond].sum() > _ESCAPED_SHARE for part in parts)
     return [diagnostics.out_of_reach(tuning.FARTHEST)] if escaped else []

@@ -23,6 +23,17 @@ from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.proposal import Law, Pooled, Proposal
 from ebm_torch.sampling.moves import log_prior
 
+_SURVEY_SHARE = 0.05  # of the calls left after training; it costs 2.5 % in error
+_SURVEY_ROUNDS = 4  # at most so many rounds' calls, as its worth does not grow with the budget
+_RESURVEY_SHARE = 0.125  # of the calls left, at most, for each repeat
+_FIRST_BATCH_SHARE = 0.15  # of what is left; doubling gives three batches, the last the largest
+_LEAST_BATCH = 64  # four draws for each replicate
+_REFIT_GROWTH = 1.3  # the posterior's proposal is refitted when the archive has grown by this
+_BIASED_SHARE, _SCOUT_SHARE = 0.07, 0.03  # defensive draws, which bound the weights
+_LEAD_SHARE = 0.6  # times the root of the neglected mass, as Neyman's allocation would have it
+_BULK_SHARE = (0.35, 0.7)  # least and most, for the ratio's denominator, which is the easier sum
+_HEAVY, _FOREIGN = 20, math.log(10)  # a draw this heavy and this unexpected marks a new mode
+
 
 def sample_event(context: Context, search: Search) -> tuple[Search, list[Batch], Leads]:
     """Growing batches, each from a proposal that was fixed before it was drawn."""
@@ -30,23 +41,20 @@ def sample_event(context: Context, search: Search) -> tuple[Search, list[Batch],
     if not search.found_event:
         return search, [], leads
     least = min(tuning.LEAST_SURVEY, evaluator.remaining // 4)
-    most = round_size(context) * (tuning.SURVEY_ROUNDS if target_cov is None else 1)
-    if survey := min(max(round(tuning.SURVEY_SHARE * evaluator.remaining), least), most):
+    most = round_size(context) * (_SURVEY_ROUNDS if target_cov is None else 1)
+    if survey := min(max(round(_SURVEY_SHARE * evaluator.remaining), least), most):
         search = surveyed(context, search, survey)
 
     batches: list[Batch] = []
     size = 0
     while evaluator.remaining > 0:
-        if (
-            search.bulk.power < 1
-            or len(search.archive) > tuning.REFIT_GROWTH * search.bulk.fitted_to
-        ):
+        if search.bulk.power < 1 or len(search.archive) > _REFIT_GROWTH * search.bulk.fitted_to:
             search = search.with_bulk_refitted(context)
         event = fit_event(context, search)
         new_share = leads.follow(search, event)
         batches = _with_new_share(batches, new_share)
         while new_share > tuning.FRUITFUL and not leads.open_share:
-            if not 0 < survey < tuning.RESURVEY_SHARE * evaluator.remaining:
+            if not 0 < survey < _RESURVEY_SHARE * evaluator.remaining:
                 break
             search = surveyed(context, search, survey)
             new_share = leads.follow(search, event)
@@ -54,8 +62,8 @@ def sample_event(context: Context, search: Search) -> tuple[Search, list[Batch],
             search = search.with_slopes(leads.slopes(search))
 
         if target_cov is None:
-            first = round(tuning.FIRST_BATCH_SHARE * evaluator.remaining)
-            size = max(2 * size, first, tuning.LEAST_BATCH)
+            first = round(_FIRST_BATCH_SHARE * evaluator.remaining)
+            size = max(2 * size, first, _LEAST_BATCH)
         else:
             size = _size_for_target(context, search, batches, target_cov)
         if evaluator.remaining < tuning.LAST_BATCH[target_cov is not None] * size:
@@ -93,7 +101,7 @@ def _bulk_share(context: Context, search: Search) -> float:
     probability = float((search.event_weight().logsumexp(0) - log_total).exp())
     if not context.problem.has_data and probability <= tuning.COMMON:
         return 0.0
-    least, most = tuning.BULK_SHARE
+    least, most = _BULK_SHARE
     return min(max(least, probability), most)
 
 
@@ -103,8 +111,8 @@ def _draw(
     archive, generator = search.archive, context.generator
     event_weight = search.event_weight()
     neglected, modes = leads.cover(search, event)
-    lead_share = tuning.LEAD_SHARE * math.sqrt(neglected)
-    main = size * (1 - tuning.BIASED_SHARE - tuning.SCOUT_SHARE - lead_share)
+    lead_share = _LEAD_SHARE * math.sqrt(neglected)
+    main = size * (1 - _BIASED_SHARE - _SCOUT_SHARE - lead_share)
     for_event, for_bulk = main * (1 - bulk_share), main * bulk_share
     replicates = min(tuning.REPLICATES, size)
 
@@ -120,10 +128,10 @@ def _draw(
     proposal = Proposal.blend(
         (for_event, event),
         (for_bulk, search.bulk.proposal),
-        (size * tuning.BIASED_SHARE, search.biased),
-        (size * tuning.SCOUT_SHARE, scouts(context, search)),
+        (size * _BIASED_SHARE, search.biased),
+        (size * _SCOUT_SHARE, scouts(context, search)),
         (size * lead_share, modes),
-        (size * tuning.SCOUT_SHARE, around_outliers(search)),
+        (size * _SCOUT_SHARE, around_outliers(search)),
     )
     left = size - sum(len(points) for points, _, _ in sets)
     sets.append((*proposal.draw(left, generator, replicates), proposal))
@@ -149,8 +157,8 @@ def _new_share(
 ) -> float:
     """The share of weight in heavy points that `expected` would hardly have drawn: a new mode."""
     share = log_weight.softmax(0)
-    heavy = share * size > tuning.HEAVY
+    heavy = share * size > _HEAVY
     if not heavy.any():
         return 0.0
-    foreign = expected.log_prob(u[heavy]) < log_density[heavy] - tuning.FOREIGN
+    foreign = expected.log_prob(u[heavy]) < log_density[heavy] - _FOREIGN
     return float(share[heavy][foreign].sum())

@@ -22,6 +22,16 @@ from ebm_torch.proposals.tables import Tables, stepped_inputs
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.weights import effective_size, flatten, thin
 
+_POOR_SIZE = 0.2  # effective share of a batch, above which tables cost time for little
+_TABLE_SHARES = (0.05, 0.95, 19)  # a grid, on which either kind of part can still prove itself
+_TRIAL_TABLE_SHARE = 0.3  # when they are first tried: enough draws to be judged by
+_DISCRETE_TABLE_SHARE = 0.8  # at least, if all inputs are discrete; a network loses cuts with less
+_TABLE_RETRY = 0.5  # nats by which the fit must worsen before tables that lost are tried again
+_TABLE_POINTS = 3000  # fifty for each of the most parts
+_NEAR_POINTS = (16, 10)  # times the elite, for 32 Gaussians; fewer where tables lead, which blur
+_NEAR_NATS = 6.0  # points that came close are at most this much likelier than the event
+_SUBSPACE_SHARE = 0.7  # of the Gaussian parts; the rest guard against a direction left out
+
 
 def fit(context: Context, search: Search, log_weight: Tensor, elite: Tensor) -> Proposal:
     """A proposal for the archive under these weights. `elite` marks the points past the level."""
@@ -30,11 +40,11 @@ def fit(context: Context, search: Search, log_weight: Tensor, elite: Tensor) -> 
     proposal = Proposal.guarded(fit_mixture(u, log_weight, responses, generator, frame))
     if search.slopes is not None:
         within = fit_in_subspace(u, log_weight, responses, generator, frame, search.slopes)
-        inside = tuning.SUBSPACE_SHARE
+        inside = _SUBSPACE_SHARE
         proposal = Proposal.blend((inside, Proposal.guarded(within)), (1 - inside, proposal))
     if not share or search.edges is None:
         return proposal
-    rows, weight = thin(capped(log_weight), tuning.TABLE_POINTS, generator)
+    rows, weight = thin(capped(log_weight), _TABLE_POINTS, generator)
     tables = fit_tables(u[rows], weight, elite[rows], search.edges, generator)
     return Proposal.blend((1 - share, proposal), (share, Proposal.guarded(tables)))
 
@@ -50,12 +60,12 @@ def fit_event(context: Context, search: Search) -> Proposal:
     """A proposal for the event. While its points are too few, those that came close count too."""
     score, level, log_weight = search.archive.score, context.problem.level, search.event_weight()
     size, elite = effective_size(log_weight), elite_size(context)
-    wanted = tuning.NEAR_POINTS[search.fitness.table_share > 0.5] * elite
+    wanted = _NEAR_POINTS[search.fitness.table_share > 0.5] * elite
     if size < (wanted if search.fitness.misfit > tuning.POOR_FIT else elite):
         everywhere = search.log_weight()
         scale = NormalScores.fit(score, everywhere)
         log_probability = float(log_weight.logsumexp(0) - everywhere.logsumexp(0))
-        is_close = scale.log_tail <= min(log_probability + tuning.NEAR_NATS, -1.0)
+        is_close = scale.log_tail <= min(log_probability + _NEAR_NATS, -1.0)
         step = max(int((scale.tail_size >= wanted).nonzero()[-1:].sum()), int((~is_close).sum()))
         floor = min(float(scale.score[min(step, len(scale.score) - 1)]), level)
         near = everywhere.masked_fill(score < floor, -math.inf)
@@ -112,9 +122,9 @@ def judged(
     log_gaussians, bar = gaussians.log_prob(points), old.table_bar
     misfit = best - float(weight @ log_gaussians)
     size = float(effective_size(log_prior + log_tilt - log_law)) / count
-    share = tuning.TRIAL_TABLE_SHARE if misfit > bar and size < tuning.POOR_SIZE else 0.0
+    share = _TRIAL_TABLE_SHARE if misfit > bar and size < _POOR_SIZE else 0.0
     if tables is not None:
-        shares = torch.linspace(*tuning.TABLE_SHARES, device=u.device).to(u)[:, None]
+        shares = torch.linspace(*_TABLE_SHARES, device=u.device).to(u)[:, None]
         blends = (tables.log_prob(points) + shares.log()).logaddexp(
             log_gaussians + (-shares).log1p()
         )
@@ -123,7 +133,7 @@ def judged(
         if least := least_table_share(context):
             share = max(share, least)
         elif fits.argmax() == 0:
-            share, bar = 0.0, max(bar, misfit) + tuning.TABLE_RETRY
+            share, bar = 0.0, max(bar, misfit) + _TABLE_RETRY
         misfit = best - float(fits.max())
     unaided = best - float(weight @ search.bulk.proposal.log_prob(points))
     gain = 1 - misfit / max(unaided, tuning.GOOD_ENOUGH)
@@ -134,7 +144,7 @@ def judged(
 def least_table_share(context: Context) -> float:
     """What tables get in any case, as discrete inputs may show their need only at the event."""
     stepped = len(stepped_inputs(context.problem)) / context.problem.dim
-    return stepped and max(tuning.DISCRETE_TABLE_SHARE * stepped, tuning.TRIAL_TABLE_SHARE)
+    return stepped and max(_DISCRETE_TABLE_SHARE * stepped, _TRIAL_TABLE_SHARE)
 
 
 def _by_size(log_weight: Tensor) -> Tensor:

@@ -16,6 +16,11 @@ from ebm_torch.proposals.proposal import Law, Proposal
 from ebm_torch.proposals.tables import Tables
 from ebm_torch.sampling.chains import Chains
 
+_NEGLECT = math.log(10)  # a mode with so many times fewer draws than its due is a new one
+_PATIENCE = 5  # leads in a row that come to nothing; a curved boundary gives any number of them
+_IDLE_SHARE = 0.08  # of the budget, for leads that come to nothing
+_WIDEST_DIFFERENCE = 0.5  # in u; over more, curvature would turn the slope
+
 
 class Leads:
     """The modes found by following leads. Any call of the run, or a reused one, can be a lead.
@@ -58,13 +63,13 @@ class Leads:
                 log_known = _around(search, self.modes).log_prob(leads.u) + math.log1p(added)
                 gap = gap.minimum(log_target - log_known)
             left = int((gap > tuning.UNEXPLAINED).sum())
-            if not left or self._fruitless >= tuning.PATIENCE or not self._can_afford():
+            if not left or self._fruitless >= _PATIENCE or not self._can_afford():
                 break
             best, first_call = int(gap.argmax()), len(ledger)
             # Each input's share of a slope falls with their number, and rounding does not.
             step = tuning.DIFFERENCE * (1 if self.context.problem.has_data else search.dim**0.5)
             probe = Probe(
-                self.context, search, leads[best : best + 1], min(step, tuning.WIDEST_DIFFERENCE)
+                self.context, search, leads[best : best + 1], min(step, _WIDEST_DIFFERENCE)
             )
             modes, explained = probe.modes(log_total)
             share = sum(self._record(search, mode, event, log_total) for mode in modes)
@@ -111,7 +116,7 @@ class Leads:
         evaluator = self.context.evaluator
         cost, budget = most_calls(evaluator.problem.dim), evaluator.stage_budget
         return (
-            self._wasted + cost <= max(tuning.IDLE_SHARE * budget, 2 * cost)
+            self._wasted + cost <= max(_IDLE_SHARE * budget, 2 * cost)
             and self._spent + cost <= max(tuning.PROBE_SHARE * budget, 2 * cost)
             and evaluator.remaining >= max(4 * cost, self._spent / 2)
         )
@@ -130,7 +135,7 @@ class Leads:
             behind = found / self._followed * leads * (left > 0)
             return max(behind / (1 + behind), self.open_share)
         behind = found * left / max(leads - left, self._followed)
-        hope = 1 - self._fruitless / tuning.PATIENCE  # the best leads went first
+        hope = 1 - self._fruitless / _PATIENCE  # the best leads went first
         return hope * max(behind / (1 + behind), found / self._followed) * (left > 0)
 
     def _record(self, search: Search, mode: Mode, event: Proposal, log_total: float) -> float:
@@ -140,7 +145,7 @@ class Leads:
             log_known = log_known.logaddexp(_around(search, self.modes).log_prob(mode.centre[None]))
         self.modes.append(mode)
         log_share = mode.log_mass - log_total
-        is_new = log_known - log_peak(search) < log_share - tuning.NEGLECT
+        is_new = log_known - log_peak(search) < log_share - _NEGLECT
         return min(math.exp(min(log_share, 700)), tuning.LARGEST_CHANGE) if is_new else 0.0
 
 

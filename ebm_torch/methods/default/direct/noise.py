@@ -11,12 +11,15 @@ from typing import NamedTuple
 import torch
 from scipy import special
 
-from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.direct.proposals.forecast import Forecast
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.weights import effective_count, flatten
+
+_REPEATS, _NOISY = 4, 0.3  # event points called again, and the mean fall in s that means noise
+_NOISE_CHECKS = (2.0, 3.0)  # residuals, in sigma, whose counts must suit a normal distribution
+_NOISE_LEVEL = 1e-3  # the p-value at which a count does not
 
 
 class Smoothed(NamedTuple):
@@ -30,13 +33,13 @@ class Smoothed(NamedTuple):
 def is_noisy(context: Context, search: Search, high: Chains) -> bool:
     """Calls a few high points again. If they owed their place to luck, they fall."""
     assert search.bias is not None
-    high = high[: min(tuning.REPEATS, context.evaluator.remaining)]
+    high = high[: min(_REPEATS, context.evaluator.remaining)]
     if not len(high):
         return False
     # Rounded up, since the highest steps lie far apart and a repeat may differ in its last digit.
     scale, again = search.bias.scale, context.ledger(high.u).score.contiguous()
     fall = scale(high.score) - scale.middle[scale.step(again).clamp(max=len(scale.score) - 1)]
-    return float(fall.mean()) > tuning.NOISY
+    return float(fall.mean()) > _NOISY
 
 
 def smoothed(context: Context, search: Search) -> Smoothed | None:
@@ -54,10 +57,10 @@ def smoothed(context: Context, search: Search) -> Smoothed | None:
     residual, needed = (((x - centre) / unit - mean) / sigma for x in (archive.score, level))
 
     near = weight >= weight.max() / 2
-    counts = [(residual[near] > y, torch.full_like(weight[near], y)) for y in tuning.NOISE_CHECKS]
+    counts = [(residual[near] > y, torch.full_like(weight[near], y)) for y in _NOISE_CHECKS]
     for beyond, bar in [*counts, (residual > needed, needed)]:
         seen, due = int(beyond.sum()), float(torch.special.ndtr(-bar).sum())
-        if min(special.pdtr(seen, due), special.gammainc(seen, due)) < tuning.NOISE_LEVEL:
+        if min(special.pdtr(seen, due), special.gammainc(seen, due)) < _NOISE_LEVEL:
             return None
 
     log_terms = search.log_weight().log_softmax(0) + torch.special.log_ndtr(-needed)

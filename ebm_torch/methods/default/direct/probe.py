@@ -18,6 +18,18 @@ from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import standard_normal
 
+_MINOR = 3e-3  # a mode with a smaller share may be a saddle between two real ones
+_RETREAT = (0.95, 0.9, 0.84, 0.77, 0.69, 0.6, 0.5)  # of a lead's distance; scouts overshoot by less
+_GROUPED_FROM = 12  # inputs; with fewer, trying them in groups saves no calls
+_LINE = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)  # past the level; farther on is negligible
+_TURNS, _ALIGNED = 3, 0.99  # slopes for one lead, and the cosine at which two of them agree
+_TRUST_RADIUS = 4.0  # how much farther than the frame's centre a Newton step may lead
+_RESETS = 3  # passes over the inputs; the second removes those that stood in for one another
+_JUMP = 2.0  # times what its slope predicts, an input's effect is taken for a step
+_MOST_STEPS = 8  # with more stepped inputs the event is a count, which tables serve
+_STEP_SEARCH = (0.3, 0.4, 0.5, 0.6, 0.68, 0.76, 0.84, 0.92)  # shares of a value: 0.4 apart at five
+_MODE_DRAWS = 16  # half of them hit a real mode, and fewer than two do so one time in 4,000
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -29,7 +41,7 @@ class Mode:
 
 def most_calls(dim: int) -> int:
     """What a probe along the slope can cost."""
-    return dim + math.isqrt(dim) + len(tuning.LINE)
+    return dim + math.isqrt(dim) + len(_LINE)
 
 
 def log_peak(search: Search) -> float:
@@ -74,7 +86,7 @@ class Probe:
         if self.lead @ _unit(self.slope) >= begins:
             return modes, True
         # The lead is in the event though it lies short of the slope's plane.
-        if self.context.evaluator.remaining < (tuning.RESETS + 2) * most_calls(len(self.lead)):
+        if self.context.evaluator.remaining < (_RESETS + 2) * most_calls(len(self.lead)):
             return modes, False
         z, stepped = self._stepped_inputs()
         return [*modes, self._across_steps(z, stepped)] if len(stepped) else modes, True
@@ -88,7 +100,7 @@ class Probe:
         assert self.search.bias is not None
         modes: list[Mode] = []
         direction, begins = _unit(self.slope), math.inf
-        distance = max(self.search.bias.level, -tuning.LINE[0]) + direction.new_tensor(tuning.LINE)
+        distance = max(self.search.bias.level, -_LINE[0]) + direction.new_tensor(_LINE)
         while direction.any():
             line = distance[:, None] * direction
             scores, log_target = self._evaluate(line)
@@ -99,13 +111,13 @@ class Probe:
             z, score = line[-1], scores[-1]
             steep = (direction.abs() > tuning.DIFFERENCE).nonzero()[:, 0]
             affordable = self.context.evaluator.remaining > 2 * most_calls(len(z))
-            minor = mode.log_mass < log_total + math.log(tuning.MINOR)
-            if not (minor and affordable and len(steep) > 1 and len(modes) < tuning.TURNS):
+            minor = mode.log_mass < log_total + math.log(_MINOR)
+            if not (minor and affordable and len(steep) > 1 and len(modes) < _TURNS):
                 break
             steps = tuning.DIFFERENCE * torch.ones_like(z).diag()[steep]
             slope = torch.zeros_like(z)
             slope[steep] = self._change(self._evaluate(z + steps)[0], score)
-            if (_unit(slope) @ direction).abs() > tuning.ALIGNED:
+            if (_unit(slope) @ direction).abs() > _ALIGNED:
                 break
             direction = _unit(slope)
         return modes, begins
@@ -134,34 +146,34 @@ class Probe:
     def _stepped_inputs(self) -> tuple[Tensor, Tensor]:
         """The lead without the inputs that it can spare, and those left that act by a jump."""
         z, score = self.lead, self.score
-        for resets_left in reversed(range(tuning.RESETS)):
+        for resets_left in reversed(range(_RESETS)):
             kept = z.nonzero()[:, 0]
             loss = self._change(self._evaluate(_scaled(z, kept, 0.0))[0], score).neg()
             if not (resets_left and (fewer := self._fewer_inputs(z, kept, loss))):
                 break
             z, score = fewer
-        return z, kept[loss > tuning.JUMP * (self.slope * z)[kept].clamp(min=0)]
+        return z, kept[loss > _JUMP * (self.slope * z)[kept].clamp(min=0)]
 
     def _across_steps(self, z: Tensor, stepped: Tensor) -> Mode:
         """The mode in which those inputs have just taken their steps."""
-        level, shares = self.context.problem.level, z.new_tensor(tuning.STEP_SEARCH)
+        level, shares = self.context.problem.level, z.new_tensor(_STEP_SEARCH)
         base, rest = torch.zeros_like(z), z.index_fill(0, stepped, 0.0)
         base[stepped] = z[stepped]
-        if len(stepped) <= tuning.MOST_STEPS:
-            trials = torch.cat([_scaled(z, stepped, share) for share in tuning.STEP_SEARCH])
+        if len(stepped) <= _MOST_STEPS:
+            trials = torch.cat([_scaled(z, stepped, share) for share in _STEP_SEARCH])
             holds = self._evaluate(trials)[0].view(len(shares), -1) >= level
             base[stepped] *= torch.where(holds, shares[:, None], 1.0).amin(0)
 
         # The other inputs go along their slope as far as they must.
         direction = _unit(self.slope.index_fill(0, stepped, 0.0))
-        count = len(tuning.LINE) if direction.any() else 1
+        count = len(_LINE) if direction.any() else 1
         distance = torch.linspace(0, float(rest.norm()) + 1, count, device=z.device).to(z)
         line = torch.cat([base + distance[:, None] * direction, z[None]])
         inside = self._evaluate(line)[0] >= level
         centre = line[inside.byte().argmax() if inside.any() else -1]
 
         # Their share of the mass is measured by a few draws. One lucky hit does not count.
-        noise = standard_normal(self.context.generator, (tuning.MODE_DRAWS, len(z)), z.device)
+        noise = standard_normal(self.context.generator, (_MODE_DRAWS, len(z)), z.device)
         noise = noise.index_fill(1, stepped, 0.0)
         score, log_target = self._evaluate(centre + noise)
         log_weight = (log_target + noise.square().sum(1) / 2).masked_fill(score < level, -math.inf)
@@ -205,7 +217,7 @@ class Probe:
         scores = ledger.calls.score
         if score < scores.max() or (scores == score).sum() < 2:
             return lead
-        ray = lead.u * lead.u.new_tensor(tuning.RETREAT)[:, None]
+        ray = lead.u * lead.u.new_tensor(_RETREAT)[:, None]
         found = ledger(ray[: max(self.context.evaluator.remaining - most_calls(ray.shape[1]), 0)])
         below = found[found.score < self.context.problem.level]
         return below[:1] if len(below) else lead
@@ -216,7 +228,7 @@ class Probe:
         dim = len(u)
         index = torch.arange(dim, device=u.device)
         change, matters = torch.zeros_like(u), index >= 0
-        if dim >= tuning.GROUPED_FROM:
+        if dim >= _GROUPED_FROM:
             group = index * math.isqrt(dim) // dim
             uneven = step * (1 + (index / dim).to(u))  # so that slopes do not cancel
             steps = torch.nn.functional.one_hot(group).T * uneven
@@ -235,7 +247,7 @@ class Probe:
         offset = (here - search.log_target(nearby, found.log_likelihood)) / step - step / 2
         # At a cliff in the likelihood, or where it is far from quadratic, that step would fly off.
         plain = u if search.bulk.frame is None else search.bulk.frame.whiten(u)
-        trusted = offset.abs() <= plain.abs() + tuning.TRUST_RADIUS
+        trusted = offset.abs() <= plain.abs() + _TRUST_RADIUS
         return self._change(found.score, self.score), offset.where(trusted, plain)
 
 

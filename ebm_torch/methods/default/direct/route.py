@@ -42,6 +42,16 @@ from ebm_torch.sampling.ladder.populations import WeightedRows
 from ebm_torch.sampling.moves import independence
 from ebm_torch.sampling.weights import effective_size
 
+_LATE_SHARE = 0.8  # of the budget: a run that has not arrived makes the best of its event points
+_BLIND_ROUNDS = 3  # tries at finding any likelihood; the scouts have then reached seven sigma
+_BULK_SHARES = (0.55, 0.2)  # of a round, with data: until the posterior is reached, and after
+_SCOUT_SHARES = (0.25, 0.1, 0.6)  # of the first round, of a later one, and on a plateau
+_OUTLIER_SHARE = 0.1  # of a round, if a point fits the data far better than expected
+_REUSED_SHARE = 0.5  # added to the first round, near reused calls; they may be about another event
+_LINEAR_BY = 2  # direct rounds; a quadratic has then had the points to fit, if it ever will
+# In log-likelihood; a quadratic that misses by more misleads the direct route.
+_NONLINEAR_ERROR = 0.5
+
 
 @dataclass(frozen=True)
 class State:
@@ -79,7 +89,7 @@ def exhausted(context: Context, state: State) -> bool:
         return True
     share = context.options.training_share
     if not search.arrived:
-        share = max(share, tuning.LATE_SHARE) if search.found_event else 1.0
+        share = max(share, _LATE_SHARE) if search.found_event else 1.0
     planned: float = evaluator.stage_budget
     if context.target_cov is not None and search.arrived:
         planned = min(planned, round_size(context) / tuning.ROUND_SHARE)
@@ -89,8 +99,8 @@ def exhausted(context: Context, state: State) -> bool:
 def successor(context: Context, state: State) -> Handover | None:
     """An emulator for data that are far from linear, or local chains for too many modes."""
     search, model = state.search, state.search.bulk.model
-    in_time = len(search.archive.batches) == tuning.LINEAR_BY and may_emulate(context)
-    if in_time and model is not None and model.error > tuning.NONLINEAR_ERROR:
+    in_time = len(search.archive.batches) == _LINEAR_BY and may_emulate(context)
+    if in_time and model is not None and model.error > _NONLINEAR_ERROR:
         return Handover("emulated", first_design=len(search.archive))
     too_many = state.trial is not None and not state.trial.few_modes
     leaves = too_many and is_lost(search) and _may_leave(context, search)
@@ -124,7 +134,7 @@ def move(context: Context, state: State) -> Moves[State]:
     search, chains, trial = state.search.advanced(context, highest), state.chains, state.trial
     assert chains is not None
     if (bias := search.bias) is None:
-        if search.stalls >= tuning.BLIND_ROUNDS:
+        if search.stalls >= _BLIND_ROUNDS:
             raise diagnostics.zero_likelihood(context.evaluator.calls)
         states = torch.zeros_like(chains.score)
         blank = Round(math.nan, acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
@@ -161,8 +171,7 @@ def finish(
         raise diagnostics.zero_likelihood(context.evaluator.calls)
     noisy = False
     if effective_size(search.event_weight()) < elite_size(context):
-        rows = archive.score.topk(min(tuning.REPEATS, len(archive))).indices
-        noisy = is_noisy(context, search, archive.points[rows])
+        noisy = is_noisy(context, search, archive.points[archive.score.argsort(descending=True)])
     search, batches, leads = sample_event(context, search)
     trace = bias.trace(history, stopped_by, state.chains.score)
     return conclude(context, search, batches, trace, leads.added > tuning.FRUITFUL, noisy)
@@ -192,17 +201,17 @@ def _move_chains(context: Context, state: State) -> tuple[State, float, float]:
 
 
 def _proposal(context: Context, search: Search) -> Proposal:
-    first, later, stalled = tuning.SCOUT_SHARES
+    first, later, stalled = _SCOUT_SHARES
     share = stalled if search.stalls else first if search.bias is None else later
     bulk = 0.0
     if context.problem.has_data and search.bias is not None:
-        bulk = tuning.BULK_SHARES[search.bulk.power == 1]
+        bulk = _BULK_SHARES[search.bulk.power == 1]
     return Proposal.blend(
         ((1 - share) * (1 - bulk), search.biased),
         ((1 - share) * bulk, search.bulk.proposal),
         (share, scouts(context, search)),
-        (tuning.OUTLIER_SHARE, around_outliers(search)),
-        (tuning.REUSED_SHARE, None if len(search.archive) else fit_reused(context)),
+        (_OUTLIER_SHARE, around_outliers(search)),
+        (_REUSED_SHARE, None if len(search.archive) else fit_reused(context)),
     )
 
 

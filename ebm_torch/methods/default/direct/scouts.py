@@ -13,6 +13,11 @@ from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.tables import Tables, stepped_inputs
 from ebm_torch.sampling.moves import standard_normal
 
+_STALL_REACH = 1.5  # in s, added to the scouts' reach for each round on a plateau
+_RARE_STATES = 2  # discrete inputs of one scout that take any state alike; more blur the weights
+_SPIKE_CHANCE = 0.3  # for each input; more would drown a switch in the other spikes
+_OUTLIER_SPREADS = (0.3, 0.1)  # of the draws around an outlier, whose mode has unknown width
+
 
 def scouts(context: Context, search: Search) -> Proposal:
     """A widened prior, which finds other modes and ends plateaus.
@@ -22,12 +27,12 @@ def scouts(context: Context, search: Search) -> Proposal:
     """
     reach = tuning.FIRST_REACH if search.bias is None else search.bias.level
     if not search.arrived:
-        reach = max(reach + 1, tuning.FIRST_REACH) + tuning.STALL_REACH * search.stalls
+        reach = max(reach + 1, tuning.FIRST_REACH) + _STALL_REACH * search.stalls
     spread = math.sqrt(1 + min(reach, tuning.FARTHEST_REACH) ** 2 / (search.dim + 2))
     wide = Proposal.of(Mixture.spherical(search.dim, spread, context.device))
     if search.edges is None or not (stepped := stepped_inputs(context.problem)):
         return wide
-    states = Tables.scouts(search.edges, stepped, min(tuning.RARE_STATES / len(stepped), 1.0))
+    states = Tables.scouts(search.edges, stepped, min(_RARE_STATES / len(stepped), 1.0))
     return Proposal.blend((1, wide), (1, Proposal.of(states)))
 
 
@@ -41,7 +46,7 @@ def surveyed(context: Context, search: Search, size: int) -> Search:
     assert search.bias is not None
     level, frame, generator = search.bias.level, search.bulk.frame, context.generator
     z = standard_normal(generator, (size // 2, search.dim), context.device)
-    spiked = torch.rand(z.shape, generator=generator, device=z.device) < tuning.SPIKE_CHANCE
+    spiked = torch.rand(z.shape, generator=generator, device=z.device) < _SPIKE_CHANCE
     z = torch.where(spiked, z.sign() * (level + tuning.SURVEY_BEYOND) + z / 2, z)
     spread = max(level / 2 + tuning.SURVEY_BEYOND, 1.0)
     wide = Proposal.of(Mixture.spherical(search.dim, spread, context.device, frame))
@@ -64,6 +69,6 @@ def around_outliers(search: Search) -> Proposal | None:
     if not (outlying := gap > tuning.OUTLIER).any():
         return None
     best = torch.stack([gap.argmax(), log_target.masked_fill(~outlying, -math.inf).argmax()])
-    around = Mixture.around(archive.u[best].repeat(len(tuning.OUTLIER_SPREADS), 1), None)
-    spreads = gap.new_tensor(tuning.OUTLIER_SPREADS).repeat_interleave(len(best))
+    around = Mixture.around(archive.u[best].repeat(len(_OUTLIER_SPREADS), 1), None)
+    spreads = gap.new_tensor(_OUTLIER_SPREADS).repeat_interleave(len(best))
     return Proposal.of(replace(around, scale=around.scale * spreads[:, None]))

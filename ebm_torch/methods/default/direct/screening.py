@@ -13,6 +13,15 @@ from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.sums import running_sum
 from ebm_torch.sampling.weights import flatten, thin
 
+_SURPLUS = (5, 24)  # candidates for each call: fewer gain little, and more cost time
+_CANDIDATES = 40_000  # in a whole run, where those limits allow: about a tenth of a second
+_SURPLUS_PER_MOMENT = 2.5  # times the weights' second moment, so that few are kept for certain
+_MOST_VALUES = 2**24  # in one batch of candidates: 130 MB
+_LEAST_SCREENED = 32  # two for each replicate
+_FORECAST_POINTS, _FORECAST_PER_INPUT = 2000, 10  # three or more for each term of the regression
+_WIDEST_MARGIN = 3.0  # in s; a polynomial need not follow the model farther from the threshold
+_HEAVIEST, _HEADROOM = 0.95, 1.0  # a nat above this quantile, a weight is taken for a safe point's
+
 
 def screened_draws(
     context: Context,
@@ -24,9 +33,9 @@ def screened_draws(
 ) -> tuple[Tensor, Tensor, Selection] | None:
     """`size` screened draws from `event`, or None if plain ones promise a smaller error."""
     archive, generator = search.archive, context.generator
-    if size < tuning.LEAST_SCREENED:
+    if size < _LEAST_SCREENED:
         return None
-    rows, weight = thin(flatten(event_weight), tuning.FORECAST_POINTS // 2, generator)
+    rows, weight = thin(flatten(event_weight), _FORECAST_POINTS // 2, generator)
     points, log_target = archive.u[rows], (event_weight + archive.log_intensity)[rows]
     log_target = log_target - event_weight.logsumexp(0)
 
@@ -35,19 +44,19 @@ def screened_draws(
 
     plain = event.log_prob(points)
     surplus = max(
-        tuning.CANDIDATES / context.evaluator.stage_budget,
-        tuning.SURPLUS_PER_MOMENT * second_moment(plain),
+        _CANDIDATES / context.evaluator.stage_budget,
+        _SURPLUS_PER_MOMENT * second_moment(plain),
     )
-    surplus = min(max(surplus, tuning.SURPLUS[0]), tuning.SURPLUS[1])
-    candidates = min(round(surplus * size), tuning.MOST_VALUES // archive.u.shape[1])
+    surplus = min(max(surplus, _SURPLUS[0]), _SURPLUS[1])
+    candidates = min(round(surplus * size), _MOST_VALUES // archive.u.shape[1])
     candidates -= candidates % replicates
     if candidates < 2 * size:  # too few to choose from
         return None
 
     ratio, order = (log_target - plain).sort()
-    typical = ratio[int((running_sum(weight[order]) < tuning.HEAVIEST).sum())]
+    typical = ratio[int((running_sum(weight[order]) < _HEAVIEST).sum())]
     heaviest = float(typical + event_weight.logsumexp(0))
-    screen = Screen(event, *_forecasts(context, search, event), heaviest + tuning.HEADROOM)
+    screen = Screen(event, *_forecasts(context, search, event), heaviest + _HEADROOM)
     u, replicate, selection = select(screen, candidates, size, replicates, generator)
     share = tuning.SCREENED_SHARE
     mixed = (selection.log_prob(points) + math.log(share)).logaddexp(plain + math.log1p(-share))
@@ -63,16 +72,14 @@ def _forecasts(
     dim = archive.u.shape[1]
     log_weight = event.log_prob(archive.u) - archive.log_intensity
     log_weight = log_weight.masked_fill(archive.log_likelihood == -math.inf, -math.inf)
-    most = max(tuning.FORECAST_POINTS, tuning.FORECAST_PER_INPUT * dim)
-    even = max(tuning.FORECAST_PER_INPUT * dim, tuning.ELITE[1])
+    most = max(_FORECAST_POINTS, _FORECAST_PER_INPUT * dim)
+    even = max(_FORECAST_PER_INPUT * dim, tuning.ELITE[1])
     log_weight = flatten(log_weight, min(even, len(archive) // 4))
     rows, weight = thin(log_weight, most, context.generator)
     u, mixture = archive.u[rows], event.gaussians
     goal = int(bias.scale.step(bias.threshold))
     edge = bias.scale.middle[max(goal - 1, 0) : goal + 1].mean()
-    margin = (bias.scale(archive.score[rows]) - edge).clamp(
-        -tuning.WIDEST_MARGIN, tuning.WIDEST_MARGIN
-    )
+    margin = (bias.scale(archive.score[rows]) - edge).clamp(-_WIDEST_MARGIN, _WIDEST_MARGIN)
     forecast = Forecast.fit(mixture, u, margin, weight, sign_only=True)
     if not context.evaluator.problem.has_data:
         return forecast, None

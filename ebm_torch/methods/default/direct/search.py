@@ -17,6 +17,14 @@ from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import tempered
 
+_LEAST_ROUND, _FEWEST_ROUNDS = 100, 12  # a fit needs that many points, unless rounds get too few
+_LARGEST_ROUND, _ROUND_PER_INPUT = 5000, 10  # beyond the larger of these a round learns little more
+_TARGET_ROUND = 0.1  # times target_cov⁻² calls: training then costs about as much as the estimate
+_LEAST_TARGET_ROUND, _TARGET_ROUND_PER_INPUT = 200, 3  # what a regression on the inputs needs
+_CHAINS = (16, 128)  # the Stein test needs 11, and gains little from more than 128
+_MOVES_PER_ROUND = 6  # for each chain: enough to forget the last round at 50 % acceptance
+_LEAST_CLIMB = 0.25  # each round, so that a poor fit cannot hold the level for ever
+
 
 @dataclass(frozen=True)
 class Fitness:
@@ -123,7 +131,7 @@ class Search:
         level = float(scale.lower[min(step, top)])
         reached = float(scale.lower[min(int((scale.score <= highest).sum()), top)])
         if self.bias is not None and self.bulk.power == 1:
-            level = max(level, min(self.bias.level + tuning.LEAST_CLIMB, float(scale.lower[top])))
+            level = max(level, min(self.bias.level + _LEAST_CLIMB, float(scale.lower[top])))
             reached = max(reached, self.bias.level)
         level = min(level, reached)
         goal = int(scale.step(context.problem.level))
@@ -152,18 +160,18 @@ class Search:
 def round_size(context: Context) -> int:
     """A share of the budget, up to the size beyond which a round learns little more."""
     dim, budget = context.problem.dim, context.evaluator.stages[0]
-    most = max(tuning.LARGEST_ROUND, tuning.ROUND_PER_INPUT * dim)
+    most = max(_LARGEST_ROUND, _ROUND_PER_INPUT * dim)
     if context.target_cov is not None:  # the budget is only a cap, and says nothing of the need
-        least = max(tuning.LEAST_TARGET_ROUND, tuning.TARGET_ROUND_PER_INPUT * dim)
-        most = min(most, max(least, round(tuning.TARGET_ROUND / context.target_cov**2)))
-    least = min(tuning.LEAST_ROUND, budget // tuning.FEWEST_ROUNDS)
+        least = max(_LEAST_TARGET_ROUND, _TARGET_ROUND_PER_INPUT * dim)
+        most = min(most, max(least, round(_TARGET_ROUND / context.target_cov**2)))
+    least = min(_LEAST_ROUND, budget // _FEWEST_ROUNDS)
     size = min(max(round(tuning.ROUND_SHARE * budget), least), most)
-    return max(size, context.options.chains or min(tuning.CHAINS[0], budget // tuning.LEAST_ROUNDS))
+    return max(size, context.options.chains or min(_CHAINS[0], budget // tuning.LEAST_ROUNDS))
 
 
 def chain_count(context: Context) -> int:
-    size, (fewest, most) = round_size(context), tuning.CHAINS
-    return context.options.chains or min(max(size // tuning.MOVES_PER_ROUND, fewest), most, size)
+    size, (fewest, most) = round_size(context), _CHAINS
+    return context.options.chains or min(max(size // _MOVES_PER_ROUND, fewest), most, size)
 
 
 def elite_size(context: Context) -> float:

@@ -16,6 +16,12 @@ from ebm_torch.methods.default.direct.probe import Probe, most_calls
 from ebm_torch.methods.default.direct.search import Search, elite_size
 from ebm_torch.methods.default.route import Context
 
+_LOST_GAIN = (0.25, 0.5)  # of the prior's divergence removed, at least; the second if degenerate
+_LOST_SIZE = 0.025  # effective share of a round; subset simulation does as well as 0.003
+_TRIAL_SHARE = 0.03  # of the budget for slopes; it costs the local route 2 % in error
+_TRIAL_DIFFERENCE = 0.002  # small, because curvature would turn a slope out of its subspace
+_SAME_MODE = 0.02  # in s: a plane that predicts a point this well has found that point's mode
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -41,8 +47,8 @@ def is_due(search: Search) -> bool:
 def is_lost(search: Search) -> bool:
     """Whether held-out draws show that the proposal has learned nothing, or too little."""
     fitness = search.fitness
-    degenerate = max(fitness.sizes) < tuning.LOST_SIZE
-    return fitness.misfit > tuning.POOR_FIT and fitness.gain < tuning.LOST_GAIN[degenerate]
+    degenerate = max(fitness.sizes) < _LOST_SIZE
+    return fitness.misfit > tuning.POOR_FIT and fitness.gain < _LOST_GAIN[degenerate]
 
 
 def tried(context: Context, search: Search) -> Trial:
@@ -65,16 +71,16 @@ def tried(context: Context, search: Search) -> Trial:
     probes = repeats = 0
     while repeats < 2 and probes < len(high):
         spent = len(ledger) - first_call
-        if probes > 1 and spent >= tuning.TRIAL_SHARE * budget * (1 + repeats):
+        if probes > 1 and spent >= _TRIAL_SHARE * budget * (1 + repeats):
             break
         if context.evaluator.remaining < tuning.LEAST_LOCAL_CALLS + most_calls(search.dim):
             return Trial(span)
         lead, probes = high[probes : probes + 1], probes + 1
-        slope = Probe(context, search, lead, tuning.TRIAL_DIFFERENCE).gradient()
+        slope = Probe(context, search, lead, _TRIAL_DIFFERENCE).gradient()
         if not slope.any():  # the score is a staircase, on which only the proposal's gain can tell
-            return Trial(span[:0], few_modes=search.fitness.gain >= tuning.LOST_GAIN[0])
+            return Trial(span[:0], few_modes=search.fitness.gain >= _LOST_GAIN[0])
         plane = lead.score + (high.u - lead.u) @ slope
-        predicted |= (scale(plane) - scale(high.score)).abs() < tuning.SAME_MODE
+        predicted |= (scale(plane) - scale(high.score)).abs() < _SAME_MODE
         fresh = (slope - (span @ slope) @ span) / slope.norm()
         repeats += bool(fresh.norm() < tuning.IN_SPAN)
         if fresh.norm() > tuning.IN_SPAN**2:  # nearly parallel slopes still show where they differ

@@ -27,6 +27,12 @@ from ebm_torch.sampling.moves import Evaluate, LogTilt, evaluated, standard_norm
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.weights import resample
 
+_SUPPORTING_SHARE = 0.03  # of the chains, beyond a level for p_ref to move there
+_MOST_CLIMBS = 8  # trainings of V in a round; each gains about 2 in s
+_KNOT_SPACING = 0.5  # in s; closer knots would follow the sampling noise of s
+_KNOT_RANGE = (-3, 4)  # from this s to so far past the level; no chain lies outside
+_SOFTNESS = 0.2  # in s: the proposal reaches this far below the threshold, and the emulator's error
+
 
 @dataclass(frozen=True)
 class Ascent:
@@ -114,13 +120,13 @@ class Ascent:
     def near_event(self, count: int, generator: torch.Generator) -> Tensor:
         """Points u that follow the emulated event, with a soft edge."""
         chains, log_weight = self.pooled
-        near = log_weight + log_ndtr((self.evenly[0] - self.level) / tuning.SOFTNESS)
+        near = log_weight + log_ndtr((self.evenly[0] - self.level) / _SOFTNESS)
         return chains.u[resample(near, count, generator), :-1]
 
     def soft_event(self, u: Tensor) -> Values:
         """The log chance of the event, with room for the emulator's error, and the likelihood."""
         margin, error, log_likelihood = self.surrogate.predict(u)
-        width = (2 * error.square() + (tuning.SOFTNESS * self.unit) ** 2).sqrt()
+        width = (2 * error.square() + (_SOFTNESS * self.unit) ** 2).sqrt()
         return Values(log_ndtr(margin / width), log_likelihood)
 
     def planes(self, u: Tensor, frame: Frame | None) -> Proposal:
@@ -146,9 +152,9 @@ def climb(
         The chains under the new V, that V with its p_ref, and the KL between the two.
     """
     reached, kl = -math.inf, math.nan
-    for _ in range(tuning.MOST_CLIMBS):
+    for _ in range(_MOST_CLIMBS):
         scale = ascent.scale
-        supported = scale.tail_size >= tuning.SUPPORTING_SHARE * len(ascent.stages[0].chains)
+        supported = scale.tail_size >= _SUPPORTING_SHARE * len(ascent.stages[0].chains)
         level = min(float(scale.lower[supported].max()), highest)
         goal = int(scale.step(0.0))
         arrived = goal < len(scale.score) and level >= float(scale.lower[goal])
@@ -175,8 +181,8 @@ def _unbiased(score: Tensor, log_likelihood: Tensor) -> Tensor:
 
 def _smooth_tilt(bias: Bias, surrogate: Surrogate) -> LogTilt:
     """log-likelihood − V, with V joined by straight lines, since s is a staircase in the score."""
-    low, above = tuning.KNOT_RANGE
-    s = torch.arange(low, bias.level + above, tuning.KNOT_SPACING, device=bias.scale.lower.device)
+    low, above = _KNOT_RANGE
+    s = torch.arange(low, bias.level + above, _KNOT_SPACING, device=bias.scale.lower.device)
     knots = bias.scale.score_at(s.double()).unique()
     energy, knots = bias.energy(knots), surrogate.margin(knots).contiguous()
     widths = knots.diff().clamp(min=1e-300)

@@ -24,6 +24,28 @@ from ebm_torch.results.importance import Estimate
 from ebm_torch.results.trace import EmulatorCheck, Trace
 from ebm_torch.sampling.ladder.genealogy import CHAIN_VARIANCE_FACTOR
 
+_CANDIDATE_VARIANCE = 0.25  # of the calls': they are free, and so are to add little error
+_POOR_CANDIDATES = 0.04  # a COV of theirs that shows a gap in the proposal, which is then mended
+_CALL_VARIANCE = 0.02  # of a correcting call, even if the emulator is perfect
+_LARGEST_BATCH, _MOST_BATCHES = 12_000, 5  # the candidates of a batch are held in memory
+_FIRST_TARGET_MARGIN = 2  # on the calls forecast for target_cov, as that forecast is rough
+_LEAST_CORRECTION = 32  # calls for each sum, of which about `_ENOUGH_HITS` count in the event
+_LEAST_GROWTH = 0.5  # times the calls so far; a smaller batch would keep the workers waiting
+_SHOWN_CALLS = 1000  # in the emulator's check: enough for a figure
+_BAND_ERRORS = 2  # of the emulator's, in the band of its exceedance curve: about 95 %
+_FEW_OUTSIDE = 200  # calls outside the event, below which the emulator draws the curve there
+_LEAST_HITS = 4  # effective calls in the event; they are chosen, so few say much
+_ENOUGH_HITS = 8  # to stop at target_cov, or to trust the evidence, whose calls are less chosen
+_LARGEST_EMULATED_COV = 0.25  # beyond this, the variance of so few calls is itself a guess
+# A variance of its log at which rare calls weigh most; it halves that limit.
+_ROUGH_LIKELIHOOD = 6.0
+_LARGEST_SURPRISE = 0.15  # the share of the estimate from calls that the emulator held safe
+_STRAY_SHARE = 0.01  # of the calls in the event; a network misses a few in a thousand anywhere
+_SURPRISING = 4.0  # errors; chance gives one call in 30,000
+_LEAST_MISS = 0.5  # in s; a smaller miss moves a mode's edge and does not hide it
+_FITS_THE_DATA = 0.4  # a call's relevance; below it, its misfit is over six times the tolerated one
+_MISS_PER_MARGIN = 2  # times a safe call's distance from the event, by which a miss must be larger
+
 
 def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:
     problem, trained_on = context.problem, context.ledger.known
@@ -58,7 +80,7 @@ def _estimated(
     draws = Draws.of(context.ledger.whole, torch.cat([unweighted, log_weight]))
     extras: dict[str, object] = {"emulator_check": _check(context, ascent, u, values)}
     extras |= {"failures_foreseen": ascent.surrogate.failures_foreseen}
-    if not problem.has_data and ascent.surrogate.has_units and outside.sum() < tuning.FEW_OUTSIDE:
+    if not problem.has_data and ascent.surrogate.has_units and outside.sum() < _FEW_OUTSIDE:
         extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
     warnings = _doubts(context, ascent, estimate, prediction.confidence, outside)
     details = {"tail_estimate": _emulated(context, ascent), "effective_size": estimate.event_size}
@@ -70,15 +92,15 @@ def _correct(context: Context, ascent: Ascent, as_ratio: bool) -> list[Correctio
     if not (evaluator := context.evaluator).remaining:
         return []
     proposal = fit_proposal(context, ascent)
-    per_call = tuning.CALL_VARIANCE + ascent.doubt + ascent.surrogate.likelihood_variance
-    largest = max(tuning.LARGEST_BATCH, -(-evaluator.stage_budget // tuning.MOST_BATCHES))
+    per_call = _CALL_VARIANCE + ascent.doubt + ascent.surrogate.likelihood_variance
+    largest = max(_LARGEST_BATCH, -(-evaluator.stage_budget // _MOST_BATCHES))
     batches: list[Correction] = []
     while size := min(evaluator.remaining, largest):
         if (wanted := _size_for_target(context, batches, per_call, as_ratio)) == 0:
             break
         size = size if size < tuning.LAST_BATCH[True] * wanted else round(wanted)
-        variance = tuning.CANDIDATE_VARIANCE * (per_call / size + (tuning.UNSEEN_CALLS / size) ** 2)
-        poor, needs = max(tuning.POOR_CANDIDATES**2, variance), (size, variance, as_ratio)
+        variance = _CANDIDATE_VARIANCE * (per_call / size + (tuning.UNSEEN_CALLS / size) ** 2)
+        poor, needs = max(_POOR_CANDIDATES**2, variance), (size, variance, as_ratio)
         candidates = draw_candidates(context, ascent.surrogate, proposal, *needs, poor)
         if candidates.variance(as_ratio) > poor:
             proposal = mended(context, ascent, proposal, candidates)
@@ -94,12 +116,12 @@ def _size_for_target(
     if (target := context.target_cov) is None:
         return math.inf
     if not batches:
-        planned = tuning.FIRST_TARGET_MARGIN * per_call / target**2
-        return max(planned, 1 / target, tuning.LEAST_CORRECTION * (1 + as_ratio))
+        planned = _FIRST_TARGET_MARGIN * per_call / target**2
+        return max(planned, 1 / target, _LEAST_CORRECTION * (1 + as_ratio))
     so_far = combine(batches, context.problem.level, as_ratio)
-    if so_far.cov <= target and so_far.event_size >= tuning.ENOUGH_HITS:
+    if so_far.cov <= target and so_far.event_size >= _ENOUGH_HITS:
         return 0
-    return sum(len(b.u) for b in batches) * max(context.growth(so_far.cov), tuning.LEAST_GROWTH)
+    return sum(len(b.u) for b in batches) * max(context.growth(so_far.cov), _LEAST_GROWTH)
 
 
 def _emulated(context: Context, ascent: Ascent) -> float:
@@ -125,15 +147,15 @@ def _doubts(
     context: Context, ascent: Ascent, estimate: Estimate, confidence: Tensor, outside: Tensor
 ) -> list[str]:
     warnings = []
-    if estimate.bulk_size < tuning.ENOUGH_HITS:
+    if estimate.bulk_size < _ENOUGH_HITS:
         warnings.append(diagnostics.few_posterior_draws(estimate.bulk_size))
-    rough = ascent.surrogate.likelihood_variance > tuning.ROUGH_LIKELIHOOD
-    largest_cov = tuning.LARGEST_EMULATED_COV / (1 + rough)
-    if estimate.event_size < tuning.LEAST_HITS or estimate.cov > largest_cov:
+    rough = ascent.surrogate.likelihood_variance > _ROUGH_LIKELIHOOD
+    largest_cov = _LARGEST_EMULATED_COV / (1 + rough)
+    if estimate.event_size < _LEAST_HITS or estimate.cov > largest_cov:
         warnings.append(diagnostics.emulator_too_rough(estimate.event_size, estimate.cov))
     share = estimate.log_weight[~outside].softmax(0)
-    surprise = float(share[confidence[~outside] < -tuning.SURPRISING].sum())
-    if surprise > tuning.LARGEST_SURPRISE:
+    surprise = float(share[confidence[~outside] < -_SURPRISING].sum())
+    if surprise > _LARGEST_SURPRISE:
         warnings.append(diagnostics.emulator_missed_event(surprise))
     if context.target_cov is not None and estimate.cov > context.target_cov:
         warnings.append(diagnostics.target_missed(estimate.cov, context.target_cov))
@@ -161,22 +183,22 @@ def _unexplained(context: Context, ascent: Ascent, taught: Calls) -> list[str]:
     calls = Examples.of(context.problem, taught)
     margin, error, _ = surrogate.predict(calls.u)
     true = surrogate.true_margin(calls.excess, margin).clamp(max=0)
-    tolerance = (tuning.SURPRISING * error).clamp(min=tuning.LEAST_MISS * unit)
+    tolerance = (_SURPRISING * error).clamp(min=_LEAST_MISS * unit)
     matters = relevance(context.problem, calls, ascent.level)
     tolerance = tolerance / matters.sqrt()
     # Outside the event a miss must be the larger, the farther the call is from it.
-    missed = (true - margin > tolerance - tuning.MISS_PER_MARGIN * true) & ~calls.impossible
+    missed = (true - margin > tolerance - _MISS_PER_MARGIN * true) & ~calls.impossible
     if surrogate.data is not None:
-        missed &= (matters > tuning.FITS_THE_DATA) | ~calls.possible
+        missed &= (matters > _FITS_THE_DATA) | ~calls.possible
     missed &= ~taught.failed | surrogate.failures_cluster
-    if missed.sum() <= tuning.STRAY_SHARE * (true == 0).sum():
+    if missed.sum() <= _STRAY_SHARE * (true == 0).sum():
         return []
     return [diagnostics.unexplained_calls(int(missed.sum()))]
 
 
 def _check(context: Context, ascent: Ascent, u: Tensor, values: Calls) -> EmulatorCheck:
     problem, fit = context.problem, ascent.surrogate.quantity
-    every = -(-len(u) // tuning.SHOWN_CALLS)
+    every = -(-len(u) // _SHOWN_CALLS)
     predicted = problem.level + worst(
         problem, ascent.surrogate.edge + fit.values(ascent.surrogate.points(u[::every]))
     )
@@ -222,6 +244,6 @@ def _curve(
 
     curve = shifted(0)
     knots = np.append(curve.score, np.inf)
-    low = shifted(-tuning.BAND_ERRORS).exceedance(knots)[1]
-    high = shifted(tuning.BAND_ERRORS).exceedance(knots)[2]
+    low = shifted(-_BAND_ERRORS).exceedance(knots)[1]
+    high = shifted(_BAND_ERRORS).exceedance(knots)[2]
     return replace(curve, low=np.minimum(curve.low, low), high=np.maximum(curve.high, high))

@@ -26,6 +26,25 @@ from ebm_torch.sampling.inclusion import log_bar, pivotal_sample
 from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.sums import running_log_sum
 
+_LARGEST_CALIBRATION = 1.0  # in log; calls that miss an emulated sum by more cannot be scaled to it
+_SURE = 2.5  # errors inside the event, beyond which candidates form a stratum of their own
+_SURE_VARIANCE = 0.01  # granted to each of them all the same, so that the claim is checked
+_MOST_NOISE = 1.0  # of the likelihood's variance counts; with more, all of the event is alike
+_LEAST_STRATUM = 2  # calls, since its variance comes from their differences
+_FEWEST_EMULATED_FREEDOM = 5  # degrees: one odd call is not all that is known of the variance
+_WIDE_ERRORS, _WIDE_MARGIN = 3.0, 0.3  # the defensive band: times the error, and at least this in s
+# Relative shares of the correcting calls
+_DOUBT_CALLS = 0.5  # where they lower the variance most, if the emulator's errors are as it says
+_EVENT_CALLS = 0.25  # in proportion to the emulated event, so that no call there can weigh much
+_RULED_OUT_CALLS = 0.08  # on events that the emulated data rule out, to check that they do
+_BAND_CALLS = 0.12  # just outside the event; what they find there then counts at a bounded weight
+_CURVE_CALLS = 0.16  # on the way up: a few for each decade of the exceedance curve
+_EVIDENCE_CALLS = 0.55  # on the posterior, for the easier of the ratio's two sums
+# Of all of them, with data: a few for each decade, at 3 % more error elsewhere.
+_FRINGE_CALLS = 0.06
+_FRINGE = 0.02  # of the posterior; so small a share adds little error, however its calls fall
+_FRINGE_DEPTH = 1e-4  # of the posterior; a thinner part matters only if the emulator is 5 nats off
+
 
 @dataclass(frozen=True)
 class Correction:
@@ -70,7 +89,7 @@ def correct(
     everywhere = torch.stack([candidates.log_side(1), candidates.log_side(-1)])
     emulated = everywhere[:, called] - log_chance
     log_factor = everywhere.logsumexp(1) - emulated.logsumexp(1)
-    usable = (log_factor.abs() < tuning.LARGEST_CALIBRATION) & torch.tensor(
+    usable = (log_factor.abs() < _LARGEST_CALIBRATION) & torch.tensor(
         [True, as_ratio], device=u.device
     )
     emulated = emulated.softmax(1).where(usable[:, None], 0.0)
@@ -89,15 +108,15 @@ def _strata(
     """
     confidence, order = candidates.prediction.confidence.sort(descending=True)
     worth, sure_worth = _worth(context, ascent, candidates, as_ratio)
-    strata, least = [], tuning.LEAST_STRATUM
-    if context.problem.has_data and (count := round(tuning.FRINGE_CALLS * size)) >= least:
+    strata, least = [], _LEAST_STRATUM
+    if context.problem.has_data and (count := round(_FRINGE_CALLS * size)) >= least:
         fringe, fringe_worth = _fringe(candidates)
         if count <= fringe.sum() <= len(order) - size:
             strata.append((order[fringe[order]], fringe_worth, count))
             confidence, order = confidence[~fringe[order]], order[~fringe[order]]
             size -= count
 
-    sure = int((confidence >= tuning.SURE).sum()) * (size >= 2 * least)
+    sure = int((confidence >= _SURE).sum()) * (size >= 2 * least)
     share = float(worth[order[:sure]].sum() / worth[order].sum())
     count = min(max(round(size * share), least), size - least, sure)
     count = max(count, size - (len(order) - sure), 0)
@@ -108,9 +127,9 @@ def _fringe(candidates: Candidates) -> tuple[Tensor, Tensor]:
     """The least dense candidates far from the event, and a worth that is even over decades."""
     weight, (margin, _, log_likelihood) = candidates.log_weight.softmax(0), candidates.prediction
     thinner = _log_tail(weight.log(), -log_prior(candidates.u) - log_likelihood).exp()
-    far = _log_tail(weight.log(), margin).exp() > tuning.FRINGE
-    safe = candidates.prediction.confidence < -tuning.SURE
-    return (thinner < tuning.FRINGE) & far & safe, weight / (thinner + tuning.FRINGE_DEPTH)
+    far = _log_tail(weight.log(), margin).exp() > _FRINGE
+    safe = candidates.prediction.confidence < -_SURE
+    return (thinner < _FRINGE) & far & safe, weight / (thinner + _FRINGE_DEPTH)
 
 
 def _log_tail(log_weight: Tensor, value: Tensor) -> Tensor:
@@ -128,8 +147,8 @@ def _worth(
     """
     log_weight, (margin, error, _) = candidates.log_weight, candidates.prediction
     log_inside, log_outside = log_ndtr(margin / error), log_ndtr(-margin / error)
-    noise = tuning.SURE_VARIANCE + min(ascent.surrogate.likelihood_variance, tuning.MOST_NOISE)
-    wide = (tuning.WIDE_ERRORS * error).hypot(error.new_tensor(tuning.WIDE_MARGIN * ascent.unit))
+    noise = _SURE_VARIANCE + min(ascent.surrogate.likelihood_variance, _MOST_NOISE)
+    wide = (_WIDE_ERRORS * error).hypot(error.new_tensor(_WIDE_MARGIN * ascent.unit))
     log_tail = _log_tail(log_weight, margin)
     aims = [
         log_weight + (log_inside + (log_outside.exp() + noise).log()) / 2,  # Neyman's allocation
@@ -140,12 +159,12 @@ def _worth(
         log_weight,
     ]
     shares = [
-        tuning.DOUBT_CALLS,
-        tuning.EVENT_CALLS,
-        tuning.RULED_OUT_CALLS * context.problem.has_data,
-        tuning.BAND_CALLS,
-        tuning.CURVE_CALLS,
-        tuning.EVIDENCE_CALLS * as_ratio,
+        _DOUBT_CALLS,
+        _EVENT_CALLS,
+        _RULED_OUT_CALLS * context.problem.has_data,
+        _BAND_CALLS,
+        _CURVE_CALLS,
+        _EVIDENCE_CALLS * as_ratio,
     ]
     worth = margin.new_tensor(shares)[:, None] * torch.stack(aims).softmax(1)
     return worth.sum(0), worth[:3].sum(0)
@@ -177,6 +196,6 @@ def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Esti
         unseen = ((tuning.UNSEEN_CALLS / total) ** 2 + free) / rest**2
         variance = max(seen, (seen + expected) / 2) + unseen
         freedom = variance**2 / float(steps.square().sum() + 1e-300)  # Satterthwaite's
-        return math.sqrt(variance), min(max(freedom, tuning.FEWEST_EMULATED_FREEDOM), 1e6)
+        return math.sqrt(variance), min(max(freedom, _FEWEST_EMULATED_FREEDOM), 1e6)
 
     return weighted_estimate(log_weight, in_event, as_ratio, standard_error)

@@ -9,6 +9,10 @@ from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.hamiltonian import hamiltonian, slope_at
 from ebm_torch.sampling.moves import log_prior
 
+_USUAL_GAP = 0.9  # a quantile of the chains' own: planes fit a wedge's tip poorly, yet it is known
+_LEAD_MOVES = 4  # each takes a chain about halfway from its lead to the mode's near edge
+_LEAD_REACH = 2.0  # in s past the level; a mode farther out has under a thousandth of the event
+
 
 def followed_leads(context: Context, ascent: Ascent) -> Tensor:
     """(n, d) states at the near edge of ways of failing that a call showed and the chains lack.
@@ -22,7 +26,7 @@ def followed_leads(context: Context, ascent: Ascent) -> Tensor:
         return hits[:0]
     states = ascent.near_event(tuning.PLANES, generator)
     known = ascent.planes(states, None)
-    usual = (log_prior(states) - known.log_prob(states)).quantile(tuning.USUAL_GAP)
+    usual = (log_prior(states) - known.log_prob(states)).quantile(_USUAL_GAP)
 
     def unexplained(u: Tensor) -> Tensor:
         return u[log_prior(u) - known.log_prob(u) > usual + tuning.UNEXPLAINED]
@@ -32,8 +36,8 @@ def followed_leads(context: Context, ascent: Ascent) -> Tensor:
     rows = torch.linspace(0, len(leads) - 1, tuning.FEW_PLANES, device=hits.device).round().long()
     target, step = ascent.soft_event, ascent.stages[-1].step
     start = slope_at(leads[rows], target)
-    moved, _, _ = hamiltonian(generator, start, target, torch.add, step, tuning.LEAD_MOVES)
+    moved, _, _ = hamiltonian(generator, start, target, torch.add, step, _LEAD_MOVES)
     if not len(u := unexplained(moved.chains.u)):
         return u
     distance = ascent.planes(u, None).gaussians.mean.norm(dim=1)
-    return u[distance < ascent.level + tuning.LEAD_REACH]
+    return u[distance < ascent.level + _LEAD_REACH]

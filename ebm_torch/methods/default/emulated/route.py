@@ -22,6 +22,36 @@ from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
 from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.results import diagnostics
 
+# Errors by which the event lies beyond the emulator's: 1 call in 100 would hit it.
+_USELESS_LUCK = 2.3
+_USELESS_POWER = 0.15  # of the likelihood; the correcting calls could not make up the rest
+_USELESS_ROUNDS = 2  # in a row; in one, the calls may only be mending a false mode
+_PROBATION_SHARE = 0.4  # of the training calls, before an emulator is given up
+_EMULATOR_SHARE = 0.65  # of the calls at most; the rest is enough to correct it to a few per cent
+_LEAST_PLANNED, _PLANNED_PER_INPUT = 200, 100  # calls with target_cov, for each emulator to settle
+_PLANE_PER_INPUT, _PLANE_SPARE = 1.5, 6  # calls for a linear fit, with some left to judge it by
+# After the first; each lets the calls follow what the last one showed. There are fewer where the
+# calls will fill a Gaussian process, since each fit is then slow and each round large.
+_EMULATOR_ROUNDS = (9, 7)
+_MOST_ROUNDS = 20  # with the correcting batches, workers then wait for one another about 25 times
+_LEAST_EMULATED_ROUND = 3  # calls: one each for the threshold, the doubt and the rest
+_EMULATED_CHAINS = (256, 384)  # they start afresh each round, so a mode that they lose comes back
+_CHAINS_PER_CALL = 0.1  # of the budget: a few states in each stage for each call of a round
+_FINAL_CHAINS = 768  # for the estimate: a mode with 1 % of the probability holds about eight
+_FIRST_DESIGN_LEVEL = 2.0  # in s, before anything is known: the first design reaches about this far
+_TRUSTED_CLIMB = 3.5  # in s, each round; farther out an emulator is only a guess
+_HOPELESS_LUCK = 2 * _USELESS_LUCK  # errors; a level that needs so many is not raised further
+_STEIN_STATES = 64  # more would be relatives, and reject a V that is good enough to sample under
+_SETTLED_DOUBT = 0.05  # the share of the event that the emulator may have on the wrong side
+_SETTLED_VARIANCE = 0.1  # of the log-likelihood's error; it adds this to each call's variance
+_NEGLIGIBLE_DOUBT = 0.03  # of both together; further training would gain less than its calls do
+# Calls, of which a dozen far ones would show any mode as near as the event.
+_ENOUGH_TO_EXPLORE = 300
+_AT_THRESHOLD = 3  # at least one call in so many lies on the threshold, and those come first
+_ENOUGH_SOUGHT = 130  # calls, of which 100 are scouts: they miss a mode at the level one time in 60
+_SOUGHT_BY = 0.5  # of the calls; from there the Stein test may end a search that is unfinished
+_USUALLY_SOUGHT = 0.25  # what a call of an ordinary round counts for in that
+
 
 @dataclass(frozen=True)
 class State:
@@ -53,14 +83,14 @@ class State:
 def start(context: Context, handover: Handover) -> State:
     evaluator, problem = context.evaluator, context.problem
     capacity = (_template(context) or Emulator).capacity
-    most = int(capacity / tuning.EMULATOR_SHARE)
+    most = int(capacity / _EMULATOR_SHARE)
     if context.target_cov is not None:  # the budget is then only a cap, and says little of the need
-        needed = tuning.PLANNED_PER_INPUT * context.dim * (1 + problem.has_data)
-        most = min(most, max(tuning.LEAST_PLANNED, needed))
+        needed = _PLANNED_PER_INPUT * context.dim * (1 + problem.has_data)
+        most = min(most, max(_LEAST_PLANNED, needed))
     # Where calls are plenty, earlier ones need not shorten the training.
     made = handover.first_design * (evaluator.remaining + handover.first_design <= most)
     planned = min(evaluator.remaining + made, most)
-    for_a_plane = tuning.PLANE_PER_INPUT * context.dim + tuning.PLANE_SPARE
+    for_a_plane = _PLANE_PER_INPUT * context.dim + _PLANE_SPARE
     for_a_plane = min(for_a_plane, tuning.LARGEST_FIRST_DESIGN * planned)
     size = math.ceil(max(tuning.FIRST_DESIGN_SHARE * planned, for_a_plane))
     known = context.known_calls()
@@ -77,7 +107,7 @@ def exhausted(context: Context, state: State) -> bool:
         or state.bias.level > tuning.HIGHEST_LEVEL
     ):
         return True
-    share = max(tuning.EMULATOR_SHARE, context.options.training_share)
+    share = max(_EMULATOR_SHARE, context.options.training_share)
     return (
         _found_event(context, state)
         and _spent(context, state) + len(state.points) / 2 / state.planned >= share
@@ -86,8 +116,8 @@ def exhausted(context: Context, state: State) -> bool:
 
 def successor(context: Context, state: State) -> Handover | None:
     """Gives up an emulator that learns too little, if the run chose it and calls are left."""
-    useless = state.useless_rounds >= tuning.USELESS_ROUNDS
-    tried = _spent(context, state) >= tuning.PROBATION_SHARE * tuning.EMULATOR_SHARE
+    useless = state.useless_rounds >= _USELESS_ROUNDS
+    tried = _spent(context, state) >= _PROBATION_SHARE * _EMULATOR_SHARE
     allowed = context.options.emulator == "auto" and context.options.local_move != "none"
     enough = context.evaluator.remaining >= tuning.EMULATED_BELOW
     return Handover("local") if useless and tried and allowed and enough else None
@@ -98,7 +128,7 @@ def move(context: Context, state: State) -> Moves[State]:
     points, before = state.points[: context.evaluator.remaining], state.bias
     is_tested = state.surrogate is not None
     errors = _call(context, state.surrogate, points)
-    level = before.level if before else tuning.FIRST_DESIGN_LEVEL
+    level = before.level if before else _FIRST_DESIGN_LEVEL
     calls = context.ledger.known
     surrogate = learn(
         calls,
@@ -116,17 +146,17 @@ def move(context: Context, state: State) -> Moves[State]:
     ascent = Ascent.start(context, surrogate, _chain_count(context, state))
     ascent = ascent.under(context, before) if before else ascent
     # Levels that only a wrong emulator reaches are not worth the climb.
-    highest = level + tuning.TRUSTED_CLIMB * (state.luck < tuning.HOPELESS_LUCK)
+    highest = level + _TRUSTED_CLIMB * (state.luck < _HOPELESS_LUCK)
     ascent, bias, kl = yield from climb(context, ascent, highest)
     last = ascent.stages[-1]
     stalled = not bias.arrived and bias.level < level + tuning.SETTLED_CHANGE
-    useless = ascent.luck > tuning.USELESS_LUCK or surrogate.power < tuning.USELESS_POWER
+    useless = ascent.luck > _USELESS_LUCK or surrogate.power < _USELESS_POWER
     state = replace(
         state,
         rounds=state.rounds + 1,
         surrogate=surrogate,
         bias=bias,
-        sought=state.sought + len(points) * (1 if state.seeking else tuning.USUALLY_SOUGHT),
+        sought=state.sought + len(points) * (1 if state.seeking else _USUALLY_SOUGHT),
         luck=ascent.luck,
         unit=ascent.unit,
         useless_rounds=(state.useless_rounds + 1) * useless,
@@ -134,32 +164,30 @@ def move(context: Context, state: State) -> Moves[State]:
     )
     size, leads = _round_size(context, state), followed_leads(context, ascent)
     # Once the known event is settled, calls are better spent on looking for another part of it.
-    seeking = not context.problem.has_data and state.sought < tuning.ENOUGH_SOUGHT
-    settled = ascent.doubt < tuning.SETTLED_DOUBT and _found_event(context, state)
+    seeking = not context.problem.has_data and state.sought < _ENOUGH_SOUGHT
+    settled = ascent.doubt < _SETTLED_DOUBT and _found_event(context, state)
     seeking &= settled or bool(_unsought(context, state))
-    precise = ascent.doubt + surrogate.likelihood_variance < tuning.NEGLIGIBLE_DOUBT
+    precise = ascent.doubt + surrogate.likelihood_variance < _NEGLIGIBLE_DOUBT
     if precise and settled and not len(leads):  # the next calls only check it, in whatever order
         size = max(size, min(2 * size, _still_to_check(context, state, seeking)))
     points = design.next_points(context, ascent, bias.level, state.stalls, leads, size, seeking)
 
     # The Stein test gets the emulator's values plus the errors that the model has just shown, so
     # it passes only if V fits and the emulator does too.
-    tested = last.chains.u[:: len(last.chains) // tuning.STEIN_STATES, :-1]
+    tested = last.chains.u[:: len(last.chains) // _STEIN_STATES, :-1]
     margin, error, _ = surrogate.predict(tested)
     errors = errors[torch.arange(len(tested), device=context.device) % len(errors)]
     states = bias.coordinate(surrogate.score(margin + error * errors))
-    precise &= len(calls) >= tuning.ENOUGH_TO_EXPLORE
+    precise &= len(calls) >= _ENOUGH_TO_EXPLORE
     testable = (
         before is not None
         and is_tested
         and abs(bias.level - before.level) < tuning.SETTLED_CHANGE
         and settled
         and (precise or len(calls) >= context.options.training_share * state.planned)
-        and surrogate.likelihood_variance < tuning.SETTLED_VARIANCE
+        and surrogate.likelihood_variance < _SETTLED_VARIANCE
         and not len(leads)
-        and not (
-            seeking and context.target_cov is None and _spent(context, state) < tuning.SOUGHT_BY
-        )
+        and not (seeking and context.target_cov is None and _spent(context, state) < _SOUGHT_BY)
     )
     done = Round(kl, last.acceptance, bias.tail_estimate(), states, bias.reference, testable)
     return replace(state, points=points, seeking=seeking), done
@@ -175,7 +203,7 @@ def finish(
     if context.problem.has_data and state.surrogate.data is None:
         possible = int(context.known_calls().possible.sum())
         raise diagnostics.zero_likelihood(context.evaluator.calls, possible)
-    chains = max(tuning.FINAL_CHAINS, _chain_count(context, state))
+    chains = max(_FINAL_CHAINS, _chain_count(context, state))
     ascent = Ascent.start(context, state.surrogate, chains)
     ascent = ascent.under(context, state.bias)
     trace = state.bias.trace(
@@ -197,7 +225,7 @@ def turned(context: Context, state: State, subspace: Subspace) -> State:
 
 def _unsought(context: Context, state: State) -> list[int]:
     """Margins that never moved, unless enough scouts have shown that they do not matter."""
-    if state.sought >= tuning.ENOUGH_SOUGHT:
+    if state.sought >= _ENOUGH_SOUGHT:
         return []
     return context.known_calls().flat_margins(context.problem)
 
@@ -216,8 +244,8 @@ def _template(context: Context) -> Emulator | None:
 
 
 def _chain_count(context: Context, state: State) -> int:
-    least, most = tuning.EMULATED_CHAINS
-    wanted = round(tuning.CHAINS_PER_CALL * state.planned)
+    least, most = _EMULATED_CHAINS
+    wanted = round(_CHAINS_PER_CALL * state.planned)
     return max(context.options.chains or 0, min(max(wanted, least), most))
 
 
@@ -233,24 +261,24 @@ def _found_event(context: Context, state: State) -> bool:
 
 def _round_size(context: Context, state: State) -> int:
     """Even rounds. A search that outlasts them shares out the rest of the budget."""
-    rounds = tuning.EMULATOR_ROUNDS[state.planned > GPEmulator.capacity]
-    share = (tuning.EMULATOR_SHARE - tuning.FIRST_DESIGN_SHARE) / rounds
+    rounds = _EMULATOR_ROUNDS[state.planned > GPEmulator.capacity]
+    share = (_EMULATOR_SHARE - tuning.FIRST_DESIGN_SHARE) / rounds
     size, remaining = (
-        max(share * state.planned, tuning.LEAST_EMULATED_ROUND),
+        max(share * state.planned, _LEAST_EMULATED_ROUND),
         context.evaluator.remaining,
     )
     if state.rounds > rounds:
-        size = max(size, remaining / max(tuning.MOST_ROUNDS - state.rounds, 1))
+        size = max(size, remaining / max(_MOST_ROUNDS - state.rounds, 1))
     return min(round(size), remaining)
 
 
 def _still_to_check(context: Context, state: State, seeking: bool) -> int:
     """The calls after which the Stein test may end the training of a precise emulator."""
-    least = min(tuning.ENOUGH_TO_EXPLORE, context.options.training_share * state.planned)
+    least = min(_ENOUGH_TO_EXPLORE, context.options.training_share * state.planned)
     calls = least - len(context.ledger.known)
     if seeking:
-        by_share = (tuning.SOUGHT_BY - _spent(context, state)) * state.planned
-        calls = max(calls, min(by_share, tuning.ENOUGH_SOUGHT - state.sought))
+        by_share = (_SOUGHT_BY - _spent(context, state)) * state.planned
+        calls = max(calls, min(by_share, _ENOUGH_SOUGHT - state.sought))
     return min(math.ceil(calls), context.evaluator.remaining)
 
 
@@ -259,7 +287,7 @@ def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tens
     values = context.ledger(points) if len(points) else None
     if surrogate is None or values is None:
         return points.new_zeros(1)
-    near = -(-len(points) // tuning.AT_THRESHOLD)
+    near = -(-len(points) // _AT_THRESHOLD)
     margin, error, _ = surrogate.predict(points[:near])
     known = excess(context.problem, context.ledger.known)
     guess = torch.zeros_like(known[:, 0])

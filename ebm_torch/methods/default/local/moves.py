@@ -7,7 +7,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.local import blur
 from ebm_torch.methods.default.local.ramps import sloped
 from ebm_torch.methods.default.route import Context
@@ -17,6 +16,8 @@ from ebm_torch.sampling.ladder.tilts import Ramp, Staircase
 from ebm_torch.sampling.langevin import Sloped, langevin
 from ebm_torch.sampling.moves import LOCAL_MOVES, MoveInfo, pcn
 from ebm_torch.sampling.weights import resample
+
+_MOVES = 6  # pCN moves of each chain; on a union of planes, 4 to 7 do about as well
 
 # Gradient moves
 _ACCEPTANCE = 0.75  # above Langevin's 0.57, since a refusal turns the velocity back
@@ -31,7 +32,7 @@ def seeded(context: Context, parent: Population, tilt: Staircase | Ramp, calls: 
     generator, held, log_gain = context.generator, parent.held, parent.log_weight(tilt)
     if held is None:
         order = parent.score.argsort(stable=True)  # so that the seeds are stratified
-        seeds = order[resample(log_gain[order], -(-calls // tuning.MOVES), generator)]
+        seeds = order[resample(log_gain[order], -(-calls // _MOVES), generator)]
         order = torch.randperm(len(seeds), generator=generator, device=seeds.device)
         return parent.seeded(tilt, seeds[order])
     # Only the tips have gradients. A chain's first state stands for it in the family tree.

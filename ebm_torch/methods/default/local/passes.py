@@ -24,6 +24,8 @@ from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.normal_scores import NormalScores
 from ebm_torch.sampling.tempering import largest_rise
 
+_FIRST_STEP = 0.5  # of a local move; it adapts from there
+
 _KEPT = 0.5  # of the effective size, as the likelihood's power rises; only tips are seeds
 _MOVES_BEFORE_TEST = 2  # they part chains that have the same seed
 _SURELY_TESTED = 0.1  # of the tips; were it only the heaviest, too few might be left
@@ -74,7 +76,7 @@ def first_population(
 ) -> Population:
     log_density = law.log_prob(found.u) - log_prior(found.u)
     return Population.of_draws(
-        origin, calls, found, log_density, context.options.step or tuning.FIRST_STEP
+        origin, calls, found, log_density, context.options.step or _FIRST_STEP
     )
 
 

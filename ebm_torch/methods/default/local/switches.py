@@ -13,11 +13,16 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.normal_scores import NormalScores, normal_score
 from ebm_torch.sampling.weights import resample
+
+_MISSED_SHARE = 0.2  # of the estimate earns a warning: about this route's standard error
+_SPIKE_SHARE = 0.3  # of the estimate lies beyond a spike, so that a switch found there earns one
+_MOST_SUSPECTS = 48  # rare values, at a call each; the early calls in the event seldom have more
+_LEAST_PROMISE = 0.02  # of the estimate; a suspect's own call can understate it tenfold
+_MOST_SWITCHES, _HOSTS = 2, 24  # suspects measured, and calls for each: good to about 30 %
 
 
 class Switch(NamedTuple):
@@ -43,7 +48,7 @@ def find_switches(
     if len(spiked := _spiked(centre, probability)) <= evaluator.remaining / 2:
         ledger(spiked)
     rows, inputs = _suspects(context, first_call)
-    count = min(len(rows), tuning.MOST_SUSPECTS, evaluator.remaining - tuning.HOSTS)
+    count = min(len(rows), _MOST_SUSPECTS, evaluator.remaining - _HOSTS)
     if count <= 0:
         return []
 
@@ -61,15 +66,15 @@ def find_switches(
     log_rest, log_tail = (log_ndtr(-scale(score)) for score in (rest, states.score))
     log_promise = log_ndtr(-values.abs()) + log_rest - math.log(probability)
     switches = []
-    for k in log_promise.argsort(descending=True)[: tuning.MOST_SWITCHES].tolist():
-        if log_promise[k] < math.log(tuning.LEAST_PROMISE) or evaluator.remaining < tuning.HOSTS:
+    for k in log_promise.argsort(descending=True)[:_MOST_SWITCHES].tolist():
+        if log_promise[k] < math.log(_LEAST_PROMISE) or evaluator.remaining < _HOSTS:
             break
         # As many hosts for each nat, up to that score.
         log_chance = (log_weight - log_tail.maximum(log_rest[k])).log_softmax(0)
-        chosen = resample(log_chance, tuning.HOSTS, context.generator)
+        chosen = resample(log_chance, _HOSTS, context.generator)
         found = ledger(states.u[chosen].index_fill(1, inputs[k], values[k]))
         fit = (found.log_likelihood - states.log_likelihood[chosen]).clamp(max=0)
-        weight = ((log_weight.log_softmax(0) - log_chance)[chosen] + fit).exp() / tuning.HOSTS
+        weight = ((log_weight.log_softmax(0) - log_chance)[chosen] + fit).exp() / _HOSTS
         hits = (weight * (found.score >= context.problem.level)).sort().values[:-1]  # one is luck
         mass = hits.sum() * log_ndtr(-values[k].abs()).exp()
         switches.append(Switch(int(inputs[k]), float(values[k]), float(mass)))
@@ -80,7 +85,7 @@ def is_missed(switch: Switch, in_event: Tensor, probability: float) -> bool:
     """Whether the switch matters, and the last chains' states `in_event` mostly lack it."""
     along = in_event[:, switch.coordinate] * math.copysign(1, switch.value)
     held = probability * float((along > abs(switch.value) - 1).double().mean())
-    return switch.probability - held > max(held, tuning.MISSED_SHARE * probability)
+    return switch.probability - held > max(held, _MISSED_SHARE * probability)
 
 
 def _spiked(centre: Tensor, probability: float) -> Tensor:
@@ -88,7 +93,7 @@ def _spiked(centre: Tensor, probability: float) -> Tensor:
 
     Each throws so few that it lies no farther out than a draw of the prior.
     """
-    dim, log_tail = len(centre), centre.new_tensor(tuning.SPIKE_SHARE * probability).log()
+    dim, log_tail = len(centre), centre.new_tensor(_SPIKE_SHARE * probability).log()
     far = normal_score(log_tail).clamp(min=1)
     group = torch.arange(dim, device=centre.device) % min(math.ceil(far**2), dim)
     thrown = torch.nn.functional.one_hot(group).T.bool()
@@ -103,7 +108,7 @@ def _suspects(context: Context, first_spiked: int) -> tuple[Tensor, Tensor]:
     calls = context.ledger.points
     in_event = (calls.score >= context.problem.level) & calls.log_likelihood.isfinite()
     rows = in_event.nonzero()[:, 0]
-    rows = rows.roll(int((rows >= first_spiked).sum()))[: tuning.MOST_SUSPECTS]
+    rows = rows.roll(int((rows >= first_spiked).sum()))[:_MOST_SUSPECTS]
     rare = log_ndtr(-calls.u[rows].abs()) < -math.log(2 * context.problem.dim)
     which, inputs = rare.nonzero().T
     return rows[which], inputs

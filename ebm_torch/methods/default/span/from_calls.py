@@ -15,6 +15,8 @@ from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.moves import standard_normal
 
+_MOST_INPUTS = 3000  # for a route that the user chose: memory grows with their square
+
 _CALLS_PER_MODE, _FEWEST_MODES, _MOST_MODES = 50, 8, 100  # an emulator learns little of more
 _FIELD_DECAY = 0.9  # over the last quarter of the leading modes; independent inputs have none
 _CALLS_PER_SLOPE = 1.35  # for each input, to fit a plane and to judge it
@@ -27,7 +29,7 @@ def search(context: Context, route: str) -> Handover:
     """Sets the ledger's subspace, if there is a useful one, and names `route` or a better one."""
     problem = context.problem
     is_free = context.options.emulator == "auto"  # a user's choice stands for as long as it can
-    is_wide = problem.dim > (tuning.MOST_DENSE_INPUTS if is_free else tuning.MOST_INPUTS)
+    is_wide = problem.dim > (tuning.MOST_DENSE_INPUTS if is_free else _MOST_INPUTS)
     is_hard = problem.dim > tuning.WELL_EMULATED_INPUTS and (problem.has_data or route != "direct")
     if (is_wide or (is_free and is_hard)) and _can_reduce(context):
         modes, shares = _field_modes(context)

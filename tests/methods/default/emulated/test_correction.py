@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import torch
 
 from ebm_torch.emulators.surrogate import BLOCK, Prediction
-from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.candidates import Candidates
 from ebm_torch.methods.default.emulated.correction import correct
 
@@ -16,7 +15,7 @@ def test_a_wrong_likelihood_in_the_fringe_does_not_upset_the_evidence():
         return math.log(50) * ((u.square().sum(1) > 2 * math.log(1000)) & (u[:, 0] < 0)).double()
 
     generator = torch.Generator().manual_seed(0)
-    u = torch.randn(tuning.LEAST_BLOCKS * BLOCK, 2, generator=generator, dtype=torch.float64)
+    u = torch.randn(8 * BLOCK, 2, generator=generator, dtype=torch.float64)
     zero = torch.zeros_like(u[:, 0])
     candidates = Candidates(u, zero - math.log(len(u)), Prediction(u[:, 0] - 3, zero + 0.01, zero))
     context = SimpleNamespace(

@@ -14,7 +14,7 @@ from ebm_torch import (
     estimate,
     problems,
 )
-from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.emulated import route
 
 tail = stats.norm.sf
 EMULATOR_DOUBTS = ("too rough", "missed part of the event", "cannot explain")
@@ -33,7 +33,7 @@ def test_four_modes_from_200_calls(assert_right):
     assert_right(result, problems.exact_probability("four_branch"), largest_cov=0.06)
     assert (result.route, result.calls, result.emulator_check.kind) == ("emulated", 200, "gp")
     assert len(result.emulator_check.actual) == 200 - result.details["training_calls"]
-    assert len(result.trace.states) == tuning.FINAL_CHAINS
+    assert len(result.trace.states) == route._FINAL_CHAINS
 
 
 @pytest.mark.parametrize(("budget", "largest_cov"), [(30, 0.1), (80, 0.05)])
