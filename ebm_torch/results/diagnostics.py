@@ -189,12 +189,11 @@ def new_modes(share: float) -> str:
 
 
 @_entry("The potential's tail estimate")
-def estimates_disagree(tail_estimate: float, probability: float) -> str:
+def estimates_disagree(earlier: float, probability: float) -> str:
     return (
-        f"The potential's tail estimate ({tail_estimate:.3g}) and the sampled one "
-        f"({probability:.3g}) disagree by far more than is usual, so one of them missed part of "
-        "the event. Raise the budget; if you chose the potential or p_ref, check that they cover "
-        "the threshold."
+        f"The estimates from training ({earlier:.3g}) and from the final draws ({probability:.3g}) "
+        "disagree by far more than is usual, so one of them missed part of the event. Raise the "
+        "budget; if you chose the potential or p_ref, check that they cover the threshold."
     )
 
 

@@ -25,10 +25,16 @@ class ModelValues(Protocol):
 
 
 class MoveInfo(NamedTuple):
-    """Which proposals were accepted, and all of them with their model values."""
+    """Which proposals were accepted, and all of them with their model values.
+
+    Attributes:
+        visits: Of several moves, how many are expected to end at each first state, and then at each
+            proposal. Counting refused ones by their chance is waste recycling (Frenkel, 2004).
+    """
 
     accepted: Tensor
     proposed: Chains
+    visits: Tensor | None = None
 
 
 Evaluate = Callable[[Tensor], ModelValues]
@@ -92,18 +98,18 @@ def independence(
     pool = Chains.concatenate([chains, proposed])
     with torch.no_grad():
         log_target = log_prior(pool.u) + log_tilt(pool.score, pool.log_likelihood)
-        log_weight = (log_target - log_proposal(pool.u)).reshape(-1, count)
-    held, offered = log_weight[0], log_weight[1:]
-    bids = offered - _log_uniform(generator, offered)
+        log_weight = log_target - log_proposal(pool.u)
+    held, *offers = torch.arange(len(pool), device=log_weight.device).reshape(-1, count)
+    bars, visits = _log_uniform(generator, log_weight[count:]), torch.zeros_like(log_weight)
     decisions = []
-    for bid, weight in zip(bids, offered, strict=True):
-        decisions.append(bid >= held)
-        held = torch.where(decisions[-1], weight, held)
-    accepted = torch.stack(decisions)
-
-    rows = torch.arange(len(pool), device=accepted.device).reshape(-1, count)
-    last_accepted = torch.where(accepted, rows[1:], rows[0]).amax(0)
-    return pool[last_accepted], MoveInfo(accepted, proposed)
+    for offered in offers:
+        # A chain that has no density yet takes any offer.
+        log_ratio = (log_weight[offered] - log_weight[held]).nan_to_num(0.0).clamp(max=0)
+        visits[offered] += log_ratio.exp()
+        visits[held] -= log_ratio.expm1()
+        decisions.append(bars[offered - count] < log_ratio)
+        held = offered.where(decisions[-1], held)
+    return pool[held], MoveInfo(torch.stack(decisions), proposed, visits)
 
 
 LOCAL_MOVES: dict[str, LocalMove] = {"random_walk": random_walk, "pcn": pcn}

@@ -148,6 +148,15 @@ def test_pcn_accepts_every_move_on_the_prior_however_many_inputs():
     assert info.accepted.all()
 
 
+def test_the_expected_visits_follow_the_target():
+    chains = exact_draws(4000)
+    _, info = global_move(torch.Generator().manual_seed(0), chains, model, log_tilt)
+    first = torch.cat([chains.u[:, 0], info.proposed.u[:, 0]])
+    assert info.visits.sum() == pytest.approx(3 * 4000) and (info.visits[4000:] % 1 > 0).any()
+    error = MARGINALS[0].std() / 4000**0.5
+    assert info.visits @ first / (3 * 4000) == pytest.approx(MARGINALS[0].mean(), abs=4 * error)
+
+
 def test_proposals_must_divide_among_the_chains():
     with pytest.raises(ValueError, match="7 proposals cannot be shared equally by 3 chains"):
         independence(torch.Generator(), exact_draws(3), exact_draws(7), log_tilt, torch.sum)

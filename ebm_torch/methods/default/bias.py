@@ -70,12 +70,19 @@ class Bias:
     def log_tilt(self, score: Tensor, log_likelihood: Tensor) -> Tensor:
         return log_likelihood - self.energy(score)
 
-    def histogram(self) -> tuple[Weighted, Tensor]:
-        """Bins of the archive: V's argument and p_ref's mass in each, and the log of their own.
+    def histogram(self, states: Weighted | None = None) -> tuple[Weighted, Tensor]:
+        """Bins of s: V's argument and p_ref's mass in each, and the log of their own.
 
         p_ref is put on the bins that hold points. Elsewhere the loss would have no lower bound.
+
+        Args:
+            states: The chains' scores, weighted to follow the bulk, if `scale` is not made of them.
         """
         first, middle, log_mass = self._bins
+        if states is not None:
+            index = torch.bucketize(states.points, self.scale.score[first[1:]], right=True)
+            mass = sum_by(index, states.weights, len(first))
+            first, middle, log_mass = first[mass > 0], middle[mass > 0], mass[mass > 0].log()
         points = self._argument(self.scale.score[middle], self.scale.middle[middle])
         return Weighted(points, self._reference_mass(first)), log_mass
 

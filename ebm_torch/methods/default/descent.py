@@ -20,28 +20,27 @@ _FAR = 1.0  # a divergence; where V = 0 has less, the event is common and needs 
 _LEAST_PROGRESS = 0.8  # of that of V = 0; one block of steps takes a sound potential far below
 
 
-def train(bias: Bias, most_steps: int) -> Generator[Descent, None, float]:
+def train(
+    bias: Bias, most_steps: int, states: Weighted | None = None
+) -> Generator[Descent, None, float]:
     """Pauses a route's moves while V is trained for this p_ref. Gives the KL, or NaN if skipped."""
     divergence = math.nan
 
     def descent(stepper: Stepper) -> None:
         nonlocal divergence
-        divergence = descend(bias.potential, stepper, *bias.histogram(), most_steps)
+        divergence = descend(bias.potential, stepper, *bias.histogram(states), most_steps)
 
     yield descent
     return divergence
 
 
-@torch.no_grad()
-def untrained(bias: Bias | None) -> str | None:
+def untrained(bias: Bias | None, losses: list[float]) -> str | None:
     """A warning if p_V is far from p_ref, and hardly nearer to it than with no potential."""
     if bias is None:
         return None
     reference, log_mass = bias.histogram()
-    left, without = (
-        _divergence(reference, (log_mass - energy).log_softmax(0))
-        for energy in (bias.potential(reference.points), 0)
-    )
+    without = _divergence(reference, log_mass.log_softmax(0))
+    left = min(filter(math.isfinite, losses[-2:]), default=0.0)  # one round may be unlucky
     if left > max(_FAR, _LEAST_PROGRESS * without):
         return diagnostics.potential_not_trained(type(bias.potential).__name__, left, without)
     return None

@@ -126,7 +126,7 @@ class DefaultRun(AlternatingRun):
         context, training_calls = self.context, self.context.evaluator.calls
         found = ROUTES[self.route].finish(context, self.state, history, stopped_by)
         warnings = found.warnings
-        if cause := untrained(self.state.bias):
+        if cause := untrained(self.state.bias, history.get("kl", [])):
             warnings = [cause, *(text for text in warnings if Doubt(text).code not in _SYMPTOMS)]
         details: dict[str, Any] = {
             "route": self.route,

@@ -114,8 +114,8 @@ def _standard_error(batches: Sequence[Batch], influence: Tensor) -> tuple[float,
     return math.sqrt(variance), min(variance**2 / max(uncertainty, 1e-300), 1e6)
 
 
-def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | None) -> list[str]:
-    """Warnings about a finished estimate. `tail_estimate` is the potential's, if it has one."""
+def check(estimate: Estimate, batches: Sequence[Batch], earlier: float | None) -> list[str]:
+    """Warnings about a finished estimate. `earlier` is that of training, if it has one."""
     warnings = []
     if estimate.bulk_size < LEAST_EFFECTIVE_SIZE:
         warnings.append(diagnostics.few_posterior_draws(estimate.bulk_size))
@@ -125,13 +125,13 @@ def check(estimate: Estimate, batches: Sequence[Batch], tail_estimate: float | N
         warnings.append(diagnostics.degenerate_weights(estimate.event_size))
     if batches[-1].found_mode:
         warnings.append(diagnostics.new_modes(batches[-1].new_share))
-    if tail_estimate is not None and _disagree(tail_estimate, estimate):
-        warnings.append(diagnostics.estimates_disagree(tail_estimate, estimate.probability))
+    if earlier is not None and _disagree(earlier, estimate):
+        warnings.append(diagnostics.estimates_disagree(earlier, estimate.probability))
     return warnings
 
 
-def _disagree(tail_estimate: float, estimate: Estimate) -> bool:
-    # Many even weights that find more outrank the potential: a mode came to light after training.
-    found_more = estimate.probability > _LARGEST_DISAGREEMENT * tail_estimate
-    found_less = tail_estimate > _LARGEST_DISAGREEMENT * estimate.probability
+def _disagree(earlier: float, estimate: Estimate) -> bool:
+    # Many even weights that find more outrank it: a mode came to light after training.
+    found_more = estimate.probability > _LARGEST_DISAGREEMENT * earlier
+    found_less = earlier > _LARGEST_DISAGREEMENT * estimate.probability
     return found_less or (found_more and estimate.event_size < CONVINCING_SIZE)

@@ -40,7 +40,7 @@ def conclude(
     if estimate is not None and estimate.event_size > 0:
         probability, cov, interval = estimate.probability, estimate.cov, estimate.interval
         log_evidence, details["effective_size"] = estimate.log_evidence, estimate.event_size
-        warnings += check(estimate, batches, None if new_modes else search.tail_estimate)
+        warnings += check(estimate, batches, None if new_modes else search.training_estimate)
         fresh = torch.full_like(log_weight, -math.inf)
         parts = estimate.log_weight.split([len(batch) for batch in batches])
         for batch, part in zip(batches, parts, strict=True):

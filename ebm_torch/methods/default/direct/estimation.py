@@ -90,7 +90,7 @@ def _size_for_target(
     estimate = combine(batches)
     if estimate.cov <= target_cov:
         few = min(estimate.event_size, estimate.bulk_size) < CONVINCING_SIZE
-        in_doubt = few and check(estimate, batches, search.tail_estimate)
+        in_doubt = few and check(estimate, batches, search.training_estimate)
         return drawn if in_doubt else 0
     return round(max(drawn * context.growth(estimate.cov), round_size(context)))
 

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
@@ -33,6 +34,7 @@ from ebm_torch.methods.default.direct.search import (
 )
 from ebm_torch.methods.default.direct.trial import Trial, is_due, is_lost, tried
 from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
+from ebm_torch.potentials import Weighted
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.proposals.tables import cell_edges
 from ebm_torch.references import Normal
@@ -40,6 +42,7 @@ from ebm_torch.results import diagnostics
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.ladder.populations import WeightedRows
 from ebm_torch.sampling.moves import independence
+from ebm_torch.sampling.tempering import tempered
 from ebm_torch.sampling.weights import effective_size
 
 _LATE_SHARE = 0.8  # of the budget: a run that has not arrived makes the best of its event points
@@ -64,6 +67,15 @@ class State:
     @property
     def bias(self) -> Bias | None:
         return self.search.bias
+
+
+class Visits(NamedTuple):
+    """A round's acceptance rate, highest state, and states with their log weights for the prior."""
+
+    acceptance: float
+    highest: float
+    states: Chains
+    log_weight: Tensor
 
 
 def start(context: Context, handover: Handover) -> State:
@@ -130,7 +142,7 @@ def _may_leave(context: Context, search: Search) -> bool:
 
 def move(context: Context, state: State) -> Moves[State]:
     before = state.search
-    state, acceptance, highest = _move_chains(context, state)
+    state, (acceptance, highest, visited, log_weight) = _move_chains(context, state)
     search, chains, trial = state.search.advanced(context, highest), state.chains, state.trial
     assert chains is not None
     if (bias := search.bias) is None:
@@ -139,7 +151,9 @@ def move(context: Context, state: State) -> Moves[State]:
         states = torch.zeros_like(chains.score)
         blank = Round(math.nan, acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
         return replace(state, search=search), blank
-    kl = yield from train(bias, context.options.sgd_steps)
+    log_weight = log_weight + tempered(visited.log_likelihood, search.bulk.power)
+    sample = Weighted(visited.score, log_weight.nan_to_num(-1e300).softmax(0))
+    kl = yield from train(bias, context.options.sgd_steps, sample)
     if trial is None and before.bulk.power == 1 and is_due(search) and _may_leave(context, search):
         trial = tried(context, search)
     if trial and len(trial.span) and (trial.closed or is_lost(search)):
@@ -177,8 +191,8 @@ def finish(
     return conclude(context, search, batches, trace, leads.added > tuning.FRUITFUL, noisy)
 
 
-def _move_chains(context: Context, state: State) -> tuple[State, float, float]:
-    """Independence moves. Also gives their acceptance rate, and the highest score of a state."""
+def _move_chains(context: Context, state: State) -> tuple[State, Visits]:
+    """A round of independence moves."""
     evaluator, generator, count = context.evaluator, context.generator, chain_count(context)
     size = round_size(context) * (2 if state.chains is None else 1)
     size = min(size - size % count, evaluator.remaining)
@@ -191,13 +205,15 @@ def _move_chains(context: Context, state: State) -> tuple[State, float, float]:
     # Stratified draws come in order, and a chain must be offered them in none.
     offered = offered[torch.randperm(size, generator=generator, device=context.device)]
     chains = offered[:count] if state.chains is None else state.chains
-    if size < len(chains):
-        return replace(state, search=search, chains=chains), 0.0, float(chains.score.max())
+    chains, idle = chains[:size], chains[size:]  # the last round may have too few calls for all
     offered = offered[: size - size % len(chains)]
+    pool = Chains.concatenate([chains, offered])
     chains, info = independence(generator, chains, offered, search.log_tilt, proposal.log_prob)
-    visited = torch.cat([chains.score, offered.score[info.accepted.flatten()]])
-    acceptance = float(info.accepted.double().mean())
-    return replace(state, search=search, chains=chains), acceptance, float(visited.max())
+    assert info.visits is not None
+    highest = float(torch.cat([chains.score, offered.score[info.accepted.flatten()]]).max())
+    log_weight = info.visits.log() - search.log_tilt(pool.score, pool.log_likelihood)
+    visits = Visits(float(info.accepted.double().mean()), highest, pool, log_weight)
+    return replace(state, search=search, chains=Chains.concatenate([chains, idle])), visits
 
 
 def _proposal(context: Context, search: Search) -> Proposal:

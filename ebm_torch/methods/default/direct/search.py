@@ -77,9 +77,11 @@ class Search:
         return self.bias is not None and self.bias.arrived and self.bulk.power == 1
 
     @property
-    def tail_estimate(self) -> float | None:
-        """The potential's estimate of the probability, once it has been trained at the event."""
-        return self.bias.tail_estimate() if self.bias is not None and self.arrived else None
+    def training_estimate(self) -> float | None:
+        """The probability as the training rounds' draws had it, once they reached the event."""
+        if self.bias is None or not self.arrived:
+            return None
+        return float(self.bias.scale.log_tail[self.bias.scale.step(self.bias.threshold)].exp())
 
     @property
     def hopeless(self) -> bool:

@@ -44,7 +44,7 @@ def test_a_point_on_the_flank_of_a_narrow_mode_leads_to_its_peak(normals):
     context, search = start(normals(2, lambda x: x.sum(1), 6, log_likelihood))
     for _ in range(3):
         search = sampled(context, search, Proposal.of(Mixture.spherical(2, 0.5, "cpu")), 500)
-        search = search.advanced(context)
+        search = search.advanced(context, np.inf)
     assert search.bulk.power == 1 and around_outliers(search) is None
 
     search = draw_at(context, search, 3.3, 3.3)  # its likelihood is 1e-14 of the peak's
@@ -56,7 +56,7 @@ def test_a_point_on_the_flank_of_a_narrow_mode_leads_to_its_peak(normals):
 def test_a_probe_finds_a_modes_nearest_point_and_its_probability_in_few_calls(normals):
     context, search = start(normals(100, lambda x: (x[:, 40] - x[:, 41]) / 2**0.5, 3))
     search = sampled(context, search, search.bulk.proposal, 20_000)
-    search = search.advanced(context)
+    search = search.advanced(context, np.inf)
     search = draw_at(context, search, *np.ones(40), 6, -2, *np.ones(58))
     before = context.evaluator.calls
     (mode,) = probe_last(context, search, log_total=-5.0)
@@ -72,7 +72,7 @@ def test_the_tip_of_a_convex_region_is_not_taken_for_a_mode_larger_than_the_even
     log_total = stats.ncx2.logcdf(5, 15, 15 * 0.8**2)
     context, search = start(problem)
     search = sampled(context, search, search.bulk.proposal, 20_000)
-    search = search.advanced(context)
+    search = search.advanced(context, np.inf)
     search = draw_at(context, search, *np.full(15, 0.5))
     assert abs(probe_last(context, search, log_total)[0].log_mass - log_total) < 1e-6
 
@@ -96,7 +96,7 @@ def two_planes(normals, output):
 def test_a_probe_finds_a_mode_where_the_output_shows_no_slope(normals, output):
     problem, facing = two_planes(normals, output)
     context, search = start(problem)
-    search = sampled(context, search, search.bulk.proposal, 20_000).advanced(context)
+    search = sampled(context, search, search.bulk.proposal, 20_000).advanced(context, np.inf)
     first_mode = 3 * torch.eye(problem.dim, dtype=torch.float64)[:1]
     leads = Leads(context)
     assert leads.follow(search, Proposal.of(Mixture.around(first_mode, None))) > 0
