@@ -63,12 +63,6 @@ class Tables:
         ratio = (1 - _RESET - chance) * self.log_ratio.exp() + _RESET + chance * self.tilted
         return replace(self, log_ratio=ratio.log())
 
-    def raised(self, power: float) -> "Tables":
-        """The parts with their ratios raised to a power, which scales each exponential tilt."""
-        log_ratio = power * self.log_ratio
-        total = (log_ratio.exp() * cell_mass(self.edges)).sum(2, keepdim=True)
-        return replace(self, log_ratio=log_ratio - total.log())
-
     def log_prob(self, u: Tensor) -> Tensor:
         blocks = (summed(self.log_ratio, cells_of(self.edges, rows)) for rows in u.split(_CHUNK))
         return log_prior(u) + torch.cat([log_sum(x + self.share.log()[:, None]) for x in blocks])

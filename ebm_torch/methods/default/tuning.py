@@ -21,7 +21,6 @@ FIRST_REACH = 4.0  # how far out scouts look before anything is known: a typical
 FARTHEST_REACH = 12.0  # in s, on a plateau: a probability of 1e-33
 LEAST_SURVEY = 120  # scouts; one in 20 hits a given mode, so it is missed one time in 400
 SURVEY_BEYOND = 0.25  # scouts lie this far past the level, where a mode that matters has begun
-FRUITFUL = 0.02  # the survey is repeated while it adds this share, about the estimate's error
 OUTLIER = 4.0  # nats by which a point fits the data better than expected; chance gives 2 or 3
 POOR_FIT = 1.2  # a held-out divergence at which tables are tried; a half space gives 0.5
 LEAST_LOCAL_CALLS = 1500  # for 8 levels of 50 chains; with fewer the interval would not hold
@@ -34,7 +33,6 @@ SCREENED_SHARE = 0.75  # of the event's draws; the others bound the weights if t
 UNEXPLAINED = math.log(50)  # a lead's density over the parts'; a half space's edge gives 12
 NEGLIGIBLE = 1e-3  # of the probability: below the least error that a run reaches
 PROBE_SHARE = 0.4  # of the budget, for all leads together
-DIFFERENCE = 0.05  # in u, for a slope: wide enough for output that was rounded
 LARGEST_CHANGE = 1e150  # of the score; its square is still finite
 
 # The local route

@@ -25,7 +25,6 @@ from ebm_torch.sampling.moves import log_prior
 
 _SURVEY_SHARE = 0.05  # of the calls left after training; it costs 2.5 % in error
 _SURVEY_ROUNDS = 4  # at most so many rounds' calls, as its worth does not grow with the budget
-_RESURVEY_SHARE = 0.125  # of the calls left, at most, for each repeat
 _FIRST_BATCH_SHARE = 0.15  # of what is left; doubling gives three batches, the last the largest
 _LEAST_BATCH = 64  # four draws for each replicate
 _REFIT_GROWTH = 1.3  # the posterior's proposal is refitted when the archive has grown by this
@@ -51,13 +50,7 @@ def sample_event(context: Context, search: Search) -> tuple[Search, list[Batch],
         if search.bulk.power < 1 or len(search.archive) > _REFIT_GROWTH * search.bulk.fitted_to:
             search = search.with_bulk_refitted(context)
         event = fit_event(context, search)
-        new_share = leads.follow(search, event)
-        batches = _with_new_share(batches, new_share)
-        while new_share > tuning.FRUITFUL and not leads.open_share:
-            if not 0 < survey < _RESURVEY_SHARE * evaluator.remaining:
-                break
-            search = surveyed(context, search, survey)
-            new_share = leads.follow(search, event)
+        batches = _with_new_share(batches, leads.follow(search, event))
         if search.slopes is not None and leads.added:
             search = search.with_slopes(leads.slopes(search))
 

@@ -19,6 +19,7 @@ from ebm_torch.sampling.chains import Chains
 _NEGLECT = math.log(10)  # a mode with so many times fewer draws than its due is a new one
 _PATIENCE = 5  # leads in a row that come to nothing; a curved boundary gives any number of them
 _IDLE_SHARE = 0.08  # of the budget, for leads that come to nothing
+_DIFFERENCE = 0.05  # in u, for a slope: wide enough for output that was rounded
 _WIDEST_DIFFERENCE = 0.5  # in u; over more, curvature would turn the slope
 
 
@@ -67,7 +68,7 @@ class Leads:
                 break
             best, first_call = int(gap.argmax()), len(ledger)
             # Each input's share of a slope falls with their number, and rounding does not.
-            step = tuning.DIFFERENCE * (1 if self.context.problem.has_data else search.dim**0.5)
+            step = _DIFFERENCE * (1 if self.context.problem.has_data else search.dim**0.5)
             probe = Probe(
                 self.context, search, leads[best : best + 1], min(step, _WIDEST_DIFFERENCE)
             )

@@ -18,11 +18,8 @@ from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import standard_normal
 
-_MINOR = 3e-3  # a mode with a smaller share may be a saddle between two real ones
 _RETREAT = (0.95, 0.9, 0.84, 0.77, 0.69, 0.6, 0.5)  # of a lead's distance; scouts overshoot by less
-_GROUPED_FROM = 12  # inputs; with fewer, trying them in groups saves no calls
 _LINE = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)  # past the level; farther on is negligible
-_TURNS, _ALIGNED = 3, 0.99  # slopes for one lead, and the cosine at which two of them agree
 _TRUST_RADIUS = 4.0  # how much farther than the frame's centre a Newton step may lead
 _RESETS = 3  # passes over the inputs; the second removes those that stood in for one another
 _JUMP = 2.0  # times what its slope predicts, an input's effect is taken for a step
@@ -41,7 +38,7 @@ class Mode:
 
 def most_calls(dim: int) -> int:
     """What a probe along the slope can cost."""
-    return dim + math.isqrt(dim) + len(_LINE)
+    return dim + len(_LINE)
 
 
 def log_peak(search: Search) -> float:
@@ -67,7 +64,9 @@ class Probe:
         if context.problem.has_data:
             change, self.lead = self._changes_with_data(lead, step)
         else:
-            change, self.lead = self._changes(self._off_the_top(lead), step), u
+            start = self._off_the_top(lead)
+            nearby = context.ledger(start.u + step * self.axes)
+            change, self.lead = self._change(nearby.score, start.score), u
         self.slope = change / step
         self.peak = u - self.lead @ self.axes
 
@@ -92,35 +91,15 @@ class Probe:
         return [*modes, self._across_steps(z, stepped)] if len(stepped) else modes, True
 
     def _along_slope(self, log_total: float) -> tuple[list[Mode], float]:
-        """The mode that the slope points to, and the least distance at which it may begin.
-
-        If it has no mass to speak of, the lead may lie between two modes. The slope is then
-        measured again on the line, as in the Hasofer-Lind iteration, and that mode is added.
-        """
+        """The mode that the slope points to, and the least distance at which it may begin."""
         assert self.search.bias is not None
-        modes: list[Mode] = []
-        direction, begins = _unit(self.slope), math.inf
+        if not (direction := _unit(self.slope)).any():
+            return [], math.inf
         distance = max(self.search.bias.level, -_LINE[0]) + direction.new_tensor(_LINE)
-        while direction.any():
-            line = distance[:, None] * direction
-            scores, log_target = self._evaluate(line)
-            if not modes:
-                before = int(((scores >= self.context.problem.level).cumsum(0) == 0).sum())
-                begins = float(distance[before - 1]) if before else 0.0
-            modes.append(mode := self._on_line(line, scores, log_target, log_total))
-            z, score = line[-1], scores[-1]
-            steep = (direction.abs() > tuning.DIFFERENCE).nonzero()[:, 0]
-            affordable = self.context.evaluator.remaining > 2 * most_calls(len(z))
-            minor = mode.log_mass < log_total + math.log(_MINOR)
-            if not (minor and affordable and len(steep) > 1 and len(modes) < _TURNS):
-                break
-            steps = tuning.DIFFERENCE * torch.ones_like(z).diag()[steep]
-            slope = torch.zeros_like(z)
-            slope[steep] = self._change(self._evaluate(z + steps)[0], score)
-            if (_unit(slope) @ direction).abs() > _ALIGNED:
-                break
-            direction = _unit(slope)
-        return modes, begins
+        scores, log_target = self._evaluate(line := distance[:, None] * direction)
+        before = int(((scores >= self.context.problem.level).cumsum(0) == 0).sum())
+        begins = float(distance[before - 1]) if before else 0.0
+        return [self._on_line(line, scores, log_target, log_total)], begins
 
     def _on_line(self, line: Tensor, score: Tensor, log_target: Tensor, log_total: float) -> Mode:
         """The mode that an evaluated line of points runs into."""
@@ -221,22 +200,6 @@ class Probe:
         found = ledger(ray[: max(self.context.evaluator.remaining - most_calls(ray.shape[1]), 0)])
         below = found[found.score < self.context.problem.level]
         return below[:1] if len(below) else lead
-
-    def _changes(self, start: Chains, step: float) -> Tensor:
-        """The score's change along each axis. Inputs are tried in groups first: few may matter."""
-        u, score, ledger = start.u[0], start.score[0], self.context.ledger
-        dim = len(u)
-        index = torch.arange(dim, device=u.device)
-        change, matters = torch.zeros_like(u), index >= 0
-        if dim >= _GROUPED_FROM:
-            group = index * math.isqrt(dim) // dim
-            uneven = step * (1 + (index / dim).to(u))  # so that slopes do not cancel
-            steps = torch.nn.functional.one_hot(group).T * uneven
-            matters = (self._change(ledger(u + steps).score, score) != 0)[group]
-        if matters.any():
-            nearby = ledger(u + step * self.axes[matters])
-            change[matters] = self._change(nearby.score, score)
-        return change
 
     def _changes_with_data(self, lead: Chains, step: float) -> tuple[Tensor, Tensor]:
         """Also the point's offset from the density's peak, by one Newton step."""

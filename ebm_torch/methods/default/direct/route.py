@@ -45,6 +45,7 @@ from ebm_torch.sampling.moves import independence
 from ebm_torch.sampling.tempering import tempered
 from ebm_torch.sampling.weights import effective_size
 
+_NEW_MODES = 0.02  # of the probability, about the estimate's error; so much was unknown to training
 _LATE_SHARE = 0.8  # of the budget: a run that has not arrived makes the best of its event points
 _BLIND_ROUNDS = 3  # tries at finding any likelihood; the scouts have then reached seven sigma
 _BULK_SHARES = (0.55, 0.2)  # of a round, with data: until the posterior is reached, and after
@@ -188,7 +189,7 @@ def finish(
         noisy = is_noisy(context, search, archive.points[archive.score.argsort(descending=True)])
     search, batches, leads = sample_event(context, search)
     trace = bias.trace(history, stopped_by, state.chains.score)
-    return conclude(context, search, batches, trace, leads.added > tuning.FRUITFUL, noisy)
+    return conclude(context, search, batches, trace, leads.added > _NEW_MODES, noisy)
 
 
 def _move_chains(context: Context, state: State) -> tuple[State, Visits]:

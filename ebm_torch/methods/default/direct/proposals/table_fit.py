@@ -34,7 +34,6 @@ _BIRTHS = (6, 24)  # in one step: always a few, as a mode seen once is the likel
 _BIRTH_POINTS = 2.0  # a new part's point counts twice, or it could not move θ off the spike
 _LEAST_POINTS = 0.5  # that a part must explain when each is left out, or it dies
 _EQUAL_SHARE = 0.3  # split evenly; the variance is least if small modes get more than their mass
-_POWERS = (1.0, 1.15, 1.3, 1.5)  # of the ratios; 1.5 about doubles −log P
 
 
 def fit_tables(
@@ -82,10 +81,7 @@ def fit_tables(
     # others if it fits as well as they do together, and next to nothing if it fits poorly.
     best, gain = weight * (elite + TINY), general_log_prob[-1] - log_member.logsumexp(0)
     share[_GENERAL - 1] += (best @ gain / best.sum()).exp().clamp(max=1)
-    # Modes are learned from many points that came close, and then pushed out to the elite.
-    fitted = Tables(share / share.sum(), edges, log_ratio, tilts.typical())
-    trials = [fitted.raised(power) for power in _POWERS]
-    return max(trials, key=lambda tables: float(weight[elite] @ tables.log_prob(u[elite])))
+    return Tables(share / share.sum(), edges, log_ratio, tilts.typical())
 
 
 def for_modes(fitted: Tables) -> Tables:
