@@ -16,7 +16,7 @@ from typing import Any
 import torch
 
 from ebm_torch.checks import checked_seed, whole_number
-from ebm_torch.errors import AlreadyFinished, RunFolderError, Strayed
+from ebm_torch.errors import AlreadyFinished, ReplayDiverged, RunFolderError
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.reuse.readers import names_any
 from ebm_torch.evaluation.run_folder.files import CALLS_KEPT, writing
@@ -156,8 +156,8 @@ def _run_and_save(run: Callable[[Evaluator], Result], evaluator: Evaluator, path
         except ValueError as error:
             advice = "The calls are kept: move that file away, and resume to get a new result"
             raise RunFolderError(f"{error}. {advice}") from error
-    except Strayed as strayed:
-        evaluator.restart(strayed)
+    except ReplayDiverged as diverged:
+        evaluator.restart(diverged)
     except ValueError as refusal:
         if evaluator.calls or not evaluator.spent_before:
             raise

@@ -8,21 +8,21 @@ from collections.abc import Sequence
 NAN_OR_INFINITE = "null, which a C++ server writes for NaN and for infinity alike"
 
 
-class Doubt(str):
+class CodedWarning(str):
     """A warning of a result: a string, with a `code` for its cause that no release changes.
 
     Example:
-        >>> warning = Doubt("The event was never reached.", "never_reached")
+        >>> warning = CodedWarning("The event was never reached.", "never_reached")
         >>> warning.code, warning == "The event was never reached."
         ('never_reached', True)
     """
 
     code: str
 
-    def __new__(cls, text: str, code: str | None = None) -> Doubt:
-        doubt = super().__new__(cls, text)
-        doubt.code = code or (text.code if isinstance(text, Doubt) else "unknown")
-        return doubt
+    def __new__(cls, text: str, code: str | None = None) -> CodedWarning:
+        warning = super().__new__(cls, text)
+        warning.code = code or (text.code if isinstance(text, CodedWarning) else "unknown")
+        return warning
 
 
 class ModelFailure(RuntimeError):
@@ -65,7 +65,7 @@ class RunFolderError(ValueError):
     """
 
 
-class Strayed(Exception):
+class ReplayDiverged(Exception):
     """Ends the replay of a run that asks for other points than those stored."""
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy import linalg, special
 
-from ebm_torch.baselines.slopes import LONGEST_STEP, Slope, Slopes
+from ebm_torch.baselines.slopes import LONGEST_STEP, MeasuredSlope, Slopes
 from ebm_torch.checks import real_number
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.results import diagnostics
@@ -78,7 +78,7 @@ class Form:
     ) -> Result:
         problem = evaluator.problem
         _check_suits(evaluator, target_cov)
-        search = _Search(evaluator, self.step, device)
+        search = _Walk(evaluator, self.step, device)
         trouble = search.run(np.random.default_rng(seed))
         beta, alpha = search.beta, search.slope.direction
         probability = float(special.ndtr(-beta))
@@ -87,9 +87,9 @@ class Form:
         if trouble:
             warnings.append(diagnostics.no_design_point(trouble))
         else:
-            corrections, doubt = _second_order(beta, search.curvatures())
+            corrections, warning = _second_order(beta, search.curvatures())
             details |= corrections
-            warnings += [doubt] if doubt else []
+            warnings += [warning] if warning else []
         result = summarise(
             evaluator,
             method=self.name,
@@ -129,7 +129,7 @@ class _StoppedError(Exception):
     """Why the walk cannot go on."""
 
 
-class _Search:
+class _Walk:
     """The walk to the design point. The margin is score − level, so it is ≥ 0 in the event."""
 
     def __init__(self, evaluator: Evaluator, step: float, device: torch.device | str) -> None:
@@ -138,7 +138,10 @@ class _Search:
         self.value = float(self._margins(self.u[None])[0])
         self._slope_at = Slopes(self._finite_margins, len(self.u), step)
         # Until there is a gradient, all that is known is on which side the origin lies.
-        self.beta, self.slope = -math.inf if self.value >= 0 else math.inf, Slope(0.0, self.u)
+        self.beta, self.slope = (
+            -math.inf if self.value >= 0 else math.inf,
+            MeasuredSlope(0.0, self.u),
+        )
         self._blind_moves = 0  # those whose gain the output was too coarse to show
 
     def run(self, generator: np.random.Generator) -> str | None:
@@ -161,7 +164,9 @@ class _Search:
                 self.beta = float(alpha @ self.u - self.value / slope.size)
                 sideways = np.linalg.norm(self.u - alpha * (alpha @ self.u))
                 gap = (abs(self.value) - slope.grain) / slope.size
-                if gap < _ON_SURFACE and sideways < max(_ALIGNED, 2 * slope.doubt * abs(self.beta)):
+                if gap < _ON_SURFACE and sideways < max(
+                    _ALIGNED, 2 * slope.angle_error * abs(self.beta)
+                ):
                     return
                 # Next to zero or a power of ten, the grain a step away is larger than the one here.
                 near = _ALIGNED if slope.grain else _ON_SURFACE
@@ -199,7 +204,7 @@ class _Search:
             ends[int(value >= 0)], values[int(value >= 0)] = middle[0], value
         self.u, self.value = ends.mean(0), float(values.mean())
         self.beta = float(slope.direction @ self.u)
-        if (slope.doubt * self.beta) ** 2 / 2 > _LARGEST_BLUR:
+        if (slope.angle_error * self.beta) ** 2 / 2 > _LARGEST_BLUR:
             raise _StoppedError(coarse)
 
     def curvatures(self) -> np.ndarray | str:
@@ -274,7 +279,7 @@ def _second_order(
     logs = [-np.log1p(size * curvatures).sum() / 2 for size in (hazard, distance)]
     tails = np.exp(np.minimum(log_tail + np.array(logs), 0))
     sorm, breitung = (tails if beta >= 0 else 1 - tails).tolist()
-    doubt = None
+    warning = None
     if abs(logs[0]) > math.log(_LARGEST_CORRECTION):
-        doubt = diagnostics.curved_limit_state(sorm)
-    return {"sorm_probability": sorm, "sorm_breitung": breitung}, doubt
+        warning = diagnostics.curved_limit_state(sorm)
+    return {"sorm_probability": sorm, "sorm_breitung": breitung}, warning

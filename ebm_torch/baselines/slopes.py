@@ -21,18 +21,18 @@ _ROUNDING = 0.2  # the standard deviation of half the difference of two rounded 
 
 
 @dataclass(frozen=True)
-class Slope:
+class MeasuredSlope:
     """A gradient's length and direction.
 
     Attributes:
         grain: The least change of the output, or 0 if that is too small to matter.
-        doubt: The angle by which the grain may have turned the direction.
+        angle_error: The angle by which the grain may have turned the direction.
     """
 
     size: float
     direction: np.ndarray
     grain: float = 0.0
-    doubt: float = 0.0
+    angle_error: float = 0.0
 
 
 class Slopes:
@@ -45,7 +45,7 @@ class Slopes:
         self._signs = generator.choice([-1.0, 1.0], dim)
         self._way, self._size = self._signs * generator.uniform(0.5, 1, dim), 0.0
 
-    def __call__(self, u: np.ndarray, value: float) -> Slope | None:
+    def __call__(self, u: np.ndarray, value: float) -> MeasuredSlope | None:
         """The slope at u, where the function has this value; None if no step shows one."""
         grain, reach = self._grain(u, value)
         if not grain:  # that way may be level by chance, so look in all the others
@@ -60,13 +60,13 @@ class Slopes:
         if needed <= self._step * self._size:
             self._turn_to((self._function(u + self._step * np.eye(len(u))) - value) / self._step)
             if needed <= self._step * self._size:
-                return Slope(self._size, self._way)
+                return MeasuredSlope(self._size, self._way)
         step = 0.0
         while step < (wanted := self._step_for(grain)) / 1.5:
             self._turn_to(self._central(u, step := wanted))
         if not self._size:
             return None
-        return Slope(self._size, self._way, grain, _ROUNDING * grain / (step * self._size))
+        return MeasuredSlope(self._size, self._way, grain, _ROUNDING * grain / (step * self._size))
 
     def _turn_to(self, gradient: np.ndarray) -> bool:
         """Keep the gradient's length, and its direction if it has one."""

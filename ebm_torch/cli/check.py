@@ -113,13 +113,13 @@ def _check_gradients(problem: Problem) -> None:
             start = time.perf_counter()
             calls, gradients = evaluator.with_gradients(u)
             seconds = (time.perf_counter() - start) / len(u)
-            doubt = check_gradients(problem, evaluator, calls, gradients, generator)
+            warning = check_gradients(problem, evaluator, calls, gradients, generator)
     except (ModelOutputError, ModelUnavailable) as error:
         raise JobFailed(str(error)) from error
     if calls.failed.all():
         raise JobFailed(f"the model fails when asked for gradients: {evaluator.first_failure}")
-    if doubt:
-        raise JobFailed(doubt)
+    if warning:
+        raise JobFailed(warning)
     print(f"{seconds:.3g} seconds a call with gradients. No difference quotient contradicts them.")
 
 

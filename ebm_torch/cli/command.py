@@ -16,7 +16,7 @@ from omegaconf import DictConfig
 
 from ebm_torch.cli.check import check
 from ebm_torch.cli.folders import STARTED_SWEEP
-from ebm_torch.cli.job import Job, JobFailed, record_failure
+from ebm_torch.cli.job import CommandJob, JobFailed, record_failure
 from ebm_torch.cli.resume import resume, resume_folder
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.composition import CONF, for_hydra, hydra_mistakes, plain
@@ -96,7 +96,9 @@ def _task(config: DictConfig) -> None:
     in_sweep = state.mode == RunMode.MULTIRUN
     try:
         with record_failure(folder):
-            job = Job(plain(config), Path(state.runtime.cwd), folder, list(state.overrides.task))
+            job = CommandJob(
+                plain(config), Path(state.runtime.cwd), folder, list(state.overrides.task)
+            )
             result = job.run(resume=in_sweep and job.is_requeued(), quiet=in_sweep)
     except (ConfigError, JobFailed) as error:
         if not in_sweep:

@@ -42,7 +42,7 @@ class JobFailed(Exception):
 
 
 @dataclass(frozen=True)
-class Job:
+class CommandJob:
     config: dict[str, Any]
     started_in: Path  # relative paths in the config start here
     folder: Path

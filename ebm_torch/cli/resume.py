@@ -15,7 +15,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 
 from ebm_torch.cli.folders import CONFIG_FILE, holds_run, load_config
-from ebm_torch.cli.job import Job, JobFailed, record_failure
+from ebm_torch.cli.job import CommandJob, JobFailed, record_failure
 from ebm_torch.config.checks import ConfigError, blame, join
 from ebm_torch.config.composition import compose_config, for_hydra, hydra_mistakes, unquoted
 from ebm_torch.config.settings import GROUPS, override_key
@@ -55,7 +55,7 @@ def resume(folder: Path, arguments: Sequence[str]) -> Result:
     try:
         with record_failure(folder):
             # A run that was killed before its first call has a config and nothing else.
-            return Job(config, started_in, folder, overrides).run(resume=holds_run(folder))
+            return CommandJob(config, started_in, folder, overrides).run(resume=holds_run(folder))
     except (ConfigError, JobFailed) as error:
         if isinstance(error, ConfigError) or isinstance(error.__cause__, RunFolderError):
             # What was refused must not be remembered.

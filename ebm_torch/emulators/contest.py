@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from ebm_torch.emulators.base import Emulator
-from ebm_torch.emulators.fit import LARGEST_FACTOR, PRECISE, Fit, Lesson, Tested, allowed, tested
+from ebm_torch.emulators.fit import LARGEST_FACTOR, PRECISE, Fit, FitTask, Tested, allowed, tested
 from ebm_torch.emulators.gaussian_process import GPEmulator
 from ebm_torch.emulators.kriging.fitting import ProcessFitter
 from ebm_torch.emulators.network import MLPEmulator
@@ -21,44 +21,44 @@ _BEYOND_TABLE = 3.0  # spreads that a new value may lie beyond an old scale, who
 _CHECKED_POINTS = 16  # at which an emulator's output is checked; a fault shows at any point
 
 
-def best_fit(lesson: Lesson, old: Fit | None) -> Fit:
+def best_fit(task: FitTask, old: Fit | None) -> Fit:
     """A Gaussian process always finds the scale, and stands in for the bounds, for any rival."""
-    tests = {fit.role: tested(fit, lesson) for fit in (old, *old.rivals)} if old else {}
+    tests = {fit.role: tested(fit, task) for fit in (old, *old.rivals)} if old else {}
     if old:
         kept, error, worst = tests[old.role]
         knows_its_error = kept.error.max() < LARGEST_FACTOR
         if error < PRECISE and worst < _SURPRISE and knows_its_error:
             return replace(kept, rivals=old.rivals)
-    template, count = lesson.template, len(lesson.weight)
+    template, count = task.template, len(task.weight)
     processes = [test.fit for role, test in tests.items() if role != "other"]
     other = tests["other"].fit if "other" in tests else None
-    behind = _behind(lesson, old, tests) if old and other and template is None else 0.0
+    behind = _behind(task, old, tests) if old and other and template is None else 0.0
     if other and behind < 1 and count < _RIVAL_GROWTH * max(fit.seen for fit in processes):
         # It goes on from its last weights, which a change of scale would spoil.
-        return replace(_trained(lesson, other.emulator, other, other), rivals=tuple(processes))
+        return replace(_trained(task, other.emulator, other, other), rivals=tuple(processes))
 
     proven = min((fit.role for fit in processes), key=lambda r: tests[r].error, default="process")
-    fitter = ProcessFitter(lesson, processes, proven)
+    fitter = ProcessFitter(task, processes, proven)
     fits, error = fitter.fits(for_scale_only=other is not None and behind == 0)
     if other:
         # It can learn from all the calls, and so may catch up with a process that is full.
         if behind < _FAR_BEHIND or (count > 2 * GPEmulator.capacity and error > PRECISE):
-            other = _trained(lesson, other.emulator, other, fits[0])
+            other = _trained(task, other.emulator, other, fits[0])
         fits.insert(0 if behind < 1 else len(fits), other)
     elif template is not None and type(template) is not GPEmulator:
-        fits.insert(0, _trained(lesson, template, None, fits[0]))
-    elif template is None and error > _ROUGH and lesson.exact_calls >= _NETWORK_FROM:
-        fits.append(_trained(lesson, MLPEmulator(), None, fits[0]))
+        fits.insert(0, _trained(task, template, None, fits[0]))
+    elif template is None and error > _ROUGH and task.exact_calls >= _NETWORK_FROM:
+        fits.append(_trained(task, MLPEmulator(), None, fits[0]))
     return replace(fits[0], rivals=tuple(fits[1:]))
 
 
-def _behind(lesson: Lesson, old: Fit, tests: dict[str, Tested]) -> float:
+def _behind(task: FitTask, old: Fit, tests: dict[str, Tested]) -> float:
     """The network's error over the better process's. It leads if that is below 1."""
     process = next(test for role, test in tests.items() if role != "other")
-    if not lesson.fresh.any():
+    if not task.fresh.any():
         return float(old.role != "other")
     # A process that is full has left calls out, and its rare large errors are the worse.
-    handicap = min(max(lesson.exact_calls / GPEmulator.capacity / 2, 1), _MOST_HANDICAP)
+    handicap = min(max(task.exact_calls / GPEmulator.capacity / 2, 1), _MOST_HANDICAP)
     # New calls go where the leader is wrong, so a rough rival can win one round and ruin the next.
     if old.role == "other" and handicap > 1 and process.error > PRECISE:
         return 0.0
@@ -71,28 +71,28 @@ def built(template: Emulator, inputs: int, outputs: int, generator: torch.Genera
     return template.prepared(inputs, outputs, seed).to(generator.device, torch.float64)
 
 
-def _trained(lesson: Lesson, kind: Emulator, old: Fit | None, guide: Fit) -> Fit:
+def _trained(task: FitTask, kind: Emulator, old: Fit | None, guide: Fit) -> Fit:
     """Any emulator, trained on the guide's scale. A bound that the guide keeps takes its value."""
-    points, (x, side, _), weight = lesson.points, lesson.readings, lesson.weight
+    points, (x, side, _), weight = task.points, task.readings, task.weight
     u, scale = points.seen_by(kind), guide.scale
-    if lesson.unit is None and guide is not old:  # each x is in units of its noise, so one serves
+    if task.unit is None and guide is not old:  # each x is in units of its noise, so one serves
         one = torch.ones_like(x[:1])
         slope = (scale(one) - scale(-one)).T
         scale = Scale(scale.x, scale.y / slope * slope.pow(-2).mean().rsqrt())
     y = scale(x).clamp(scale.y[:, 1] - _BEYOND_TABLE, scale.y[:, -2] + _BEYOND_TABLE)
     if (side != 0).any():
         y = allowed(scale(guide.values(points)), y, side)
-    emulator = old.emulator if old else built(kind, u.shape[1], y.shape[1], lesson.generator)
+    emulator = old.emulator if old else built(kind, u.shape[1], y.shape[1], task.generator)
     centre = weight @ y / weight.sum()
     with torch.enable_grad():
-        emulator.fit(u, y - centre, weight, lesson.generator)
+        emulator.fit(u, y - centre, weight, task.generator)
     emulator.check(u[:_CHECKED_POINTS], y.shape[1])
     errors = old or guide
     fit = Fit(emulator, scale, centre, errors.error, errors.miss, seen=len(u), role="other")
     if old:
         return fit
     # Until new calls have tested it, it is taken to be no better than the guide.
-    fit = tested(fit, lesson._replace(fresh=torch.ones_like(lesson.fresh))).fit
+    fit = tested(fit, task._replace(fresh=torch.ones_like(task.fresh))).fit
     if emulator.predict(u[:1])[1] is None:
         fit = replace(fit, error=fit.error.maximum(scale(guide.miss[None])[0].abs().clamp(max=1)))
     return replace(fit, miss=fit.miss.maximum(guide.miss))

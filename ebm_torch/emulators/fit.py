@@ -34,7 +34,7 @@ class Points(NamedTuple):
         return Points(self.u[rows], self.features[rows])
 
 
-class Lesson(NamedTuple):
+class FitTask(NamedTuple):
     """What a fit learns from.
 
     Attributes:
@@ -105,18 +105,18 @@ class Fit:
 
 
 class Tested(NamedTuple):
-    """A fit with its errors at fresh calls, their `Lesson.size`, and the worst seen or feared."""
+    """A fit with its errors at fresh calls, their `FitTask.size`, and the worst seen or feared."""
 
     fit: Fit
     error: float
     worst: float
 
 
-def tested(fit: Fit, lesson: Lesson) -> Tested:
-    if not (fresh := lesson.fresh).any():
+def tested(fit: Fit, task: FitTask) -> Tested:
+    if not (fresh := task.fresh).any():
         return Tested(fit, 1.0, math.inf)
-    points, weight = lesson.points.take(fresh), lesson.weight[fresh]
-    x, side, _ = lesson.readings.take(fresh)
+    points, weight = task.points.take(fresh), task.weight[fresh]
+    x, side, _ = task.readings.take(fresh)
     pieces, spread = fit.emulator.predict(points.seen_by(fit.emulator))
     mean = fit.joined(pieces + fit.centre)
     missed = allowed(mean, fit.scale(x), side) - mean
@@ -129,8 +129,8 @@ def tested(fit: Fit, lesson: Lesson) -> Tested:
         missed = missed.abs().maximum(feared)
     values = fit.scale.invert(mean)
     miss = typical(allowed(values, x, side) - values, weight, side)
-    worst = float((missed.abs() * weight[:, None].sqrt()).max()) / (lesson.unit or 1)
-    return Tested(replace(fit, error=error, miss=miss), lesson.size(size, miss), worst)
+    worst = float((missed.abs() * weight[:, None].sqrt()).max()) / (task.unit or 1)
+    return Tested(replace(fit, error=error, miss=miss), task.size(size, miss), worst)
 
 
 def allowed(guess: Tensor, value: Tensor, side: Tensor) -> Tensor:

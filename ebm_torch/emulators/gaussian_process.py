@@ -15,7 +15,7 @@ from torch.linalg import solve_triangular
 from ebm_torch.emulators.base import Emulator
 from ebm_torch.emulators.bounds import Readings
 from ebm_torch.emulators.kriging import kernel
-from ebm_torch.emulators.kriging.process import Group, Process
+from ebm_torch.emulators.kriging.process import OutputGroup, Process
 from ebm_torch.emulators.scales import Basis
 
 EVALUATIONS = 16  # of the marginal likelihood in a fit, which starts from the last one
@@ -185,10 +185,10 @@ def _explained(inverse_root: Tensor, cross: Tensor) -> Tensor:
     return torch.cat(list(bands), 1).square_().sum(1)
 
 
-def _shared_groups(processes: Sequence[Process]) -> tuple[Tensor, list[Group]]:
+def _shared_groups(processes: Sequence[Process]) -> tuple[Tensor, list[OutputGroup]]:
     """Each output's index among the groups. Those with the same exact rows count as one."""
     indices: list[Tensor] = []
-    groups: list[Group] = []
+    groups: list[OutputGroup] = []
     plain: dict[tuple[int, ...], int] = {}
     for process in processes:
         indices.append(torch.zeros_like(process.side[0], dtype=torch.long))

@@ -14,7 +14,7 @@ from ebm_torch.emulators.data import Data
 from ebm_torch.emulators.fit import (
     LEAST_ERROR,
     Fit,
-    Lesson,
+    FitTask,
     Points,
     spread_of,
     typical,
@@ -114,17 +114,17 @@ def learn(
     # To favour the values that noise has brought near the threshold would flatten the fit.
     x = old.values(points) if old and is_noisy else readings.x
     weight = _near_threshold(problem, x, relevance(problem, examples, level), old)
-    lesson = Lesson(points, readings, weight, is_fresh, template, generator, unit=min(unit, 1))
+    task = FitTask(points, readings, weight, is_fresh, template, generator, unit=min(unit, 1))
 
     # A failed call may be an accident, and a flag may stand for anything. The rest judge them.
     safe_flag = readings.flagged & (readings.side < 0)
-    suspect = (calls.failed[:, None] & (readings.side != 0)) | safe_flag
-    quantity = best_fit(lesson._replace(readings=readings.without(suspect)), old)
+    unverified = (calls.failed[:, None] & (readings.side != 0)) | safe_flag
+    quantity = best_fit(task._replace(readings=readings.without(unverified)), old)
     surrogate = Surrogate(problem, states, quantity, origin, None, calls.u[:0])
-    if suspect.any():
-        surrogate = _with_suspects(surrogate, lesson, calls.failed, suspect)
+    if unverified.any():
+        surrogate = _with_plausible_bounds(surrogate, task, calls.failed, unverified)
     if problem.has_data and examples.possible.sum() > 1:
-        data = _fit_data(problem, lesson, calls, examples, previous.data if previous else None)
+        data = _fit_data(problem, task, calls, examples, previous.data if previous else None)
         return replace(surrogate, data=data)
     return surrogate
 
@@ -147,14 +147,16 @@ def _near_threshold(problem: Problem, x: Tensor, weight: Tensor, old: Fit | None
     return weight / weight.max()
 
 
-def _with_suspects(judge: Surrogate, lesson: Lesson, failed: Tensor, suspect: Tensor) -> Surrogate:
-    """Fits again, with those of the suspect bounds that the other calls do not contradict.
+def _with_plausible_bounds(
+    without: Surrogate, task: FitTask, failed: Tensor, unverified: Tensor
+) -> Surrogate:
+    """Fits again, with those of the unverified bounds that the other calls do not contradict.
 
     Failed calls that count as the event are kept even so if most have a failed neighbour, since
     the cause is then the place. Leaving out any other bound can only enlarge the event.
     """
-    problem, fit, points, side = judge.problem, judge.quantity, lesson.points, lesson.readings.side
-    (mean, error), guess = fit.pieces(points), judge.predict(points.u)
+    problem, fit, points, side = without.problem, without.quantity, task.points, task.readings.side
+    (mean, error), guess = fit.pieces(points), without.predict(points.u)
     margins = fit.joined(mean)
     contradicted = fit.joined(mean + side * CONTRADICTED * error) * side < 0
     # Only the margins that would decide the event need have been met, or missed.
@@ -163,17 +165,19 @@ def _with_suspects(judge: Surrogate, lesson: Lesson, failed: Tensor, suspect: Te
     distance = torch.cdist(points.features[far_off], points.features)
     neighbour = distance.topk(2, largest=False).indices[:, 1]
     cluster = bool(far_off.any()) and 2 * int(failed[neighbour].sum()) >= len(neighbour)
-    dropped = suspect & (idle | (contradicted & ((side < 0) | bool(far_off.any() and not cluster))))
-    if (suspect & ~dropped).any():
-        readings = lesson.readings.without(dropped)
-        fit = best_fit(lesson._replace(readings=readings, fresh=torch.zeros_like(failed)), fit)
-    strays = points.u[far_off & (not cluster)]
+    dropped = unverified & (
+        idle | (contradicted & ((side < 0) | bool(far_off.any() and not cluster)))
+    )
+    if (unverified & ~dropped).any():
+        readings = task.readings.without(dropped)
+        fit = best_fit(task._replace(readings=readings, fresh=torch.zeros_like(failed)), fit)
+    scattered = points.u[far_off & (not cluster)]
     foreseen = bool((guess.margin[failed] > 0).double().mean() >= FORESEEN_SHARE)
-    return Surrogate(problem, judge.states, fit, judge.edge, None, strays, cluster, foreseen)
+    return Surrogate(problem, without.states, fit, without.edge, None, scattered, cluster, foreseen)
 
 
 def _fit_data(
-    problem: Problem, lesson: Lesson, calls: Calls, examples: Examples, old: Data | None
+    problem: Problem, task: FitTask, calls: Calls, examples: Examples, old: Data | None
 ) -> Data:
     """Emulates residuals, or else predictions, or else the log-likelihood."""
     predictions, known = calls.predictions, calls.log_likelihood[examples.possible]
@@ -189,20 +193,20 @@ def _fit_data(
     best = x[examples.misfit.masked_fill(~examples.possible, math.inf).argmin()]
     origin = old.origin if old else best.nan_to_num(0.0, 0.0, 0.0) * (calls.residuals is None)
     if old is not None:
-        examples = _as_near_as_believed(problem, examples, old, lesson.points)
+        examples = _as_near_as_believed(problem, examples, old, task.points)
     weight = _data_weight(problem, examples).clamp(min=LEAST_RELEVANCE**2)
     if predictions is not None:  # they still show where the possible ones end
         weight = weight.masked_fill(examples.impossible, UNKNOWN_RELEVANCE)
     x, weight = x[rows], weight[rows]
-    lesson = lesson._replace(
-        points=lesson.points.take(rows),
+    task = task._replace(
+        points=task.points.take(rows),
         readings=read(x - origin, has_threshold=False),
         weight=weight,
-        fresh=lesson.fresh[rows],
+        fresh=task.fresh[rows],
         may_kink=calls.residuals is None and predictions is None,
         unit=None if predictions is None else 1.0,
     )
-    fit = best_fit(lesson, old.fit if old else None)
+    fit = best_fit(task, old.fit if old else None)
     if calls.residuals is not None:
         return Data(fit, origin, dim, float(fit.miss.square().sum()))
 
@@ -210,12 +214,12 @@ def _fit_data(
     limits = float(known.min()) - TAIL_MISFIT, 1 + float(2 * known.max() - known.median())
     if predictions is None:
         return Data(fit, origin, dim, float(fit.miss.square()), limits)
-    x = lesson.readings.x + origin
+    x = task.readings.x + origin
     error = fit.miss.maximum(LEAST_ERROR * spread_of(x, weight))
     directions = torch.ones_like(error).diag()
     if len(error) > MOST_DIRECTIONS:
         directions = torch.linalg.svd((x - origin) / error * weight[:, None], False).Vh
-    nudged = x + error * standard_normal(lesson.generator, x.shape, x.device)
+    nudged = x + error * standard_normal(task.generator, x.shape, x.device)
     change = (problem.log_density(nudged) - problem.log_density(x)).nan_to_num(0.0, 1.0, 1.0)[
         :, None
     ]

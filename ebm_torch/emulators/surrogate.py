@@ -55,7 +55,7 @@ class Surrogate:
     Attributes:
         quantity: Emulates how far each margin lies beyond `edge` (k,), where the event begins.
         data: None without data, or while no call has fitted them.
-        strays: (s, d) failed calls that count as the event, but lie far from it and apart.
+        scattered: (s, d) failed calls that count as the event, but lie far from it and apart.
         failures_cluster: Whether such calls lie together, and so were learned as part of it.
         failures_foreseen: Whether the other calls alone put the failed ones in the event.
     """
@@ -65,7 +65,7 @@ class Surrogate:
     quantity: Fit
     edge: Tensor
     data: Data | None
-    strays: Tensor
+    scattered: Tensor
     failures_cluster: bool = False
     failures_foreseen: bool = False
 
@@ -88,9 +88,9 @@ class Surrogate:
         ξ is standard normal like the other coordinates. So the chains go wherever the event could
         be, in proportion to the chance that it is there, and not only where the emulator has it.
         """
-        u, luck = states[:, :-1], states[:, -1:]
+        u, xi = states[:, :-1], states[:, -1:]
         mean, error = self.quantity.pieces(self.points(u))
-        return Values(self._decisive(mean + luck * error), self.log_likelihood(u))
+        return Values(self._decisive(mean + xi * error), self.log_likelihood(u))
 
     def _decisive(self, pieces: Tensor) -> Tensor:
         return worst(self.problem, self.quantity.joined(pieces))

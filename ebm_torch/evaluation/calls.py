@@ -42,7 +42,7 @@ class Wanted(Enum):
     OUTPUTS = "also those of margins and data"
 
 
-class Model(Protocol):
+class CallableModel(Protocol):
     def __call__(self, x: Tensor, /) -> Outputs: ...
 
     def differentiate(self, x: Tensor, outputs: bool) -> tuple[Outputs, Tensor]: ...
@@ -107,7 +107,7 @@ class Runner(Protocol):
 class InProcess:
     """Runs the pieces one after another, on the device of the points."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: CallableModel) -> None:
         self._model = model
 
     def run(
@@ -160,7 +160,7 @@ def find_cause(table: Tensor) -> str:
     return f"the log-likelihood is {'NaN' if math.isnan(failed[0, 1]) else '+inf'}"
 
 
-def call_model(model: Model, x: Tensor, wanted: Wanted = Wanted.VALUES) -> Outcome:
+def call_model(model: CallableModel, x: Tensor, wanted: Wanted = Wanted.VALUES) -> Outcome:
     """Run the model. A system's first column only shows a NaN, until its margins are combined."""
     try:
         if wanted is Wanted.VALUES:
@@ -206,7 +206,7 @@ class WorkerTraceback(Exception):
 Reply = tuple[np.ndarray | None, str, BaseException | None, int, int, np.ndarray | None]
 
 
-def call_in_worker(model: Model, x: np.ndarray, device: str, wanted: Wanted) -> Reply:
+def call_in_worker(model: CallableModel, x: np.ndarray, device: str, wanted: Wanted) -> Reply:
     _allow_own_processes()
     outcome = call_model(model, torch.tensor(x).to(_nearest(device)), wanted)
     error = outcome.error

@@ -43,7 +43,7 @@ from ebm_torch.model.problem import Problem
 
 
 @dataclass
-class Batch:
+class PendingBatch:
     """Points that are being evaluated."""
 
     first: int  # the call number of the first one
@@ -86,10 +86,13 @@ class Dispatcher:
 
     def evaluate(
         self, first: int, u: Tensor, count: Callable[[int], None], wanted: Wanted = Wanted.VALUES
-    ) -> Batch:
+    ) -> PendingBatch:
         """Evaluate the calls from number `first` on, and tell `count` of them as they finish."""
         x = self._for_model(self.problem.to_physical(u))
-        batch, missing = Batch(first, x, x.new_empty((self._width, len(x))).T, wanted=wanted), None
+        batch, missing = (
+            PendingBatch(first, x, x.new_empty((self._width, len(x))).T, wanted=wanted),
+            None,
+        )
         if self.folder and (
             served := self.folder.serve(first, u, x, batch.table, self._rows(wanted))
         ):
@@ -167,7 +170,10 @@ class Dispatcher:
             pieces = again
 
     def _run(
-        self, batch: Batch, pieces: Iterable[Piece], count: Callable[[int], None] | None = None
+        self,
+        batch: PendingBatch,
+        pieces: Iterable[Piece],
+        count: Callable[[int], None] | None = None,
     ) -> list[tuple[Piece, Outcome]]:
         """Run pieces, and return in their order those with a failure that is still to be handled.
 
@@ -194,7 +200,7 @@ class Dispatcher:
                 raise outcome.error
         return unresolved
 
-    def _keep(self, batch: Batch, piece: Piece, outcome: Outcome) -> None:
+    def _keep(self, batch: PendingBatch, piece: Piece, outcome: Outcome) -> None:
         """Put a finished piece in the batch's table and in the run folder."""
         values, known = outcome.table, self._width
         if values is None:
@@ -230,7 +236,7 @@ class Dispatcher:
         self.margins = margins
         table[:, 0] = self.problem.sign * self.problem.score(quantity)
 
-    def _stop(self, batch: Batch, piece: Piece, outcome: Outcome) -> NoReturn:
+    def _stop(self, batch: PendingBatch, piece: Piece, outcome: Outcome) -> NoReturn:
         """Raise a ModelFailure with the input to blame for a piece's failure."""
         rows = list(rows_of(piece))
         if outcome.table is not None:

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ebm_torch import signals
-from ebm_torch.errors import NAN_OR_INFINITE, RunFolderError, Strayed
+from ebm_torch.errors import NAN_OR_INFINITE, ReplayDiverged, RunFolderError
 from ebm_torch.evaluation.calls import Wanted, failed_rows
-from ebm_torch.evaluation.dispatch import Batch, Dispatcher, fitting_budget
+from ebm_torch.evaluation.dispatch import Dispatcher, PendingBatch, fitting_budget
 from ebm_torch.evaluation.failures import SET_UP_ADVICE, check_policy
 from ebm_torch.evaluation.gradients import read_gradients, row_count, to_standard
 from ebm_torch.evaluation.reuse.gradients import joined_gradients
@@ -165,7 +165,7 @@ class Evaluator:
             rows[calls.failed] = 0
         return calls, read_gradients(problem, rows, outputs, margins)
 
-    def _read(self, u: Tensor, batch: Batch) -> Calls:
+    def _read(self, u: Tensor, batch: PendingBatch) -> Calls:
         policy = self.on_failure if batch.first_failure else None
         table = batch.table.to(u.device)
         found = read_table(self.problem, u, table, policy, self._dispatcher.predictions)
@@ -196,17 +196,17 @@ class Evaluator:
         """Set `reused` and its gradients, after a few counted calls that check the sources."""
         sources = self._sources
         if sources:
-            sources, doubts = vetted(self.problem, sources, self.stages[0], self._host_table)
-            self.warnings += doubts
+            sources, warnings = vetted(self.problem, sources, self.stages[0], self._host_table)
+            self.warnings += warnings
         own = self._folder.set_aside() if self._folder else []
         predictions = self._dispatcher.predictions
         known = self.problem, [*sources, *own], self._device, predictions
         self.reused, self.reused_gradients = joined(*known), joined_gradients(*known)
 
-    def restart(self, strayed: Strayed) -> None:
+    def restart(self, diverged: ReplayDiverged) -> None:
         """Be ready for a method that starts afresh, with what the stored calls leave to spend."""
         assert self._folder is not None
-        self._folder.restart(strayed)
+        self._folder.restart(diverged)
         self._start_counting()
         self._take_up(self._folder)
 
@@ -246,7 +246,7 @@ class Evaluator:
     def _host_table(self, u: Tensor) -> tuple[Tensor, int]:
         return self._counted(u.to(self._device)).table.cpu(), self._dispatcher.predictions
 
-    def _counted(self, u: Tensor, wanted: Wanted = Wanted.VALUES) -> Batch:
+    def _counted(self, u: Tensor, wanted: Wanted = Wanted.VALUES) -> PendingBatch:
         if self.calls + len(u) > self.budget:
             raise RuntimeError(
                 f"{len(u)} more model calls would exceed the budget of {self.budget}, "

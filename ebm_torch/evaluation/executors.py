@@ -19,8 +19,8 @@ from torch import Tensor
 from ebm_torch.errors import ModelUnavailable
 from ebm_torch.evaluation import dask_cluster
 from ebm_torch.evaluation.calls import (
+    CallableModel,
     Finished,
-    Model,
     Outcome,
     Piece,
     Reply,
@@ -39,7 +39,7 @@ SECONDS_OF_GRACE = 5.0  # after Ctrl-C or SIGTERM; Slurm by default kills 30 s a
 class PortableModel:
     """Lets a lambda or a notebook function through the plain pickle that executors use."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: CallableModel) -> None:
         self._model = model
 
     def __call__(self, x: Tensor) -> Outputs:
@@ -65,7 +65,7 @@ class PortableModel:
 
 
 @lru_cache(maxsize=1)  # the model comes with every piece, and loading it once is enough
-def _unpickle(pickled: bytes) -> Model:
+def _unpickle(pickled: bytes) -> CallableModel:
     return pickle.loads(pickled)
 
 
@@ -77,7 +77,7 @@ class _Task(NamedTuple):
 class ExecutorRunner:
     """Runs pieces on an executor that belongs to the user, and so is never shut down here."""
 
-    def __init__(self, model: Model, executor: Any) -> None:
+    def __init__(self, model: CallableModel, executor: Any) -> None:
         if hasattr(executor, "get_executor"):  # a Dask client, which by default caches results
             executor = executor.get_executor(pure=False)
         if not callable(getattr(executor, "submit", None)) or isinstance(executor, type):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ebm_torch.errors import Doubt
+from ebm_torch.errors import CodedWarning
 from ebm_torch.evaluation.reuse.source import last_digit
 from ebm_torch.evaluation.values import Calls, Gradients
 from ebm_torch.model.data.likelihood import GaussianLikelihood
@@ -37,7 +37,7 @@ def check_gradients(
     calls: Calls,
     gradients: Gradients,
     generator: torch.Generator,
-) -> Doubt | None:
+) -> CodedWarning | None:
     """Warn if the gradients at `calls`, best four or more scattered points, are not the model's.
 
     This makes `CHECK_CALLS` calls in one batch, or none if no point has finite values.
@@ -69,7 +69,7 @@ def check_gradients(
     if not faults:
         return None
     advice = "Gradients only steer, so this costs precision and causes no bias. Mend it, or pass"
-    return Doubt(f"{' '.join(faults)} {advice} gradient=False.", "wrong_gradient")
+    return CodedWarning(f"{' '.join(faults)} {advice} gradient=False.", "wrong_gradient")
 
 
 def _functions(

@@ -25,8 +25,8 @@ from torch import Tensor
 from ebm_torch import signals
 from ebm_torch.errors import ModelUnavailable
 from ebm_torch.evaluation.calls import (
+    CallableModel,
     Finished,
-    Model,
     Outcome,
     Piece,
     Wanted,
@@ -47,7 +47,7 @@ _Points = tuple[np.ndarray, str, Wanted]  # with the device that the model expec
 class WorkerPool:
     """Runs pieces in up to `size` processes, which start when there is work for them."""
 
-    def __init__(self, model: Model, size: int) -> None:
+    def __init__(self, model: CallableModel, size: int) -> None:
         self._model = PortableModel(model)
         self._size = size
         self._workers: list[_Worker] = []

@@ -11,7 +11,7 @@ from torch import Tensor
 from ebm_torch.sampling.moves import LOG_ROOT_TWO_PI
 
 _CHUNK_ELEMENTS = 2**19  # keeps temporaries in the processor's cache
-_TWIN_INFLATION = 0.7  # over √d, of a twin's variance: half a sigma of the squared radius
+_INFLATION = 0.7  # over √d, of a wider copy's variance: half a sigma of the squared radius
 _LEAST_STRETCH = 1e-3  # in log variance; a direction with less is not worth its time
 SMALLEST_VARIANCE = 1e-14  # below this an eigenvalue is rounding noise
 
@@ -107,11 +107,11 @@ class Mixture:
         return self.mean if self.frame is None else self.frame.colour(self.mean)
 
     def widened(self) -> "Mixture":
-        """Twins that are nowhere narrower than the frame's Gaussian, which bounds the weights."""
+        """Copies that are nowhere narrower than the frame's Gaussian, which bounds the weights."""
         scale = self.scale.clamp(min=1)
         # What the scale gains must not be counted again in directions that were stretched.
         kept = ((self.scale / scale)[:, :, None] * self.basis).square().sum(1)
-        inflation = math.sqrt(1 + _TWIN_INFLATION / math.sqrt(self.mean.shape[1]))
+        inflation = math.sqrt(1 + _INFLATION / math.sqrt(self.mean.shape[1]))
         return replace(self, scale=scale * inflation, stretch=(self.stretch * kept).clamp(min=1))
 
     def pooled_frame(self) -> Frame:

@@ -13,8 +13,8 @@ from ebm_torch.sampling.stratified import stratified_uniforms
 from ebm_torch.sampling.sums import running_sum
 
 _EDGE = 2.0**-53  # keeps the normal quantile finite
-_TWIN_SHARE = 0.2  # bounds the weights at five times the twin's, for a tenth more error
-_TABLE_TWIN_SHARE = 0.4  # larger, since only these twins find a network's next cut
+_WIDER_SHARE = 0.2  # bounds the weights at five times the copy's, for a tenth more error
+_WIDER_TABLE_SHARE = 0.4  # larger, since only these copies find a network's next cut
 
 
 class Law(Protocol):
@@ -47,8 +47,8 @@ class Proposal:
 
     @classmethod
     def guarded(cls, mixture: Mixture | Tables) -> "Proposal":
-        """A fitted mixture together with its wider twin."""
-        share = _TWIN_SHARE if isinstance(mixture, Mixture) else _TABLE_TWIN_SHARE
+        """A fitted mixture together with a wider, defensive copy."""
+        share = _WIDER_SHARE if isinstance(mixture, Mixture) else _WIDER_TABLE_SHARE
         return cls((1 - share, share), (mixture, mixture.widened()))
 
     @classmethod

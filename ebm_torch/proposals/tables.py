@@ -23,8 +23,8 @@ TINY = 1e-12  # keeps a draw inside its cell, and a logarithm finite
 LAST_EDGE = 7.0  # beyond it a cell's mass is lost in the rounding of a running sum
 _CELLS = 96  # for a continuous input: 0.1 wide at the median, and 0.2 at five sigma
 _BISECTIONS = 34  # place a discrete input's step to 1e-11
-_RESET = 0.17  # the chance that an input of a twin goes back to its prior
-_BORROWED = 4  # inputs of a twin's draw that join its mode
+_RESET = 0.17  # the chance that an input of a wider copy goes back to its prior
+_BORROWED = 4  # inputs of a wider copy's draw that join its mode
 _CHUNK = 4096  # points at a time, which keeps temporaries in the processor's cache
 
 
@@ -55,7 +55,7 @@ class Tables:
         return (self.log_ratio.exp() * cell_moment(self.edges)).sum(2)
 
     def widened(self) -> "Tables":
-        """Twins in which any input may go back to its prior, or join the mode.
+        """Copies in which any input may go back to its prior, or join the mode.
 
         They reach modes that differ from a known one in an input or two, as a network's cuts do.
         """

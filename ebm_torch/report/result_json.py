@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ebm_torch.errors import Doubt
+from ebm_torch.errors import CodedWarning
 from ebm_torch.results.diagnostics import stored_code
 from ebm_torch.results.result import Result
 from ebm_torch.results.storage import write_atomically
@@ -51,7 +51,7 @@ def write_result_json(
     record = {
         "format_version": FORMAT_VERSION,
         **_main_figures(result),
-        "warning_codes": [Doubt(text).code for text in result.warnings],
+        "warning_codes": [CodedWarning(text).code for text in result.warnings],
         "seed": result.seed,
         "method": result.method,
         "route": result.route,

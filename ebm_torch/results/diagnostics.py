@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import ParamSpec
 
-from ebm_torch.errors import Doubt
+from ebm_torch.errors import CodedWarning
 
 LARGEST_RELIABLE_COV = 0.5  # of chains; beyond it, error bars from the run are themselves noise
 
@@ -29,7 +29,7 @@ _RUN_AGAIN = "Run again with these inputs; reuse= saves calls."
 def _entry(*openings: str) -> Callable[[Callable[_P, str]], Callable[_P, str]]:
     def register(text: Callable[_P, str]) -> Callable[_P, str]:
         CODES[text.__name__] = openings
-        return wraps(text)(lambda *args, **named: Doubt(text(*args, **named), text.__name__))
+        return wraps(text)(lambda *args, **named: CodedWarning(text(*args, **named), text.__name__))
 
     return register
 
@@ -41,7 +41,7 @@ def stored_code(text: str) -> str:
 
 def with_advice(warning: str, advice: str) -> str:
     """The warning, followed by what holds for one method only."""
-    return Doubt(f"{warning} {advice}", Doubt(warning).code)
+    return CodedWarning(f"{warning} {advice}", CodedWarning(warning).code)
 
 
 def zero_likelihood(calls: int, possible: int = 0) -> ValueError:
@@ -154,9 +154,9 @@ def degenerate_weights(size: float) -> str:
 
 
 @_entry("The chains that reached the event", "Nearly all samples in the event")
-def few_families(founders: float) -> str:
+def few_families(ancestors: float) -> str:
     return (
-        f"The chains that reached the event go back to few first draws (about {founders:.1f}). "
+        f"The chains that reached the event go back to few first draws (about {ancestors:.1f}). "
         "Part of the event, or with data of the posterior, may have been missed, and the interval "
         "may not hold. Raise the budget."
     )

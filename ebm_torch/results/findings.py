@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 from torch import nn
 
-from ebm_torch.errors import Doubt
+from ebm_torch.errors import CodedWarning
 from ebm_torch.results.answers.design_points import DesignPoint
 from ebm_torch.results.answers.predictions import Predictions
 from ebm_torch.results.answers.sample import Sample
@@ -57,7 +57,7 @@ class Findings:
     interval: tuple[float, float] | None
     cov: float | None
     calls: int
-    warnings: list[Doubt]
+    warnings: list[CodedWarning]
     method: str
     seed: int
     threshold: float
@@ -86,7 +86,7 @@ class Findings:
     _design_points: list[DesignPoint] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "warnings", [Doubt(text) for text in self.warnings])
+        object.__setattr__(self, "warnings", [CodedWarning(text) for text in self.warnings])
         names = () if self.failure_samples is None else self.failure_samples.names
         object.__setattr__(self, "importance", by_column(self.importance, names))
 

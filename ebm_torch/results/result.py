@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ebm_torch.errors import Doubt
+from ebm_torch.errors import CodedWarning
 from ebm_torch.results import diagnostics, display, storage
 from ebm_torch.results.answers.design_points import DesignPoint
 from ebm_torch.results.answers.fragility import Fragility, fragility
@@ -142,7 +142,7 @@ class Result(Findings):
             probability=new.probability,
             interval=new.interval,
             cov=new.cov,
-            warnings=[*self.warnings, *map(Doubt, new.warnings)],
+            warnings=[*self.warnings, *map(CodedWarning, new.warnings)],
             log_evidence=evidence,
             failed_calls=self.failed_calls,
             failed_probability=None if self.failed_calls else 0.0,
@@ -157,7 +157,7 @@ class Result(Findings):
         stored = {item.name: getattr(self, item.name) for item in fields(self)}
         del stored["potential"]
         stored["fields"] = list(self.fields.values())  # a name may not be fit for an array's path
-        stored["warning_codes"] = [Doubt(text).code for text in self.warnings]
+        stored["warning_codes"] = [CodedWarning(text).code for text in self.warnings]
         storage.write_fields(path, {name.lstrip("_"): value for name, value in stored.items()})
 
     @classmethod
@@ -174,7 +174,7 @@ class Result(Findings):
             stored["interval"] = stored["interval"] and tuple(stored["interval"])
             texts = stored["warnings"]
             codes = stored.pop("warning_codes", None) or map(diagnostics.stored_code, texts)
-            stored["warnings"] = [Doubt(*pair) for pair in zip(texts, codes, strict=True)]
+            stored["warnings"] = [CodedWarning(*pair) for pair in zip(texts, codes, strict=True)]
             return cls(**stored)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is damaged: {error!r}") from error

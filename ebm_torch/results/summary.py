@@ -9,7 +9,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor, nn
 
-from ebm_torch.errors import NAN_OR_INFINITE, Doubt
+from ebm_torch.errors import NAN_OR_INFINITE, CodedWarning
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.problem import Problem
@@ -86,13 +86,13 @@ def summarise(
         grid, log_density = map(_array, density)
         curve = curve_from_density(grid, log_density, problem.level, probability)
 
-    warnings = [*warnings, *_doubts(evaluator, probability, found, failures_foreseen)]
+    warnings = [*warnings, *_run_warnings(evaluator, probability, found, failures_foreseen)]
     return Result(
         probability=probability,
         interval=interval,
         cov=cov,
         calls=int(evaluator.calls),
-        warnings=[Doubt(text) for text in dict.fromkeys(warnings)],
+        warnings=[CodedWarning(text) for text in dict.fromkeys(warnings)],
         method=method,
         seed=int(seed),
         problem_name=problem.name or _function_name(problem.simulator or problem.quantity),
@@ -170,7 +170,7 @@ def _samples(problem: Problem, draws: Draws, rows: np.ndarray) -> FailureSamples
     return FailureSamples(names, x, problem.sign * _array(draws.score)[rows[kept]], weights)
 
 
-def _doubts(
+def _run_warnings(
     evaluator: Evaluator, probability: float, found: dict[str, Any], foreseen: bool
 ) -> Iterator[str]:
     """The warnings that do not depend on the method."""

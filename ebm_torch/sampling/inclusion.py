@@ -8,10 +8,10 @@ from torch import Tensor
 from ebm_torch.sampling.sums import running_log_sum, running_sum
 
 
-def log_bar(log_worth: Tensor, size: int) -> float:
-    """The log bar at which the chances min(1, worth / bar) add up to `size`."""
-    best = log_worth.topk(size)
-    others = log_worth.index_fill(0, best.indices, -math.inf).logsumexp(0)
+def log_bar(log_priority: Tensor, size: int) -> float:
+    """The log bar at which the chances min(1, priority / bar) add up to `size`."""
+    best = log_priority.topk(size)
+    others = log_priority.index_fill(0, best.indices, -math.inf).logsumexp(0)
     # If the k best are kept for certain, the rest share size − k. The right k gives the least bar.
     rest = running_log_sum(best.values.flip(0)).logaddexp(others)
     return float((rest - torch.arange(1, size + 1, device=rest.device).to(rest).log()).min())

@@ -12,7 +12,7 @@ from ebm_torch.emulators.fit import (
     LEAST_ERROR,
     PRECISE,
     Fit,
-    Lesson,
+    FitTask,
     allowed,
     spread_of,
     typical,
@@ -25,14 +25,14 @@ from ebm_torch.emulators.scales import Basis, Scale
 
 _TUNED_ROWS = 160  # at least, or four for each input, choose the kernel; more take far longer
 _TUNED_COLUMNS, _CHUNK = 8, 64  # columns that choose the kernel, and that are fitted at once
-_MOST_TAUGHT = 30.0  # times as likely to be kept as a call that was predicted well
+_MOST_PRIORITY = 30.0  # times as likely to be kept as a call that was predicted well
 _FRESH_WEIGHT = 4.0  # of a new call in a score, since the others have shaped the kernels
 _KINKED = 0.015  # a smooth fit's error, below which pieces have too little to gain
 _HEAD_START = 1.2  # over √calls: about the noise of a score
 _CHEAP = 80  # calls; with fewer, pieces are sought anew in every round
 
 
-class Entry(NamedTuple):
+class ScoredProcess(NamedTuple):
     """A process, how well it predicts calls that are left out, and its `Fit.sign`."""
 
     process: Process
@@ -49,14 +49,14 @@ class ProcessFitter:
         proven: The role of the one that has predicted the new calls better.
     """
 
-    def __init__(self, lesson: Lesson, earlier: list[Fit], proven: str) -> None:
-        self.lesson, self.count, self.proven = lesson, len(lesson.weight), proven
+    def __init__(self, task: FitTask, earlier: list[Fit], proven: str) -> None:
+        self.task, self.count, self.proven = task, len(task.weight), proven
         self.earlier, self.lead = {fit.role: fit for fit in earlier}, next(iter(earlier), None)
-        self.rows, x = self._rows(), lesson.readings.x
+        self.rows, x = self._rows(), task.readings.x
         self.varied = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
-        tuned = max(_TUNED_ROWS, 4 * lesson.points.features.shape[1])
+        tuned = max(_TUNED_ROWS, 4 * task.points.features.shape[1])
         self.stride = max(round(len(self.rows) / tuned), 1)
-        self.emphasis = 1 + (_FRESH_WEIGHT - 1) * lesson.fresh[self.rows].double()
+        self.emphasis = 1 + (_FRESH_WEIGHT - 1) * task.fresh[self.rows].double()
 
     def fits(self, for_scale_only: bool) -> tuple[list[Fit], float]:
         """The fits, the better first, and that one's left-out error.
@@ -69,21 +69,21 @@ class ProcessFitter:
         if is_open or self.lead is smooth:
             parts = self._smooth()
             smooth, error = self._adopted(parts, 0)
-            single = self.lesson.readings.x.shape[1] == len(self.varied) == 1
-            if not (is_open and single and self.lesson.may_kink and error >= _KINKED):
+            single = self.task.readings.x.shape[1] == len(self.varied) == 1
+            if not (is_open and single and self.task.may_kink and error >= _KINKED):
                 return [smooth, pieces] if pieces else [smooth], error
             score = kinks.smooth_score(parts[0], self.emphasis)
-            entries.append(Entry(parts[0], score + self._head_start("process"), 0))
+            entries.append(ScoredProcess(parts[0], score + self._head_start("process"), 0))
 
         shape, evaluations = self._start("pieces")
         if pieces and (pieces is self.lead or self.proven == "pieces"):  # else new ones do better
-            x, side, _ = self.lesson.readings.take(self.rows)
-            predicted = pieces.pieces(self.lesson.points.take(self.rows))
+            x, side, _ = self.task.readings.take(self.rows)
+            predicted = pieces.pieces(self.task.points.take(self.rows))
             piece = kinks.assigned(side[:, 0], pieces.sign, pieces.scale(x), *predicted)
             entry = self._in_pieces(pieces.sign, piece, shape, evaluations)
             entries.append(entry._replace(score=entry.score + self._head_start("pieces")))
         if is_open:
-            starts = kinks.planes(_best(entries).process, self.lesson.generator)
+            starts = kinks.planes(_best(entries).process, self.task.generator)
             for sign, piece in starts[: 1 + (self.count < _CHEAP)]:
                 entries.append(
                     self._in_pieces(sign, piece, shape, min(evaluations, EVALUATIONS // 2))
@@ -110,34 +110,36 @@ class ProcessFitter:
 
     def _rows(self) -> Tensor:
         """As many calls as a process can take. One that was predicted badly has most to teach."""
-        lesson, (x, side, _) = self.lesson, self.lesson.readings
+        task, (x, side, _) = self.task, self.task.readings
         if self.count <= GPEmulator.capacity:
             return torch.arange(self.count, device=x.device)
-        worth = lesson.weight.sqrt() * ((side == 0).double().mean(1) + 0.1)
+        priority = task.weight.sqrt() * ((side == 0).double().mean(1) + 0.1)
         if self.lead:
-            guess = self.lead.latent(lesson.points)
+            guess = self.lead.latent(task.points)
             missed = (allowed(guess, self.lead.scale(x), side) - guess).norm(dim=1)
-            worth *= (1 + missed / missed.median().clamp(min=LEAST_ERROR)).clamp(max=_MOST_TAUGHT)
-        return torch.multinomial(worth, GPEmulator.capacity, generator=lesson.generator)
+            priority *= (1 + missed / missed.median().clamp(min=LEAST_ERROR)).clamp(
+                max=_MOST_PRIORITY
+            )
+        return torch.multinomial(priority, GPEmulator.capacity, generator=task.generator)
 
     def _start(self, role: str) -> tuple[Shape, int]:
         """What a fit starts from, and its evaluations."""
         if (fit := self.earlier.get(role)) and isinstance(fit.emulator, GPEmulator):
             return fit.emulator.shape, round(EVALUATIONS * effort(self.count, fit.seen))
-        u = self.lesson.points.features
+        u = self.task.points.features
         return Shape.first(u.shape[1], u.device), EVALUATIONS
 
     def _process(
         self, rows: Tensor, columns: Tensor | slice, shape: Shape, straight: bool = False
     ) -> Process:
-        u, own = self.lesson.points.features, self.lesson.readings.take((slice(None), columns))
+        u, own = self.task.points.features, self.task.readings.take((slice(None), columns))
         basis = Basis(own, None if straight else u.shape[1])
-        return Process(u[rows], own.take(rows), self.lesson.weight[rows], shape, basis)
+        return Process(u[rows], own.take(rows), self.task.weight[rows], shape, basis)
 
     @torch.inference_mode()
     def _smooth(self) -> list[Process]:
         """Chooses the kernel on some of the calls and columns, and then fits all with it."""
-        (shape, evaluations), width = self._start("process"), self.lesson.readings.x.shape[1]
+        (shape, evaluations), width = self._start("process"), self.task.readings.x.shape[1]
         tuned = self.varied
         if len(tuned) > _TUNED_COLUMNS:  # the worst predicted need the kernel most
             need = self.lead.error[tuned] if self.lead else torch.ones_like(tuned)
@@ -161,13 +163,15 @@ class ProcessFitter:
         return self._process(self.rows, columns, shape).fit(0)
 
     @torch.inference_mode()
-    def _in_pieces(self, sign: int, piece: Tensor, shape: Shape, evaluations: int) -> Entry:
+    def _in_pieces(self, sign: int, piece: Tensor, shape: Shape, evaluations: int) -> ScoredProcess:
         if self.stride > 1:
             some = self._process(self.rows[:: self.stride], self.varied, shape)
             settings = kinks.tuned_settings(some, sign, piece[:: self.stride], evaluations)
             shape, evaluations = shape._replace(settings=settings), 0
         process = self._process(self.rows, self.varied, shape)
-        return Entry(*kinks.fit_pieces(process, sign, piece, evaluations, self.emphasis), sign)
+        return ScoredProcess(
+            *kinks.fit_pieces(process, sign, piece, evaluations, self.emphasis), sign
+        )
 
     def _adopted(self, parts: list[Process], sign: int) -> tuple[Fit, float]:
         """The processes as a fit whose values have unit spread, and its left-out error."""
@@ -187,8 +191,8 @@ class ProcessFitter:
         errors = (self.lead.error, self.lead.miss) if self.lead else (torch.ones_like(unit), miss)
         role = "pieces" if sign else "process"
         fit = Fit(emulator, scale, 0 * unit, *errors, sign, self.count, role)
-        return fit, self.lesson.size(typical(latent - mean, weight, side), miss)
+        return fit, self.task.size(typical(latent - mean, weight, side), miss)
 
 
-def _best(entries: list[Entry]) -> Entry:
+def _best(entries: list[ScoredProcess]) -> ScoredProcess:
     return max(entries, key=lambda entry: entry.score)

@@ -19,7 +19,7 @@ _MOST_BOUNDS = 80  # of an output; once the worst so many hold, the others do to
 _SWEEPS, _DAMPING = 5, 0.6  # of expectation propagation, with all bounds updated at once
 
 
-class Group(NamedTuple):
+class OutputGroup(NamedTuple):
     """Outputs (p,) that are known at the same rows (m,), and so share a factorisation.
 
     A bound stands in as a value at `shift` from it, with a variance of `noise`.
@@ -106,7 +106,7 @@ class Process:
         for output in (side.abs() == 1).any(0).nonzero():
             column = int(output)
             if bound := _stand_ins(covariance, latent[:, column], side[:, column]):
-                groups.append(Group(output, *bound))
+                groups.append(OutputGroup(output, *bound))
                 free[output] = False
         self.side, self.groups = side, groups + self._exact_groups(side, free)
         self._solve()
@@ -122,13 +122,13 @@ class Process:
         mean, variance = torch.empty_like(self.side), torch.empty_like(self.side)
         for group, (root, values, coefficients) in zip(self.groups, self.solved, strict=True):
             cross, precision = covariance[group.rows], torch.cholesky_inverse(root).diagonal()
-            own, doubt = cross.T @ coefficients, covariance.diagonal().clone()
-            rest = torch.ones_like(doubt, dtype=torch.bool).index_fill_(0, group.rows, False)
+            own, own_variance = cross.T @ coefficients, covariance.diagonal().clone()
+            rest = torch.ones_like(own_variance, dtype=torch.bool).index_fill_(0, group.rows, False)
             white = torch.linalg.solve_triangular(root, cross[:, rest], upper=False)
-            doubt[rest] -= white.square().sum(0)
+            own_variance[rest] -= white.square().sum(0)
             own[group.rows] = values - coefficients / precision[:, None]
-            doubt[group.rows] = 1 / precision - group.noise
-            mean[:, group.outputs], variance[:, group.outputs] = own, doubt[:, None]
+            own_variance[group.rows] = 1 / precision - group.noise
+            mean[:, group.outputs], variance[:, group.outputs] = own, own_variance[:, None]
         return mean, variance.maximum(kernel.JITTER * covariance.diagonal()[:, None]).sqrt()
 
     def gradients(self) -> Tensor:
@@ -161,13 +161,13 @@ class Process:
         among = self.covariance.index_select(0, rows).index_select(1, rows)
         return kernel.root_of(among + noise.diag())
 
-    def _exact_groups(self, side: Tensor, wanted: Tensor | None = None) -> list[Group]:
+    def _exact_groups(self, side: Tensor, wanted: Tensor | None = None) -> list[OutputGroup]:
         outputs = torch.arange(side.shape[1], device=side.device)
         outputs, groups = outputs if wanted is None else outputs[wanted], []
         while len(outputs):
             exact = side[:, outputs] == 0
             alike, rows = (exact == exact[:, :1]).all(0), exact[:, 0].nonzero()[:, 0]
-            groups.append(Group(outputs[alike], rows, *self.u.new_zeros(2, len(rows))))
+            groups.append(OutputGroup(outputs[alike], rows, *self.u.new_zeros(2, len(rows))))
             outputs = outputs[~alike]
         return groups
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ebm_torch.errors import Doubt
+from ebm_torch.errors import CodedWarning
 from ebm_torch.evaluation.reuse.source import Source
-from ebm_torch.evaluation.run_folder.witnesses import changed_column
+from ebm_torch.evaluation.run_folder.repeats import changed_column
 from ebm_torch.evaluation.values import Calls, first_margin, read_table
 from ebm_torch.model.data.likelihood import ForwardLikelihood, GaussianLikelihood
 from ebm_torch.model.problem import Problem
@@ -56,15 +56,15 @@ def vetted(
             f"of {budget} calls: join them into one, or raise it"
         )
     each = max(1, min(_CHECKS, max(4, int(_CHECK_SHARE * budget)) // len(sources)))
-    chosen = [_witnesses(source)[:each] for source in sources]
+    chosen = [_rows_to_repeat(source)[:each] for source in sources]
     u = torch.cat([source.u[rows] for source, rows in zip(sources, chosen, strict=True)])
     table, predictions = call(u)
     parts = zip(sources, chosen, table.split(list(map(len, chosen))), strict=True)
     checked = [_check(problem, *part, predictions, call) for part in parts]
-    return [source for source, _ in checked], [doubt for _, doubt in checked if doubt]
+    return [source for source, _ in checked], [warning for _, warning in checked if warning]
 
 
-def _witnesses(source: Source) -> list[int]:
+def _rows_to_repeat(source: Source) -> list[int]:
     """Rows with the highest, the lowest and the middle quantity; with data, the best fit too."""
     distance = source.u.abs().amax(1)
     near = (distance <= max(_FARTHEST, float(distance.min()))).nonzero()[:, 0]
@@ -147,9 +147,9 @@ def _without_likelihood(problem: Problem, source: Source) -> tuple[Source, str |
     table = source.table.clone()
     table[:, 1 : first_margin(problem, source.predictions)] = math.nan
     outcome = "so only their quantity was reused"
-    doubt = None
+    warning = None
     if isinstance(problem.log_likelihood, ForwardLikelihood):
-        doubt = Doubt(
+        warning = CodedWarning(
             f"The calls in {source.label} are from another forward model, {outcome}. If the "
             "forward model was not meant to change, find out why it has.",
             "other_forward_model",
@@ -158,4 +158,4 @@ def _without_likelihood(problem: Problem, source: Source) -> tuple[Source, str |
         warnings.warn(
             f"the calls in {source.label} have another log-likelihood, {outcome}", stacklevel=2
         )
-    return replace(source, table=table), doubt
+    return replace(source, table=table), warning

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ebm_torch.errors import AlreadyFinished, RunFolderError, Strayed
+from ebm_torch.errors import AlreadyFinished, ReplayDiverged, RunFolderError
 from ebm_torch.evaluation.calls import Outcome, Piece, rows_of
 from ebm_torch.evaluation.reuse.readers import from_journal
 from ebm_torch.evaluation.reuse.snapshot import load_sources, save_sources
@@ -34,8 +34,8 @@ from ebm_torch.evaluation.run_folder.manifest import (
     first_change,
 )
 from ebm_torch.evaluation.run_folder.records import FILE_HEADER_SIZE, RUN_ID_SIZE
+from ebm_torch.evaluation.run_folder.repeats import Mismatch, repeat_calls
 from ebm_torch.evaluation.run_folder.replay import Replay, Served
-from ebm_torch.evaluation.run_folder.witnesses import Mismatch, repeat_calls
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.limits import MIN_BUDGET
 from ebm_torch.model.problem import Problem
@@ -49,7 +49,7 @@ class RunFolder:
     Nothing on disk changes before the first new call is recorded, so a resumption that is refused
     leaves the folder as it was.
 
-    If a resumed run strays from the stored points, `restart` sets those calls aside as spent. To
+    If a resumed run diverges from the stored points, `restart` sets those calls aside as spent. To
     its method the run is then a new one with the rest of the budget, whose calls count from zero.
 
     Attributes:
@@ -128,7 +128,7 @@ class RunFolder:
 
         Raises:
             AlreadyFinished: If the folder holds this run's result, and replaying might not give it.
-            Strayed: If the batch has another point in the place of a stored one.
+            ReplayDiverged: If the batch has another point in the place of a stored one.
         """
         if self._replay is None:
             return None
@@ -140,20 +140,20 @@ class RunFolder:
         if self._has_result and served.missing.any():
             lost = f"calls are lost; to make them again, move {RESULT_FILE} away and resume"
             raise self._already_finished(lost if self._damage else "this run asks for other points")
-        if served.strayed_at is not None:
+        if served.diverged_at is not None:
             cause = (
                 self._setting_change
                 or self._environment_change
                 or self._damage
                 or "the potential, optimiser, callbacks or hardware must have changed"
             )
-            raise Strayed(
-                f"from call {served.strayed_at} on, this run asks for other points than those in "
+            raise ReplayDiverged(
+                f"from call {served.diverged_at} on, this run asks for other points than those in "
                 f"{self.path} ({cause})"
             )
         return served
 
-    def restart(self, strayed: Strayed) -> None:
+    def restart(self, diverged: ReplayDiverged) -> None:
         """Set all stored calls aside, or refuse if they leave too little of the budget."""
         journal = self._journal
         assert journal is not None
@@ -166,12 +166,12 @@ class RunFolder:
         stored, budget = len(journal.numbers), self._manifest.stages[-1]
         if budget - stored < MIN_BUDGET:
             raise RunFolderError(
-                f"{strayed}. Its {stored:,} stored calls leave too little of budget={budget} to go "
-                f"on: resume it with a budget of at least {stored + MIN_BUDGET}, and better more, "
-                "or as and where it began. Nothing is lost."
+                f"{diverged}. Its {stored:,} stored calls leave too little of budget={budget} to "
+                f"go on: resume it with a budget of at least {stored + MIN_BUDGET}, and better "
+                "more, or as and where it began. Nothing is lost."
             ) from None
         warnings.warn(
-            f"{strayed}. The {stored:,} stored calls count against the budget, and the method "
+            f"{diverged}. The {stored:,} stored calls count against the budget, and the method "
             f"starts afresh with the other {budget - stored:,}; the default method learns from the "
             "stored ones.",
             stacklevel=2,

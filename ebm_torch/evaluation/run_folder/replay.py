@@ -30,14 +30,14 @@ class Served(NamedTuple):
     Attributes:
         missing: Marks the rows that are still to be evaluated.
         failures: The rows that were served as failed calls, each with its cause.
-        strayed_at: The first call number that is stored, but only for other points.
+        diverged_at: The first call number that is stored, but only for other points.
         has_success: Whether a call that was served had succeeded.
         gradients: Rows of the batch, and their gradients, if any were asked for.
     """
 
     missing: np.ndarray
     failures: Sequence[tuple[int, str]] = ()
-    strayed_at: int | None = None
+    diverged_at: int | None = None
     has_success: bool = False
     gradients: tuple[list[int], Tensor] | None = None
 
@@ -73,8 +73,8 @@ class Replay:
         rows = self.journal.numbers[entries] - first
         stored = self.journal.read(entries)
         same = self._is_same_point(stored[:, : self._inputs], u, x, rows)
-        strayed = np.setdiff1d(rows, rows[same])
-        strayed_at = first + int(strayed[0]) if len(strayed) else None
+        diverged = np.setdiff1d(rows, rows[same])
+        diverged_at = first + int(diverged[0]) if len(diverged) else None
 
         chosen = np.flatnonzero(same)
         chosen = chosen[np.diff(rows[chosen], append=len(x)) > 0]  # the newest for each row
@@ -85,7 +85,7 @@ class Replay:
         missing[rows[failed]] = retry_failed
         counted = () if retry_failed else failed
         failures = [(int(rows[one]), self.journal.cause(entries[one])) for one in counted]
-        served = Served(missing, failures, strayed_at, len(failed) < len(chosen))
+        served = Served(missing, failures, diverged_at, len(failed) < len(chosen))
         if not gradients:
             return served
         good = np.setdiff1d(chosen, failed)

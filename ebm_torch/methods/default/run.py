@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ebm_torch.errors import Doubt
+from ebm_torch.errors import CodedWarning
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.base import AlternatingRun, Descent
 from ebm_torch.methods.default import cache, tuning
@@ -79,7 +79,7 @@ class DefaultRun(AlternatingRun):
         self.context, self.seed = context, seed
         self.has_searched = False
         self.moments: Moments | None = None  # of the model's gradients, if it has right ones
-        self.doubt: str | None = None  # the warning that they are wrong
+        self.gradient_warning: str | None = None  # the warning that they are wrong
         self._take(Handover(first_route(context)))
 
     @property
@@ -113,7 +113,7 @@ class DefaultRun(AlternatingRun):
         if isinstance(found, tuple):
             self.moments, handover = found
         else:
-            self.doubt, handover = found, from_calls.search(context, self.route)
+            self.gradient_warning, handover = found, from_calls.search(context, self.route)
         context.ledger.has_gradients = self.moments is not None
         if handover.route != self.route or len(context.ledger):
             self._take(handover)
@@ -127,7 +127,10 @@ class DefaultRun(AlternatingRun):
         found = ROUTES[self.route].finish(context, self.state, history, stopped_by)
         warnings = found.warnings
         if cause := untrained(self.state.bias, history.get("kl", [])):
-            warnings = [cause, *(text for text in warnings if Doubt(text).code not in _SYMPTOMS)]
+            warnings = [
+                cause,
+                *(text for text in warnings if CodedWarning(text).code not in _SYMPTOMS),
+            ]
         details: dict[str, Any] = {
             "route": self.route,
             "training_calls": training_calls,
@@ -143,7 +146,7 @@ class DefaultRun(AlternatingRun):
             probability=min(found.probability, 1.0),
             cov=found.cov,
             interval=found.interval,
-            warnings=[*filter(None, [self.doubt]), *warnings, *_escaped(context, found)],
+            warnings=[*filter(None, [self.gradient_warning]), *warnings, *_escaped(context, found)],
             draws=found.draws,
             log_evidence=found.log_evidence if context.problem.has_data else None,
             trace=found.trace,
@@ -158,7 +161,8 @@ class DefaultRun(AlternatingRun):
             "calls": self.context.ledger.whole.columns,
             "span": cache.pack((self.moments, self.context.ledger.subspace)),
             "has_searched": self.has_searched,
-            "doubt": self.doubt and [str(self.doubt), Doubt(self.doubt).code],
+            "doubt": self.gradient_warning
+            and [str(self.gradient_warning), CodedWarning(self.gradient_warning).code],
             "route": self.route,
             "state": ROUTES[self.route].save(self.context, self.state),
         }
@@ -176,7 +180,7 @@ class DefaultRun(AlternatingRun):
             context.ledger.work_in(subspace)
             context.ledger.has_gradients = self.moments is not None
             self.has_searched = state.get("has_searched", True)
-            self.doubt = Doubt(*state["doubt"]) if state.get("doubt") else None
+            self.gradient_warning = CodedWarning(*state["doubt"]) if state.get("doubt") else None
             self.state = ROUTES[state["route"]].load(context, state["state"])
             self.route, self.catching_up = state["route"], False
         except cache.STALE:

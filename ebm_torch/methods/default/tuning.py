@@ -51,4 +51,4 @@ UNCALLED_SHARE = 0.02  # of the estimate; states with less chance cannot move it
 PLANES = 512  # tangent planes; about as many modes can be told apart
 FEW_PLANES = 128  # for the way up and for leads, which get few draws
 DESIGN_POINT_STEPS = 4  # one is exact for a linear margin, and the parts need only be near
-UNSEEN_CALLS = 0.5  # taken to be in doubt however well all agree; 2 standard errors make one call
+UNSEEN_CALLS = 0.5  # taken to be uncertain however well all agree; 2 standard errors make one call

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.paper.options import Options
+from ebm_torch.methods.paper.options import PaperOptions
 from ebm_torch.sampling.adaptation import adapt_step
 from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.moves import LOCAL_MOVES, Evaluate, LogTilt, evaluated, standard_normal
@@ -20,7 +20,7 @@ WARM_UP_CALLS = WARM_UP_BLOCKS * WARM_UP_MOVES  # for each chain
 MAX_STARTS = 1000  # draws from the prior, for each chain, in search of one that the data allow
 
 
-def first_step(options: Options, dim: int, device: torch.device) -> tuple[float, Tensor]:
+def first_step(options: PaperOptions, dim: int, device: torch.device) -> tuple[float, Tensor]:
     """The largest step size, which is the one that adapts, and each input's share of it."""
     step = options.step
     if step is None:
@@ -33,7 +33,7 @@ def first_step(options: Options, dim: int, device: torch.device) -> tuple[float,
 
 
 def sample_round(
-    options: Options,
+    options: PaperOptions,
     generator: torch.Generator,
     chains: Chains,
     evaluate: Evaluate,
@@ -76,7 +76,7 @@ def first_chains(
 
 
 def warm_up(
-    options: Options,
+    options: PaperOptions,
     generator: torch.Generator,
     chains: Chains,
     evaluate: Evaluate,

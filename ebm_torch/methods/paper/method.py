@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import torch
 
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.paper.options import Options
+from ebm_torch.methods.paper.options import PaperOptions
 from ebm_torch.methods.paper.run import PaperRun
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
 
 
 @dataclass(frozen=True)
-class Paper(Options):
+class Paper(PaperOptions):
     """Options of the paper's method.
 
     A round is `burn_in + samples * thinning` Metropolis-Hastings moves of each chain, and one

@@ -12,7 +12,7 @@ from ebm_torch.sampling.moves import LOCAL_MOVES
 
 
 @dataclass(frozen=True)
-class Options:
+class PaperOptions:
     """The fields of `Paper`, which describes them, and their checks."""
 
     name: ClassVar[str] = "paper"

@@ -22,9 +22,9 @@ from ebm_torch.methods.paper.chains import (
     unbiased,
     warm_up,
 )
-from ebm_torch.methods.paper.doubts import doubts
+from ebm_torch.methods.paper.checks import training_warnings
 from ebm_torch.methods.paper.learner import Learner, Placement, place, prepare
-from ebm_torch.methods.paper.options import Options
+from ebm_torch.methods.paper.options import PaperOptions
 from ebm_torch.methods.paper.tail import tail_probability
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import Reference
@@ -40,7 +40,7 @@ class PaperRun(AlternatingRun):
 
     def __init__(
         self,
-        options: Options,
+        options: PaperOptions,
         evaluator: Evaluator,
         potential: BiasPotential,
         reference: Reference,
@@ -192,7 +192,9 @@ class PaperRun(AlternatingRun):
             reference_density=learner.log_reference.exp().cpu().numpy()[ascending].copy(),
             states=(sign * self.states).cpu().numpy(),
         )
-        warnings = doubts(self.options, self.evaluator, learner, trace, self.seen, self.bulk)
+        warnings = training_warnings(
+            self.options, self.evaluator, learner, trace, self.seen, self.bulk
+        )
         return summarise(
             self.evaluator,
             method=self.options.name,

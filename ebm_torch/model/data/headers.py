@@ -101,8 +101,8 @@ def _has_row_names(header: Row, body: list[Row]) -> bool:
     labels = [row.cells[0] for row in body]
     counted = labels == [str(i + 1) for i in range(len(body))]
     if header.delimiter == " " and header.text.startswith("# ") and counted:
-        doubt = f"the # in {header.text!r:.80} is taken as the name of the first column"
-        warnings.warn(f"{doubt}; if it only marks the header, a name is missing", stacklevel=4)
+        warning = f"the # in {header.text!r:.80} is taken as the name of the first column"
+        warnings.warn(f"{warning}; if it only marks the header, a name is missing", stacklevel=4)
         return True
     # R writes them in quotation marks, as it does the names but not the numbers.
     quoted = all(row.text.startswith('"') for row in (header, *body))

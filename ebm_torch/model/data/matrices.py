@@ -25,8 +25,8 @@ def read_matrix(path: Path, advice: str) -> np.ndarray:
         values = _plain(text, "." in whole)
         if values is None:
             values = _by_the_rules(text)
-        elif values.shape[1] == 1 and (doubt := _doubt(whole, text)):
-            warnings.warn(f"{path}: {doubt}, and is read as it stands; {advice}", stacklevel=2)
+        elif values.shape[1] == 1 and (warning := _ambiguity(whole, text)):
+            warnings.warn(f"{path}: {warning}, and is read as it stands; {advice}", stacklevel=2)
         if 1 in values.shape:
             return values.ravel()
         if values.shape[0] != values.shape[1]:
@@ -63,7 +63,7 @@ def _by_the_rules(text: str) -> np.ndarray:
     return table.numbers(range(table.body[0].width))
 
 
-def _doubt(whole: str, text: str) -> str:
+def _ambiguity(whole: str, text: str) -> str:
     """What a column of bare numbers could also mean."""
     lines = enumerate(text[:50_000].splitlines(), 1)
     cells = [(i, line.strip()) for i, line in lines if line.strip()]

@@ -11,7 +11,7 @@ from ebm_torch.model.inputs.quantiles import Curve, NumpyMarginal, normal_score,
 MAX_TABLE = 2**17  # values that are listed, on each side of the table's centre
 
 
-class Table(NumpyMarginal):
+class DiscreteTable(NumpyMarginal):
     """A discrete distribution given by its sorted values and their probabilities."""
 
     discrete = True
@@ -43,7 +43,7 @@ class Lattice(NumpyMarginal):
         self.distribution, self.shift = distribution, shift
 
     @cached_property
-    def table(self) -> Table:
+    def table(self) -> DiscreteTable:
         centre = float(np.round(self.distribution.median()))  # a root finder ends just beside it
         if not abs(centre) < 2**53:
             raise ValueError(f"its median comes out as {centre:g}; use a continuous distribution")
@@ -52,7 +52,7 @@ class Lattice(NumpyMarginal):
         masses = self.distribution.pmf(values)
         if not abs((total := below + masses.sum() + above) - 1) < 1e-4:
             raise ValueError(f"its probabilities add up to {total:.6g}, not to 1")
-        return Table(values, masses, below, above)
+        return DiscreteTable(values, masses, below, above)
 
     def _edge(self, centre: float, side: int) -> tuple[float, float]:
         """The table's last value on one side, and the probability beyond it."""

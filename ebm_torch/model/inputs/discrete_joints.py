@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ebm_torch.model.inputs.discrete import Table
+from ebm_torch.model.inputs.discrete import DiscreteTable
 from ebm_torch.model.inputs.marginals import MAX_Z
 
 
@@ -24,7 +24,7 @@ class Rows:
             firsts = np.flatnonzero(begins)
             parts = np.add.reduceat(masses, firsts)
             steps = [
-                Table(part, part).steps[1:] if len(part) > 1 else [np.inf]
+                DiscreteTable(part, part).steps[1:] if len(part) > 1 else [np.inf]
                 for part in np.split(parts, np.flatnonzero(np.diff(group[firsts])) + 1)
             ]
             # Complex numbers sort by their real part first, so one search serves all groups.

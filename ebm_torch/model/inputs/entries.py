@@ -15,10 +15,10 @@ from ebm_torch.checks import real_number
 from ebm_torch.model.arrays import digest, finite_array, finite_number, symmetric
 from ebm_torch.model.inputs import openturns_distributions, openturns_joints, torch_distributions
 from ebm_torch.model.inputs.correlation import check_correlated_count, least_root
-from ebm_torch.model.inputs.discrete import Lattice, SummedTail, Table
+from ebm_torch.model.inputs.discrete import DiscreteTable, Lattice, SummedTail
 from ebm_torch.model.inputs.fields.normal import NormalVector
 from ebm_torch.model.inputs.fields.random_field import RandomField
-from ebm_torch.model.inputs.joint import Dirichlet, Joint, StudentT
+from ebm_torch.model.inputs.joint import Dirichlet, Joint, JointStudentT
 from ebm_torch.model.inputs.kernel_density import KernelDensity
 from ebm_torch.model.inputs.marginals import STANDARD_FORMS, ClosedForm, Marginal
 from ebm_torch.model.inputs.quantiles import Continuous, Frozen
@@ -74,7 +74,7 @@ def read_entry(value: Any) -> Entry:
     if type(value).__name__ == "multivariate_normal_frozen":
         return _multivariate_normal(value.mean, value.cov)
     if type(value).__name__ == "multivariate_t_frozen":
-        return Entry.of(StudentT(value.loc, value.shape, value.df))
+        return Entry.of(JointStudentT(value.loc, value.shape, value.df))
     if type(value).__name__ == "dirichlet_frozen":
         check_count(len(value.alpha))
         return Entry.of(Dirichlet(value.alpha))
@@ -152,7 +152,7 @@ def marginal_of(family: Any, parameters: dict[str, Any]) -> Marginal:
     """One input of a SciPy family, by the fastest way that is accurate."""
     loc = float(parameters["loc"])
     if hasattr(family, "xk"):
-        return Table(family.xk + loc, family.pk)
+        return DiscreteTable(family.xk + loc, family.pk)
     if isinstance(family, stats.rv_discrete):
         return Lattice(_on_whole_numbers(family, parameters), shift=loc)
     if family.name in STANDARD_FORMS and is_builtin(family):
@@ -184,7 +184,7 @@ def _described(name: str, *marginals: Marginal) -> str:
     marks = []
     for marginal in marginals:
         marks.append(marginal(z).numpy())
-        if isinstance(marginal, Table):
+        if isinstance(marginal, DiscreteTable):
             marks += [marginal.values, marginal.masses]
         elif isinstance(marginal, Lattice):
             marks.append(marginal.distribution.pmf((marks[-1] - marginal.shift).round()))

@@ -70,7 +70,7 @@ def probes(rows: int, dim: int) -> Tensor:
     return 2 * torch.outer(counts[:rows], counts[:dim] + 0.3).sin()
 
 
-class StudentT(Joint):
+class JointStudentT(Joint):
     """x = loc + t √shape, where t has the direction of z and the same quantile of its length.
 
     |z|² is χ²(d) and |t|² / d is F(d, df). Unlike conditioning in turn, this favours no order.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ebm_torch.model.inputs.discrete import Lattice, Table
+from ebm_torch.model.inputs.discrete import DiscreteTable, Lattice
 from ebm_torch.model.inputs.marginals import Marginal
 from ebm_torch.model.inputs.quantiles import Continuous, Mixed
 
@@ -42,7 +42,7 @@ def marginals(distribution: Any) -> list[Marginal]:
             found.append(Lattice(methods))  # its own list of values stops at a mass of 1e-14
         else:
             values = np.unique(part.getSupport())
-            found.append(Table(values, methods.pmf(values)))
+            found.append(DiscreteTable(values, methods.pmf(values)))
     return found
 
 

@@ -15,10 +15,10 @@ from scipy import special, stats
 from torch import Tensor
 
 from ebm_torch.model.arrays import digest
-from ebm_torch.model.inputs.discrete import Table
+from ebm_torch.model.inputs.discrete import DiscreteTable
 from ebm_torch.model.inputs.discrete_joints import Rows, without_replacement
 from ebm_torch.model.inputs.inversion import invert
-from ebm_torch.model.inputs.joint import Given, Joint, StudentT, probes, student_scores
+from ebm_torch.model.inputs.joint import Given, Joint, JointStudentT, probes, student_scores
 from ebm_torch.model.inputs.marginals import MAX_Z
 from ebm_torch.model.inputs.openturns_distributions import SciPyNames, class_of, marginals
 from ebm_torch.model.inputs.quantiles import Continuous, Frozen, normal_score, warn_of_cut_tail
@@ -189,7 +189,9 @@ class _Copula(_Distribution):
         if self.distribution.isContinuous():
             return super().describe(given)
         steps = [
-            digest(marginal.masses) for marginal in self._marginals if isinstance(marginal, Table)
+            digest(marginal.masses)
+            for marginal in self._marginals
+            if isinstance(marginal, DiscreteTable)
         ]
         marks = digest(self._quantiles(2 * probes(33, self.dim)))
         return f"{self._copula.describe(given)} of {' '.join([marks, *steps])}"
@@ -286,11 +288,11 @@ class _Blocks(_Distribution):
         return " ".join([super().describe(given), *tables])
 
 
-def _spherical(distribution: Any) -> StudentT | None:
+def _spherical(distribution: Any) -> JointStudentT | None:
     """The map from standard normals to where its transformation starts, unless that is them."""
     standard, dim = distribution.getStandardDistribution(), distribution.getDimension()
     if (kind := class_of(standard)) == "Student":
-        return StudentT(np.zeros(dim), np.eye(dim), standard.getParameter()[0])
+        return JointStudentT(np.zeros(dim), np.eye(dim), standard.getParameter()[0])
     if kind != "Normal":
         raise TypeError(f"a transformation that starts from a {kind} is not supported")
     return None

@@ -12,7 +12,7 @@ from torch import Tensor
 from ebm_torch.model.arrays import digest
 from ebm_torch.model.inputs.conditional import Conditional, ConditionalJoint
 from ebm_torch.model.inputs.correlation import copula_root, stated_correlation
-from ebm_torch.model.inputs.discrete import Lattice, Table
+from ebm_torch.model.inputs.discrete import DiscreteTable, Lattice
 from ebm_torch.model.inputs.entries import Entry, check_count, read_entry
 from ebm_torch.model.inputs.fields.vector import Vector
 from ebm_torch.model.inputs.inversion import MISFIT, invert, solve_root
@@ -180,8 +180,8 @@ class Inputs:
         """The steps in u, and the values, of each independent input with 2 to `most` states."""
         found = {}
         for coordinate, marginal in self._marginals.items():
-            if self.independent[coordinate] and isinstance(marginal, Table | Lattice):
-                table = marginal if isinstance(marginal, Table) else marginal.table
+            if self.independent[coordinate] and isinstance(marginal, DiscreteTable | Lattice):
+                table = marginal if isinstance(marginal, DiscreteTable) else marginal.table
                 low, high = table.steps[:-1], table.steps[1:]
                 rows = np.flatnonzero((low < high) & (high > -_STATE_REACH) & (low < _STATE_REACH))
                 values = table.values[rows] + getattr(marginal, "shift", 0.0)

@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 from torch import distributions as td
 
-from ebm_torch.model.inputs.discrete import Lattice, Table
+from ebm_torch.model.inputs.discrete import DiscreteTable, Lattice
 from ebm_torch.model.inputs.marginals import Marginal
 from ebm_torch.model.inputs.quantiles import Continuous, Curve, bisect
 
@@ -61,7 +61,7 @@ def marginals(distribution: td.Distribution) -> list[Marginal]:
     width = distribution.batch_shape.numel()
     if isinstance(distribution, td.Categorical):
         rows = _array(distribution.probs).reshape(width, -1)
-        return [Table(np.arange(len(masses)), masses) for masses in rows]
+        return [DiscreteTable(np.arange(len(masses)), masses) for masses in rows]
     if isinstance(distribution, td.VonMises):
         pairs = zip(
             _array(distribution.concentration).flat, _array(distribution.loc).flat, strict=True

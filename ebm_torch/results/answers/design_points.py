@@ -32,8 +32,8 @@ DRAWS_PER_TERM = 4
 MANY_INPUTS = 30  # with more, a draw's distance from the origin is mostly the idle inputs' noise
 ON_SURFACE = 0.05  # how far from the limit state a located point may be, in standard normal space
 LARGEST_UNEXPLAINED = 0.2  # of the values' spread; a quadratic leaves about half of a step's
-WITNESSES = 20  # the calls nearest to a point, which must bear the fit out
-STRAY_SHARE = 0.1  # of the calls may deny a point, as some solvers fail at random
+NEAREST_CALLS = 20  # the calls nearest to a point, which must bear the fit out
+DENYING_SHARE = 0.1  # of the calls may deny a point, as some solvers fail at random
 
 
 @dataclass(frozen=True)
@@ -250,13 +250,13 @@ class _Search:
         rows = rows[np.sort(np.unique(self.squares[rows], return_index=True)[1])]
         failed = ~np.isfinite(self.margin[rows])
         level = abs((self.v[rows] - point) @ normal) < PLANE_TOLERANCE
-        if level.sum() < WITNESSES and failed[:WITNESSES].any():
+        if level.sum() < NEAREST_CALLS and failed[:NEAREST_CALLS].any():
             return None  # too few to tell a failing region from chance
-        rows = rows[:WITNESSES]
+        rows = rows[:NEAREST_CALLS]
         beyond = np.array([surface(call)[0] for call in self.v[rows]]) / steepness
         wrong = np.where(self.margin[rows] >= 0, -beyond, beyond) > ON_SURFACE
-        denials = failed[level], wrong & ~failed[:WITNESSES], failed[:1]
-        return None if any(d.sum() > STRAY_SHARE * len(d) for d in denials) else point
+        denials = failed[level], wrong & ~failed[:NEAREST_CALLS], failed[:1]
+        return None if any(d.sum() > DENYING_SHARE * len(d) for d in denials) else point
 
     def middle(self, members: np.ndarray, index: float) -> np.ndarray | None:
         """The design point if these draws lie beyond a plane; None if they have no direction."""
@@ -364,10 +364,10 @@ def _posterior_shape(u: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray,
     """The mean, and a root of the covariance. Few draws leave it at the prior's, which is None."""
     kept, weights = thin(log_weight, CLUSTERED_DRAWS)
     centre, dim = weights @ u[kept], u.shape[1]
-    if (doubt := (2 * dim / effective(weights)) ** 2) >= 1:
+    if (shrinkage := (2 * dim / effective(weights)) ** 2) >= 1:
         return centre, None
     spread = (u[kept] - centre) * np.sqrt(weights)[:, None]
-    covariance = (1 - doubt) * spread.T @ spread + doubt * np.eye(dim)
+    covariance = (1 - shrinkage) * spread.T @ spread + shrinkage * np.eye(dim)
     variances, axes = np.linalg.eigh(covariance)
     # A posterior that is wider than the prior may have several peaks, so they are not drawn closer.
     return centre, (axes * np.sqrt(variances.clip(max=1))) @ axes.T

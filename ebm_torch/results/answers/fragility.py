@@ -15,7 +15,7 @@ from scipy import special
 
 from ebm_torch.model.inputs.quantiles import quiet
 from ebm_torch.results.answers.marginals import log_masses
-from ebm_torch.results.answers.sample import FEWEST_EFFECTIVE, Group, Sample
+from ebm_torch.results.answers.sample import FEWEST_EFFECTIVE, DrawGroup, Sample
 from ebm_torch.results.exceedance import Z_95
 from ebm_torch.results.failures import effective, normalised
 
@@ -108,7 +108,7 @@ def _nearly_certain(sample: Sample, distance: np.ndarray) -> tuple[float, float,
     return share, special.betaincinv(trials * share, trials * (1 - share) + 1, 0.025), 1.0
 
 
-def _masses(group: Group, drawn: np.ndarray, cells: np.ndarray, cov: float) -> np.ndarray:
+def _masses(group: DrawGroup, drawn: np.ndarray, cells: np.ndarray, cov: float) -> np.ndarray:
     """The group's share in each cell, with a Clopper-Pearson band for its effective count."""
     count = max(drawn.max(), cells.max(initial=0)) + 1
     share, squares = (np.bincount(drawn, group.weight**k, count)[cells] for k in (1, 2))
@@ -123,7 +123,7 @@ def _masses(group: Group, drawn: np.ndarray, cells: np.ndarray, cov: float) -> n
     return np.where(cells < 0, UNKNOWN, band)
 
 
-def _densities(group: Group, drawn: np.ndarray, points: np.ndarray, cov: float) -> np.ndarray:
+def _densities(group: DrawGroup, drawn: np.ndarray, points: np.ndarray, cov: float) -> np.ndarray:
     """The group's density at the points, and a band that also holds a narrower kernel's."""
     spread = np.sqrt(np.cov(drawn, aweights=group.weight, ddof=0))
     fits = np.array(
@@ -145,7 +145,7 @@ def _densities(group: Group, drawn: np.ndarray, points: np.ndarray, cov: float) 
     return np.where(np.isnan(best), UNKNOWN, band)
 
 
-def _local_fit(group: Group, drawn: np.ndarray, at: float, width: float) -> tuple[float, float]:
+def _local_fit(group: DrawGroup, drawn: np.ndarray, at: float, width: float) -> tuple[float, float]:
     """The log density at one point and its standard error; NaN if too few draws are near."""
     t = (drawn - at) / width
     if not min(-t.min(), t.max()) > CLEARANCE:

@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 from scipy.interpolate import PchipInterpolator
 
-from ebm_torch.model.inputs.discrete import Lattice, Table
+from ebm_torch.model.inputs.discrete import DiscreteTable, Lattice
 from ebm_torch.model.inputs.entries import read_entry
 from ebm_torch.model.inputs.marginals import MAX_Z, ClosedForm
 from ebm_torch.model.inputs.quantiles import Continuous, Frozen, Mixed, quiet
@@ -54,11 +54,11 @@ class StoredMarginal:
             family, given = transform.distribution.family, transform.distribution.parameters
             if getattr(stats, name := family.name, None) is family:
                 return cls(name, {key: float(value) for key, value in given.items()})
-        if not isinstance(transform, Table | Lattice):
+        if not isinstance(transform, DiscreteTable | Lattice):
             z, x = _quantiles(transform, reach)
             return cls(z=z.tolist(), x=x.tolist())
 
-        table = transform if isinstance(transform, Table) else transform.table
+        table = transform if isinstance(transform, DiscreteTable) else transform.table
         rows = np.flatnonzero((table.steps[1:] > -reach) & (table.steps[:-1] < reach))
         if coarse := len(rows) > most:
             marks = np.searchsorted(table.steps[1:-1], np.linspace(-reach, reach, int(most)))

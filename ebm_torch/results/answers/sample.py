@@ -27,7 +27,7 @@ FEWEST_EFFECTIVE = 5  # draws, below which their spread says too little about an
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class DrawGroup:
     """The draws on one side of the threshold, with weights that sum to one."""
 
     z: np.ndarray
@@ -123,10 +123,10 @@ class Sample:
     def in_event(self) -> np.ndarray:
         return self.score >= self.level
 
-    def group(self, in_event: bool) -> Group:
+    def group(self, in_event: bool) -> DrawGroup:
         rows = self.in_event == in_event
         weight = normalised(self.log_weight[rows])
-        return Group(self.z[rows].astype(float), weight, self.variance_factor)
+        return DrawGroup(self.z[rows].astype(float), weight, self.variance_factor)
 
     def rows(self, kept: np.ndarray) -> "Sample":
         vectors = {k: replace(v, u=v.u[kept]) for k, v in self.vectors.items() if v.u is not None}

@@ -18,7 +18,7 @@ from ebm_torch.model.inputs.marginals import MAX_Z
 from ebm_torch.model.inputs.quantiles import quiet
 from ebm_torch.results import diagnostics
 from ebm_torch.results.answers.marginals import StoredMarginal, log_masses
-from ebm_torch.results.answers.sample import FEWEST_EFFECTIVE, Group, Sample
+from ebm_torch.results.answers.sample import FEWEST_EFFECTIVE, DrawGroup, Sample
 from ebm_torch.results.answers.vectors import StoredVector
 from ebm_torch.results.curve import Curve
 from ebm_torch.results.exceedance import Z_95, curve_from_draws
@@ -68,7 +68,7 @@ def what_if(
     interval: tuple[float, float],
 ) -> Reweighted:
     """`probability`, `cov` and `interval` are those of the run."""
-    changed, log_ratio, unseen, doubts = _changed(sample, changes)
+    changed, log_ratio, unseen, notes = _changed(sample, changes)
     event, rest = sample.in_event, ~sample.in_event
     # Without data the ratio's mean is 1, and only an event that is not rare gains from the rest.
     as_odds = sample.has_data or probability > 0.5
@@ -80,7 +80,7 @@ def what_if(
         log_total = np.logaddexp(log_event, np.log1p(-probability) + sides[1].log_mean)
     elif as_odds:
         log_total = log_event
-    warnings = doubts + [text for side in sides if (text := side.complaint())]
+    warnings = notes + [text for side in sides if (text := side.complaint())]
     new = float(np.exp(min(log_event - log_total, 0))) if log_event > -np.inf else 0.0
     if new > 0.5 and not as_odds:
         warnings.append(diagnostics.what_if_not_rare())
@@ -114,7 +114,7 @@ def what_if(
 class _Side:
     """The mean of the density ratio over one group of draws, and how far to trust it."""
 
-    def __init__(self, group: Group, log_ratio: np.ndarray, place: str) -> None:
+    def __init__(self, group: DrawGroup, log_ratio: np.ndarray, place: str) -> None:
         self.group, self.place = group, place
         with quiet():
             terms = np.log(group.weight) + log_ratio
@@ -146,11 +146,11 @@ def _pareto_k(weight: np.ndarray) -> float:
 def _changed(
     sample: Sample, changes: Mapping[str, Any]
 ) -> tuple[Sample, np.ndarray, dict[str, float], list[str]]:
-    """The sample with new marginals and scores, log r, each input's unexplored mass, and doubts."""
+    """The sample with new marginals and scores, log r, each input's unexplored mass, and notes."""
     if not isinstance(changes, Mapping):
         raise TypeError(f"what_if takes a dict of distributions by name, got {changes!r:.80}")
     z, kind, marginals = sample.z.astype(float), sample.kind.copy(), list(sample.marginals)
-    log_ratio, unseen, doubts = np.zeros(len(z)), {}, []
+    log_ratio, unseen, notes = np.zeros(len(z)), {}, []
     singles: list[tuple[int, Any]] = []
     wholes, times = [], np.zeros(len(kind), dtype=int)
     for name, distribution in changes.items():
@@ -161,7 +161,7 @@ def _changed(
             if vector and vector.law:
                 gain, inside = vector.log_ratio(_law(vector, distribution), z[:, where])
                 log_ratio += gain
-                doubts += [] if inside else [diagnostics.what_if_other_modes(name)]
+                notes += [] if inside else [diagnostics.what_if_other_modes(name)]
                 wholes.append(where)
             else:
                 columns = range(where.start, where.stop)
@@ -202,7 +202,7 @@ def _changed(
     }
     parts: dict[str, Any] = {"kind": kind, "tied": tied, "marginals": marginals, "vectors": vectors}
     changed = replace(sample, z=z.astype(np.float32), **parts)
-    return changed, log_ratio + before - after, unseen, doubts
+    return changed, log_ratio + before - after, unseen, notes
 
 
 def _law(vector: StoredVector, given: Any) -> Any:

@@ -15,7 +15,7 @@ import torch
 from scipy import stats
 
 from ebm_torch import Problem, Result, RunFolderError, estimate, read_calls
-from ebm_torch.errors import Strayed
+from ebm_torch.errors import ReplayDiverged
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.reuse.snapshot import load_sources, save_sources
 from ebm_torch.evaluation.reuse.source import Source
@@ -113,7 +113,7 @@ def test_a_run_that_started_afresh_survives_damage_on_either_side_of_that(made, 
         with Evaluator(PROBLEM, 200, run_dir=tmp_path, resume=True) as evaluator:
             try:
                 found = evaluator(u)
-            except Strayed as strayed:
+            except ReplayDiverged as strayed:
                 evaluator.restart(strayed)
                 found = evaluator(u)
             assert torch.equal(found.score, u.sum(1))

@@ -14,7 +14,7 @@ import torch
 from scipy import stats
 
 from ebm_torch import GaussianLikelihood, Problem, RunFolderError, read_calls
-from ebm_torch.errors import Strayed
+from ebm_torch.errors import ReplayDiverged
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.reuse import gradients as reused
 from ebm_torch.evaluation.reuse.snapshot import load_sources
@@ -95,7 +95,7 @@ def test_a_run_that_starts_afresh_keeps_its_gradients(tmp_path):
     with opened(tmp_path) as evaluator:
         expected = evaluator.with_gradients(U[:3])[1]
     with opened(tmp_path, resume=True) as evaluator:
-        with pytest.raises(Strayed) as strayed:
+        with pytest.raises(ReplayDiverged) as strayed:
             evaluator.with_gradients(U[4:])
         with pytest.warns(UserWarning, match="starts afresh"):
             evaluator.restart(strayed.value)

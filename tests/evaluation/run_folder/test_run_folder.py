@@ -24,7 +24,7 @@ from ebm_torch import (
     estimate,
     read_calls,
 )
-from ebm_torch.errors import Strayed
+from ebm_torch.errors import ReplayDiverged
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.run_folder import folder as run_folder
 from ebm_torch.evaluation.run_folder import lock, manifest
@@ -396,7 +396,7 @@ def test_the_calls_set_aside_are_offered_to_the_method(folder, normal):
     with Evaluator(WITH_DATA, 100, run_dir=folder) as evaluator:
         found = evaluator(u)
     with Evaluator(WITH_DATA, 100, run_dir=folder, resume=True) as evaluator:
-        with pytest.raises(Strayed) as caught:
+        with pytest.raises(ReplayDiverged) as caught:
             evaluator(-u)
         with pytest.warns(UserWarning, match="count against the budget"):
             evaluator.restart(caught.value)
@@ -460,6 +460,6 @@ def test_points_that_differ_by_rounding_are_served_and_others_are_not(
             score = torch.cat([evaluator(part).score for part in u.split([1, 199])])
             torch.testing.assert_close(score, problem.to_physical(u)[:, 0], rtol=1e-10, atol=1e-10)
         else:
-            with pytest.raises(Strayed, match="from call 0 on"):
+            with pytest.raises(ReplayDiverged, match="from call 0 on"):
                 evaluator(u[:1])
     assert bench.spent() == 0

@@ -1,4 +1,4 @@
-"""The direct route's estimate, from batches of stratified draws, and the doubts about it."""
+"""The direct route's estimate, from batches of stratified draws, and its warnings."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from ebm_torch.sampling.weights import thin
 
 # Larger batches are better stratified, so they count for more than their size.
 _SIZE_EXPONENT = 1.5
-_WITNESSES = 1000  # draws by which earlier batches are rated; the rating need only be rough
+_RATING_DRAWS = 1000  # draws by which earlier batches are rated; the rating need only be rough
 _NEW_MODE_SHARE = 0.05  # less than this hardly moves the estimate
 LEAST_EFFECTIVE_SIZE = 30  # the usual least for a normal interval
 CONVINCING_SIZE = 300  # so many even weights outrank any other sign
@@ -68,7 +68,7 @@ def reassess(batches: Sequence[Batch], u: Tensor, generator: torch.Generator) ->
     log_event = latest.log_weight.masked_fill(~latest.in_event, -math.inf)
     if not earlier or not log_event.isfinite().any():
         return list(batches)
-    rows, weight = thin(log_event, _WITNESSES, generator)
+    rows, weight = thin(log_event, _RATING_DRAWS, generator)
     points = u[latest.start + rows]
     log_square = weight.log() + log_event[rows] + latest.law.log_prob(points)
 
@@ -100,7 +100,7 @@ def combine(batches: Sequence[Batch]) -> Estimate:
 
 def _standard_error(batches: Sequence[Batch], influence: Tensor) -> tuple[float, float]:
     """The standard error of the sum of `influence`, and its Satterthwaite degrees of freedom."""
-    # In one dimension all replicates can agree by chance, so one typical draw is always in doubt.
+    # In one dimension all replicates can agree by chance, so one typical draw is always added.
     variance = float(influence.abs().pow(3).sum() / influence.abs().sum())
     uncertainty = 0.0
     for batch, terms in zip(batches, influence.split([len(b) for b in batches]), strict=True):

@@ -24,7 +24,7 @@ from ebm_torch.proposals.proposal import Law, Pooled, Proposal
 from ebm_torch.sampling.moves import log_prior
 
 _SURVEY_SHARE = 0.05  # of the calls left after training; it costs 2.5 % in error
-_SURVEY_ROUNDS = 4  # at most so many rounds' calls, as its worth does not grow with the budget
+_SURVEY_ROUNDS = 4  # at most so many rounds' calls, as its use does not grow with the budget
 _FIRST_BATCH_SHARE = 0.15  # of what is left; doubling gives three batches, the last the largest
 _LEAST_BATCH = 64  # four draws for each replicate
 _REFIT_GROWTH = 1.3  # the posterior's proposal is refitted when the archive has grown by this
@@ -83,8 +83,8 @@ def _size_for_target(
     estimate = combine(batches)
     if estimate.cov <= target_cov:
         few = min(estimate.event_size, estimate.bulk_size) < CONVINCING_SIZE
-        in_doubt = few and check(estimate, batches, search.training_estimate)
-        return drawn if in_doubt else 0
+        is_warned = few and check(estimate, batches, search.training_estimate)
+        return drawn if is_warned else 0
     return round(max(drawn * context.growth(estimate.cov), round_size(context)))
 
 

@@ -103,7 +103,7 @@ class Leads:
             old = ((reused.score >= level) & reused.has_likelihood).nonzero()[:, 0]
             rows, leads = torch.cat([rows, -1 - old]), Chains.concatenate([leads, reused[old]])
         log_target = search.log_target(leads.u, leads.log_likelihood) - log_total
-        fitted = event.mixtures[::2]  # not the twins
+        fitted = event.mixtures[::2]  # not their wider copies
         # Far from the origin a wide part seems to cover everything, so only the means count.
         centres = torch.cat([parts.centres() for parts in fitted if isinstance(parts, Mixture)])
         known: list[Law] = [Mixture.around(centres, search.bulk.frame)]
@@ -127,7 +127,7 @@ class Leads:
 
         Until a probe meets a known mode there may be no end to them, as in a vibration, and many
         that are negligible add up. Each lead then counts as a mode of its own, and no refit of the
-        proposal clears that doubt.
+        proposal clears that warning.
         """
         if not self._followed:
             return float(left > 0)

@@ -58,7 +58,7 @@ _NONLINEAR_ERROR = 0.5
 
 
 @dataclass(frozen=True)
-class State:
+class DirectState:
     """What the search knows, the chains, and any trial."""
 
     search: Search
@@ -79,7 +79,7 @@ class Visits(NamedTuple):
     log_weight: Tensor
 
 
-def start(context: Context, handover: Handover) -> State:
+def start(context: Context, handover: Handover) -> DirectState:
     problem, chains = context.problem, chain_count(context)
     if tuning.LEAST_ROUNDS * chains > context.evaluator.stages[0]:
         raise ValueError(
@@ -93,10 +93,10 @@ def start(context: Context, handover: Handover) -> State:
         fitness=Fitness(table_share=least_table_share(context)),
         edges=cell_edges(problem, context.device),
     )
-    return State(search, None)
+    return DirectState(search, None)
 
 
-def exhausted(context: Context, state: State) -> bool:
+def exhausted(context: Context, state: DirectState) -> bool:
     evaluator, search = context.evaluator, state.search
     if evaluator.remaining == 0 or search.hopeless:
         return True
@@ -109,7 +109,7 @@ def exhausted(context: Context, state: State) -> bool:
     return evaluator.calls >= share * planned
 
 
-def successor(context: Context, state: State) -> Handover | None:
+def successor(context: Context, state: DirectState) -> Handover | None:
     """An emulator for data that are far from linear, or local chains for too many modes."""
     search, model = state.search, state.search.bulk.model
     in_time = len(search.archive.batches) == _LINEAR_BY and may_emulate(context)
@@ -141,7 +141,7 @@ def _may_leave(context: Context, search: Search) -> bool:
     return possible and search.bias is not None and not search.arrived and not search.stalls
 
 
-def move(context: Context, state: State) -> Moves[State]:
+def move(context: Context, state: DirectState) -> Moves[DirectState]:
     before = state.search
     state, (acceptance, highest, visited, log_weight) = _move_chains(context, state)
     search, chains, trial = state.search.advanced(context, highest), state.chains, state.trial
@@ -177,7 +177,7 @@ def move(context: Context, state: State) -> Moves[State]:
 
 
 def finish(
-    context: Context, state: State, history: dict[str, list[float]], stopped_by: str
+    context: Context, state: DirectState, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
     search, archive = state.search, state.search.archive
     if state.chains is None:
@@ -192,7 +192,7 @@ def finish(
     return conclude(context, search, batches, trace, leads.added > _NEW_MODES, noisy)
 
 
-def _move_chains(context: Context, state: State) -> tuple[State, Visits]:
+def _move_chains(context: Context, state: DirectState) -> tuple[DirectState, Visits]:
     """A round of independence moves."""
     evaluator, generator, count = context.evaluator, context.generator, chain_count(context)
     size = round_size(context) * (2 if state.chains is None else 1)
@@ -232,13 +232,13 @@ def _proposal(context: Context, search: Search) -> Proposal:
     )
 
 
-def save(context: Context, state: State) -> dict[str, Any]:
+def save(context: Context, state: DirectState) -> dict[str, Any]:
     saved = pack(state)
     del saved["search"]["archive"]["table"]  # the ledger has these rows
     return saved
 
 
-def load(context: Context, saved: dict[str, Any]) -> State:
+def load(context: Context, saved: dict[str, Any]) -> DirectState:
     archive = saved["search"]["archive"]
     archive = archive | {"table": context.ledger.calls[archive["calls"]]}
-    return unpack(context, State, saved | {"search": saved["search"] | {"archive": archive}})
+    return unpack(context, DirectState, saved | {"search": saved["search"] | {"archive": archive}})

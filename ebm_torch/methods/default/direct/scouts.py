@@ -15,7 +15,7 @@ from ebm_torch.sampling.moves import standard_normal
 
 _STALL_REACH = 1.5  # in s, added to the scouts' reach for each round on a plateau
 _RARE_STATES = 2  # discrete inputs of one scout that take any state alike; more blur the weights
-_SPIKE_CHANCE = 0.3  # for each input; more would drown a switch in the other spikes
+_EXTREME_CHANCE = 0.3  # for each input; more would drown a switch in the other extreme values
 _OUTLIER_SPREADS = (0.3, 0.1)  # of the draws around an outlier, whose mode has unknown width
 
 
@@ -46,8 +46,8 @@ def surveyed(context: Context, search: Search, size: int) -> Search:
     assert search.bias is not None
     level, frame, generator = search.bias.level, search.bulk.frame, context.generator
     z = standard_normal(generator, (size // 2, search.dim), context.device)
-    spiked = torch.rand(z.shape, generator=generator, device=z.device) < _SPIKE_CHANCE
-    z = torch.where(spiked, z.sign() * (level + tuning.SURVEY_BEYOND) + z / 2, z)
+    is_extreme = torch.rand(z.shape, generator=generator, device=z.device) < _EXTREME_CHANCE
+    z = torch.where(is_extreme, z.sign() * (level + tuning.SURVEY_BEYOND) + z / 2, z)
     spread = max(level / 2 + tuning.SURVEY_BEYOND, 1.0)
     wide = Proposal.of(Mixture.spherical(search.dim, spread, context.device, frame))
     search, _ = search.evaluated(context, wide.draw(size - len(z), generator)[0], wide)

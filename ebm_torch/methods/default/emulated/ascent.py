@@ -103,12 +103,12 @@ class Ascent:
         return max(float(scores.diff()), LEAST_ERROR)
 
     @property
-    def luck(self) -> float:
+    def needed_error(self) -> float:
         """The last chains' mean ξ: by how many errors the emulator must be wrong to get there."""
         return float(self.stages[-1].chains.u[:, -1].mean())
 
     @cached_property
-    def doubt(self) -> float:
+    def misclassified(self) -> float:
         """The share of the emulated event that hangs on the emulator's error."""
         chains, log_weight = self.pooled
         inside = chains.score >= 0

@@ -42,7 +42,8 @@ _NO_DESIGN_POINT = 1e3  # where a margin without a slope is put: finite, and of 
 _NO_CHANCE = -1e9  # a log weight; finite, so that some state is left if all have it
 # The event, the way up, the posterior, or else the prior.
 _CANDIDATE_SHARES = (0.6, 0.15, 0.3, 0.05)
-_SHARPENING = 2.0  # an emulator's doubt far from the event would add noise, and foresee nothing
+# An emulator's uncertainty far from the event would add noise, and foresee nothing.
+_SHARPENING = 2.0
 
 Target = Callable[[Tensor], Values]  # the density is the prior times exp(the two values' sum)
 

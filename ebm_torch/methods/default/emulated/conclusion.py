@@ -14,7 +14,10 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal, mended
 from ebm_torch.methods.default.emulated.correction import Correction, combine, correct
-from ebm_torch.methods.default.emulated.strays import with_strays, without_strays
+from ebm_torch.methods.default.emulated.scattered import (
+    with_scattered_failures,
+    without_scattered_failures,
+)
 from ebm_torch.methods.default.route import Context, Finding
 from ebm_torch.results import diagnostics
 from ebm_torch.results.curve import Curve
@@ -40,7 +43,7 @@ _LARGEST_EMULATED_COV = 0.25  # beyond this, the variance of so few calls is its
 # A variance of its log at which rare calls weigh most; it halves that limit.
 _ROUGH_LIKELIHOOD = 6.0
 _LARGEST_SURPRISE = 0.15  # the share of the estimate from calls that the emulator held safe
-_STRAY_SHARE = 0.01  # of the calls in the event; a network misses a few in a thousand anywhere
+_TOLERATED_SHARE = 0.01  # of the calls in the event; a network misses a few in a thousand anywhere
 _SURPRISING = 4.0  # errors; chance gives one call in 30,000
 _LEAST_MISS = 0.5  # in s; a smaller miss moves a mode's edge and does not hide it
 _FITS_THE_DATA = 0.4  # a call's relevance; below it, its misfit is over six times the tolerated one
@@ -52,9 +55,9 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
     as_ratio = problem.has_data or ascent.level < 1  # a common event's complement counts as well
     batches = _correct(context, ascent, as_ratio) if arrived else []
     finding = _estimated(
-        context, ascent, [without_strays(ascent, b) for b in batches], as_ratio, trace
+        context, ascent, [without_scattered_failures(ascent, b) for b in batches], as_ratio, trace
     )
-    finding = with_strays(context, ascent, finding)
+    finding = with_scattered_failures(context, ascent, finding)
     warnings = finding.warnings + _unseen(context, ascent, finding.probability)
     if finding.draws is not None:
         warnings += _unexplained(context, ascent, trained_on)
@@ -82,7 +85,7 @@ def _estimated(
     extras |= {"failures_foreseen": ascent.surrogate.failures_foreseen}
     if not problem.has_data and ascent.surrogate.has_units and outside.sum() < _FEW_OUTSIDE:
         extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
-    warnings = _doubts(context, ascent, estimate, prediction.confidence, outside)
+    warnings = _warnings(context, ascent, estimate, prediction.confidence, outside)
     details = {"tail_estimate": _emulated(context, ascent), "effective_size": estimate.event_size}
     figures = estimate.probability, estimate.cov, estimate.interval
     return Finding(*figures, warnings, draws, estimate.log_evidence, trace, details, extras)
@@ -92,7 +95,7 @@ def _correct(context: Context, ascent: Ascent, as_ratio: bool) -> list[Correctio
     if not (evaluator := context.evaluator).remaining:
         return []
     proposal = fit_proposal(context, ascent)
-    per_call = _CALL_VARIANCE + ascent.doubt + ascent.surrogate.likelihood_variance
+    per_call = _CALL_VARIANCE + ascent.misclassified + ascent.surrogate.likelihood_variance
     largest = max(_LARGEST_BATCH, -(-evaluator.stage_budget // _MOST_BATCHES))
     batches: list[Correction] = []
     while size := min(evaluator.remaining, largest):
@@ -143,7 +146,7 @@ def _without_estimate(context: Context, ascent: Ascent, trace: Trace) -> Finding
     return Finding(probability, math.inf, (0.0, 1.0), [warning], trace=trace)
 
 
-def _doubts(
+def _warnings(
     context: Context, ascent: Ascent, estimate: Estimate, confidence: Tensor, outside: Tensor
 ) -> list[str]:
     warnings = []
@@ -177,10 +180,10 @@ def _unseen(context: Context, ascent: Ascent, probability: float) -> list[str]:
     return warnings
 
 
-def _unexplained(context: Context, ascent: Ascent, taught: Calls) -> list[str]:
-    """Warns of calls in or near the event that the emulator was taught, and still holds safe."""
+def _unexplained(context: Context, ascent: Ascent, trained_on: Calls) -> list[str]:
+    """Warns of calls in or near the event that the emulator was fitted to, and still holds safe."""
     surrogate, unit = ascent.surrogate, ascent.unit
-    calls = Examples.of(context.problem, taught)
+    calls = Examples.of(context.problem, trained_on)
     margin, error, _ = surrogate.predict(calls.u)
     true = surrogate.true_margin(calls.excess, margin).clamp(max=0)
     tolerance = (_SURPRISING * error).clamp(min=_LEAST_MISS * unit)
@@ -190,8 +193,8 @@ def _unexplained(context: Context, ascent: Ascent, taught: Calls) -> list[str]:
     missed = (true - margin > tolerance - _MISS_PER_MARGIN * true) & ~calls.impossible
     if surrogate.data is not None:
         missed &= (matters > _FITS_THE_DATA) | ~calls.possible
-    missed &= ~taught.failed | surrogate.failures_cluster
-    if missed.sum() <= _STRAY_SHARE * (true == 0).sum():
+    missed &= ~trained_on.failed | surrogate.failures_cluster
+    if missed.sum() <= _TOLERATED_SHARE * (true == 0).sum():
         return []
     return [diagnostics.unexplained_calls(int(missed.sum()))]
 

@@ -34,16 +34,17 @@ _LEAST_STRATUM = 2  # calls, since its variance comes from their differences
 _FEWEST_EMULATED_FREEDOM = 5  # degrees: one odd call is not all that is known of the variance
 _WIDE_ERRORS, _WIDE_MARGIN = 3.0, 0.3  # the defensive band: times the error, and at least this in s
 # Relative shares of the correcting calls
-_DOUBT_CALLS = 0.5  # where they lower the variance most, if the emulator's errors are as it says
+# Where they lower the variance most, if the emulator's errors are as it says.
+_UNCERTAIN_CALLS = 0.5
 _EVENT_CALLS = 0.25  # in proportion to the emulated event, so that no call there can weigh much
 _RULED_OUT_CALLS = 0.08  # on events that the emulated data rule out, to check that they do
 _BAND_CALLS = 0.12  # just outside the event; what they find there then counts at a bounded weight
 _CURVE_CALLS = 0.16  # on the way up: a few for each decade of the exceedance curve
 _EVIDENCE_CALLS = 0.55  # on the posterior, for the easier of the ratio's two sums
 # Of all of them, with data: a few for each decade, at 3 % more error elsewhere.
-_FRINGE_CALLS = 0.06
-_FRINGE = 0.02  # of the posterior; so small a share adds little error, however its calls fall
-_FRINGE_DEPTH = 1e-4  # of the posterior; a thinner part matters only if the emulator is 5 nats off
+_TAIL_CALLS = 0.06
+_TAIL_SHARE = 0.02  # of the posterior; so small a share adds little error, however its calls fall
+_TAIL_DEPTH = 1e-4  # of the posterior; a thinner part matters only if the emulator is 5 nats off
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,10 @@ def correct(
 ) -> Correction:
     """Calls `size` candidates, spread evenly along the emulator's confidence in each stratum."""
     rows, log_chances = [], []
-    for members, worth, count in _strata(context, ascent, candidates, size, as_ratio):
+    for members, priority, count in _strata(context, ascent, candidates, size, as_ratio):
         if count:
-            log_worth = worth[members].clamp(min=1e-100).log()
-            log_chance = (log_worth - log_bar(log_worth, count)).clamp(max=0)
+            log_priority = priority[members].clamp(min=1e-100).log()
+            log_chance = (log_priority - log_bar(log_priority, count)).clamp(max=0)
             picked = pivotal_sample(log_chance.exp(), context.generator)
             rows.append(members[picked])
             log_chances.append(log_chance[picked])
@@ -100,36 +101,36 @@ def correct(
 def _strata(
     context: Context, ascent: Ascent, candidates: Candidates, size: int, as_ratio: bool
 ) -> list[tuple[Tensor, Tensor, int]]:
-    """Each stratum's members, the worth of a call at every candidate, and its number of calls.
+    """Each stratum's members, the priority of a call at every candidate, and its number of calls.
 
     Candidates that are surely in the event add no variance unless the emulator is wrong, which
-    leaves most calls for where it may be. The posterior's fringe is where the emulated likelihood
+    leaves most calls for where it may be. The posterior's tail is where the emulated likelihood
     is least known. With calls of its own, an error there cannot give one call most of the evidence.
     """
     confidence, order = candidates.prediction.confidence.sort(descending=True)
-    worth, sure_worth = _worth(context, ascent, candidates, as_ratio)
+    priority, sure_priority = _priority(context, ascent, candidates, as_ratio)
     strata, least = [], _LEAST_STRATUM
-    if context.problem.has_data and (count := round(_FRINGE_CALLS * size)) >= least:
-        fringe, fringe_worth = _fringe(candidates)
-        if count <= fringe.sum() <= len(order) - size:
-            strata.append((order[fringe[order]], fringe_worth, count))
-            confidence, order = confidence[~fringe[order]], order[~fringe[order]]
+    if context.problem.has_data and (count := round(_TAIL_CALLS * size)) >= least:
+        tail, tail_priority = _posterior_tail(candidates)
+        if count <= tail.sum() <= len(order) - size:
+            strata.append((order[tail[order]], tail_priority, count))
+            confidence, order = confidence[~tail[order]], order[~tail[order]]
             size -= count
 
     sure = int((confidence >= _SURE).sum()) * (size >= 2 * least)
-    share = float(worth[order[:sure]].sum() / worth[order].sum())
+    share = float(priority[order[:sure]].sum() / priority[order].sum())
     count = min(max(round(size * share), least), size - least, sure)
     count = max(count, size - (len(order) - sure), 0)
-    return [(order[:sure], sure_worth, count), (order[sure:], worth, size - count), *strata]
+    return [(order[:sure], sure_priority, count), (order[sure:], priority, size - count), *strata]
 
 
-def _fringe(candidates: Candidates) -> tuple[Tensor, Tensor]:
-    """The least dense candidates far from the event, and a worth that is even over decades."""
+def _posterior_tail(candidates: Candidates) -> tuple[Tensor, Tensor]:
+    """The least dense candidates far from the event, and a priority that is even over decades."""
     weight, (margin, _, log_likelihood) = candidates.log_weight.softmax(0), candidates.prediction
     thinner = _log_tail(weight.log(), -log_prior(candidates.u) - log_likelihood).exp()
-    far = _log_tail(weight.log(), margin).exp() > _FRINGE
+    far = _log_tail(weight.log(), margin).exp() > _TAIL_SHARE
     safe = candidates.prediction.confidence < -_SURE
-    return (thinner < _FRINGE) & far & safe, weight / (thinner + _FRINGE_DEPTH)
+    return (thinner < _TAIL_SHARE) & far & safe, weight / (thinner + _TAIL_DEPTH)
 
 
 def _log_tail(log_weight: Tensor, value: Tensor) -> Tensor:
@@ -138,7 +139,7 @@ def _log_tail(log_weight: Tensor, value: Tensor) -> Tensor:
     return running_log_sum(log_weight[order])[order.argsort()]
 
 
-def _worth(
+def _priority(
     context: Context, ascent: Ascent, candidates: Candidates, as_ratio: bool
 ) -> tuple[Tensor, Tensor]:
     """Each candidate's share of the calls, and the part of it that is for the event's sake.
@@ -159,23 +160,23 @@ def _worth(
         log_weight,
     ]
     shares = [
-        _DOUBT_CALLS,
+        _UNCERTAIN_CALLS,
         _EVENT_CALLS,
         _RULED_OUT_CALLS * context.problem.has_data,
         _BAND_CALLS,
         _CURVE_CALLS,
         _EVIDENCE_CALLS * as_ratio,
     ]
-    worth = margin.new_tensor(shares)[:, None] * torch.stack(aims).softmax(1)
-    return worth.sum(0), worth[:3].sum(0)
+    priority = margin.new_tensor(shares)[:, None] * torch.stack(aims).softmax(1)
+    return priority.sum(0), priority[:3].sum(0)
 
 
 def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Estimate:
     """The batches' mean, with the variance of both the calls and the candidates.
 
     That of the calls comes from the differences between neighbours in a stratum (Wolter, 2007,
-    chapter 8). Few calls can all agree by chance, so the emulator's own doubt counts as well, and
-    part of one call is always taken to be in doubt. A call counts for at most the whole estimate
+    chapter 8). Few calls can all agree by chance, so the emulator's own variance counts too, and
+    part of one call is always taken to be uncertain. A call counts for at most the whole estimate
     there, since an interval does not depend on the size of a one-in-a-million surprise.
     """
     total = sum(len(batch.u) for batch in batches)
@@ -185,14 +186,14 @@ def combine(batches: Sequence[Correction], level: float, as_ratio: bool) -> Esti
     foreseen = torch.cat([(b.emulated[0] - b.emulated[1]) * len(b.u) / total for b in batches])
     confidence = torch.cat([batch.prediction.confidence for batch in batches])
     stratum = torch.cat([b.stratum * len(batches) + index for index, b in enumerate(batches)])
-    log_doubt = log_ndtr(confidence) + log_ndtr(-confidence)
+    log_variance = log_ndtr(confidence) + log_ndtr(-confidence)
     free = sum((len(batch.u) / total) ** 2 * batch.free_variance for batch in batches)
 
     def standard_error(influence: Tensor, log_share: Tensor, rest: float) -> tuple[float, float]:
         influence = influence - foreseen / (1 if as_ratio else rest)
         steps = (influence.diff() * (stratum.diff() == 0)).square() / 2
         seen = float(steps.sum())
-        expected = float((2 * log_share.clamp(max=0) + log_doubt).logsumexp(0).exp()) / rest**2
+        expected = float((2 * log_share.clamp(max=0) + log_variance).logsumexp(0).exp()) / rest**2
         unseen = ((tuning.UNSEEN_CALLS / total) ** 2 + free) / rest**2
         variance = max(seen, (seen + expected) / 2) + unseen
         freedom = variance**2 / float(steps.square().sum() + 1e-300)  # Satterthwaite's

@@ -18,7 +18,8 @@ from ebm_torch.sampling.weights import resample
 
 # Where a round's calls go. Shares are relative, and those of the data count only with data.
 _THRESHOLD_SHARE = 0.2  # all along the threshold, so that no stretch of it goes unchecked
-_DOUBT_SHARE = 0.3  # where most probability may be on the wrong side, which halves errors at kinks
+# Where most probability may be on the wrong side, which halves errors at kinks.
+_UNCERTAIN_SHARE = 0.3
 _SCOUT_SHARES_OF_ROUND = (0.125, 1.5)  # without data: a fifth of a round, or 3/4 on a plateau
 _LEAD_SHARE_OF_ROUND = 0.4  # when there are leads: nearly as much as for all that the chains hold
 _EMULATED_STALL_REACH = 0.5  # in s, each round on a plateau; longer steps would overshoot its edge
@@ -30,12 +31,12 @@ _WIDEST_WITH_DATA = 1.3  # with data the posterior comes first, and that seldom 
 _SCOUT_BEYOND = 0.7  # in s; with few inputs, a scout that far past the level meets a wide arc of it
 _WHOLE_LEAP_INPUTS = 5  # with more inputs, a whole difference of two states leaves the posterior
 _FARTHEST_LEAP = 1.1  # times the farthest state's distance; beyond, the prior has little mass
-_MOST_CHALLENGED = 64  # margins in a round, the nearest to their thresholds
-_MOST_CHECKED_STRAYS = 4  # failed calls; more show by themselves whether they lie together
+_MOST_UNMET = 64  # margins in a round, the nearest to their thresholds
+_MOST_CHECKED_FAILURES = 4  # failed calls; more show by themselves whether they lie together
 _BESIDE = 0.1  # in u: a call this near a failed one fails too if the cause is the place
-# States to choose calls among: so many for each call, and at least so many. Doubt is rare, and so
-# is judged on more. The doubtful are fewer, so that spreading them out does not dilute it.
-_POOL, _JUDGED_POOL, _DOUBTFUL_POOL = (4, 1000), (4, 2000), (2, 200)
+# States to choose calls among: so many for each call, and at least so many. Few states may be
+# misclassified, so more are searched for those, and the fewer that are kept are the likeliest ones.
+_POOL, _SEARCHED_POOL, _UNCERTAIN_POOL = (4, 1000), (4, 2000), (2, 200)
 _SCOUT_POOL = 8  # directions for each scout; one of them is then far from all earlier ones
 _REPULSION = 4  # a state's chance is this power of its distance; the very farthest are outliers
 _MOST_SPREAD_OUT = 150  # calls in a group; more cover their region well enough at random
@@ -80,11 +81,11 @@ def next_points(
         return chains.u[pool(log_chance), :-1]
 
     near = even - ((s - level) / _THRESHOLD_WIDTH).square() / 2
-    rows = pool(near, _JUDGED_POOL)
+    rows = pool(near, _SEARCHED_POOL)
     u, confidence = chains.u[rows, :-1], ascent.surrogate.predict(chains.u[rows, :-1]).confidence
-    log_doubt = (log_weight - near)[rows] + torch.special.log_ndtr(-confidence.abs())
-    doubtful = u[pool(log_doubt, _DOUBTFUL_POOL)]
-    pools = [(_THRESHOLD_SHARE, states(near)), (_DOUBT_SHARE, doubtful)]
+    log_misclassified = (log_weight - near)[rows] + torch.special.log_ndtr(-confidence.abs())
+    uncertain = u[pool(log_misclassified, _UNCERTAIN_POOL)]
+    pools = [(_THRESHOLD_SHARE, states(near)), (_UNCERTAIN_SHARE, uncertain)]
     if len(leads):
         pools.append((_LEAD_SHARE_OF_ROUND, leads.unique(dim=0)))
     if ascent.surrogate.data is not None:
@@ -97,8 +98,8 @@ def next_points(
     surrogate = ascent.surrogate
     left += _SCOUT_SHARES_OF_ROUND[stalls > 0 or seeking] * (surrogate.data is None)
     first, last = len(called), len(called) + count
-    challenges = _challenges(context, ascent, level)[: max(count // 3, 1)]
-    checks = torch.cat([_checks(context, ascent, u), challenges])[: count // 2]
+    unmet = _toward_unmet_margins(context, ascent, level)[: max(count // 3, 1)]
+    checks = torch.cat([_checks(context, ascent, u), unmet])[: count // 2]
     last -= len(checks)
     for share, points in pools:
         size = round((last - len(called)) * share / left)
@@ -115,15 +116,19 @@ def next_points(
 
 def _checks(context: Context, ascent: Ascent, near: Tensor) -> Tensor:
     """Points in states that were never called, and beside failed calls that stand alone."""
-    states, strays, generator = ascent.surrogate.states, ascent.surrogate.strays, context.generator
+    states, scattered, generator = (
+        ascent.surrogate.states,
+        ascent.surrogate.scattered,
+        context.generator,
+    )
     called = context.known_calls().u
-    if len(strays) > _MOST_CHECKED_STRAYS:
-        strays = strays[:0]
-    step = _BESIDE * normalize(standard_normal(generator, strays.shape, near.device), dim=1)
-    lonely = (torch.cdist(strays, called) < 2 * _BESIDE).sum(1) < 2
+    if len(scattered) > _MOST_CHECKED_FAILURES:
+        scattered = scattered[:0]
+    step = _BESIDE * normalize(standard_normal(generator, scattered.shape, near.device), dim=1)
+    lonely = (torch.cdist(scattered, called) < 2 * _BESIDE).sum(1) < 2
     missing = states.missing(called, tuning.UNCALLED_SHARE * ndtr(-ascent.level))
     if not missing.any():
-        return (strays + step)[lonely]
+        return (scattered + step)[lonely]
     wanted, state = (missing * states.mass).sort(1, descending=True)
     u = near[
         torch.randint(
@@ -131,10 +136,10 @@ def _checks(context: Context, ascent: Ascent, near: Tensor) -> Tensor:
         )
     ]
     state = state.T[: len(u)].where(wanted.T[: len(u)] > 0, states.at(u))
-    return torch.cat([(strays + step)[lonely], states.placed(u, state, 0.5 + 0 * state.to(u))])
+    return torch.cat([(scattered + step)[lonely], states.placed(u, state, 0.5 + 0 * state.to(u))])
 
 
-def _challenges(context: Context, ascent: Ascent, level: float) -> Tensor:
+def _toward_unmet_margins(context: Context, ascent: Ascent, level: float) -> Tensor:
     """For each margin or piece that no call has met, a point up its slope and past the level.
 
     Beyond the values seen so far a scale is a guess, so the emulator cannot rule such a one out.
@@ -148,7 +153,7 @@ def _challenges(context: Context, ascent: Ascent, level: float) -> Tensor:
         return fit.emulator(surrogate.points(u).seen_by(fit.emulator)) + fit.centre
 
     best, row = outputs(calls.u).max(0)
-    unmet = best.argsort(descending=True)[int((best >= 0).sum()) :][:_MOST_CHALLENGED]
+    unmet = best.argsort(descending=True)[int((best >= 0).sum()) :][:_MOST_UNMET]
     if not len(unmet):
         return calls.u[:0]
     u = start = calls.u[row[unmet]]

@@ -16,7 +16,7 @@ _FRAME_RANK, _PART_RANK = 64, 14  # directions with a covariance of their own, o
 _MOST_PARTS = 48
 _POINTS_PER_NUMBER = 4  # chains for each number that is fitted
 _EM_STEPS = 12
-_TWINS = ((0.75, 0.3), (0.2, 2.0), (0.05, 6.0))  # a share, and by how much it is wider
+_COPIES = ((0.75, 0.3), (0.2, 2.0), (0.05, 6.0))  # a share, and by how much it is wider
 
 
 def informed_frame(u: Tensor, gradient: Tensor) -> Frame:
@@ -49,8 +49,8 @@ def fit_informed(u: Tensor, gradient: Tensor, frame: Frame, generator: torch.Gen
     stretch, turn = torch.linalg.eigh(covariance)
     basis, mean = axes @ turn, mean @ axes.T
     mixture = Mixture(share, mean, torch.ones_like(mean), basis, stretch, basis[:, :, 0], frame)
-    twins = (replace(mixture, stretch=stretch * (1 + w / math.sqrt(rank))) for _, w in _TWINS)
-    return Proposal(tuple(share for share, _ in _TWINS), tuple(twins))
+    copies = (replace(mixture, stretch=stretch * (1 + w / math.sqrt(rank))) for _, w in _COPIES)
+    return Proposal(tuple(share for share, _ in _COPIES), tuple(copies))
 
 
 def tangent_planes(u: Tensor, normal: Tensor, frame: Frame | None) -> Proposal:

@@ -23,10 +23,10 @@ from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.results import diagnostics
 
 # Errors by which the event lies beyond the emulator's: 1 call in 100 would hit it.
-_USELESS_LUCK = 2.3
+_USELESS_ERROR = 2.3
 _USELESS_POWER = 0.15  # of the likelihood; the correcting calls could not make up the rest
 _USELESS_ROUNDS = 2  # in a row; in one, the calls may only be mending a false mode
-_PROBATION_SHARE = 0.4  # of the training calls, before an emulator is given up
+_TRIED_SHARE = 0.4  # of the training calls, before an emulator is given up
 _EMULATOR_SHARE = 0.65  # of the calls at most; the rest is enough to correct it to a few per cent
 _LEAST_PLANNED, _PLANNED_PER_INPUT = 200, 100  # calls with target_cov, for each emulator to settle
 _PLANE_PER_INPUT, _PLANE_SPARE = 1.5, 6  # calls for a linear fit, with some left to judge it by
@@ -34,17 +34,17 @@ _PLANE_PER_INPUT, _PLANE_SPARE = 1.5, 6  # calls for a linear fit, with some lef
 # calls will fill a Gaussian process, since each fit is then slow and each round large.
 _EMULATOR_ROUNDS = (9, 7)
 _MOST_ROUNDS = 20  # with the correcting batches, workers then wait for one another about 25 times
-_LEAST_EMULATED_ROUND = 3  # calls: one each for the threshold, the doubt and the rest
+_LEAST_EMULATED_ROUND = 3  # calls: one each for the threshold, the uncertain and the rest
 _EMULATED_CHAINS = (256, 384)  # they start afresh each round, so a mode that they lose comes back
 _CHAINS_PER_CALL = 0.1  # of the budget: a few states in each stage for each call of a round
 _FINAL_CHAINS = 768  # for the estimate: a mode with 1 % of the probability holds about eight
 _FIRST_DESIGN_LEVEL = 2.0  # in s, before anything is known: the first design reaches about this far
 _TRUSTED_CLIMB = 3.5  # in s, each round; farther out an emulator is only a guess
-_HOPELESS_LUCK = 2 * _USELESS_LUCK  # errors; a level that needs so many is not raised further
+_HOPELESS_ERROR = 2 * _USELESS_ERROR  # errors; a level that needs so many is not raised further
 _STEIN_STATES = 64  # more would be relatives, and reject a V that is good enough to sample under
-_SETTLED_DOUBT = 0.05  # the share of the event that the emulator may have on the wrong side
+_SETTLED_SHARE = 0.05  # the share of the event that the emulator may have on the wrong side
 _SETTLED_VARIANCE = 0.1  # of the log-likelihood's error; it adds this to each call's variance
-_NEGLIGIBLE_DOUBT = 0.03  # of both together; further training would gain less than its calls do
+_NEGLIGIBLE_ERROR = 0.03  # of both together; further training would gain less than its calls do
 # Calls, of which a dozen far ones would show any mode as near as the event.
 _ENOUGH_TO_EXPLORE = 300
 _AT_THRESHOLD = 3  # at least one call in so many lies on the threshold, and those come first
@@ -54,13 +54,13 @@ _USUALLY_SOUGHT = 0.25  # what a call of an ordinary round counts for in that
 
 
 @dataclass(frozen=True)
-class State:
+class EmulatedState:
     """What is known after a round.
 
     Attributes:
         planned: The calls that this route plans with, and `first_call` the count when it began.
         points: Where the next round calls the model.
-        luck, unit: Those of the last `Ascent`.
+        needed_error, unit: Those of the last `Ascent`.
         useless_rounds: Rounds in a row after which the emulator was of no use.
         stalls: Rounds in a row in which the level did not rise, though short of the event.
         sought: Calls that looked for other ways of failing. `seeking` if most of `points` do.
@@ -72,7 +72,7 @@ class State:
     rounds: int = 0
     surrogate: Surrogate | None = None
     bias: Bias | None = None
-    luck: float = 0.0
+    needed_error: float = 0.0
     unit: float = 1.0
     useless_rounds: int = 0
     stalls: int = 0
@@ -80,7 +80,7 @@ class State:
     seeking: bool = False
 
 
-def start(context: Context, handover: Handover) -> State:
+def start(context: Context, handover: Handover) -> EmulatedState:
     evaluator, problem = context.evaluator, context.problem
     capacity = (_template(context) or Emulator).capacity
     most = int(capacity / _EMULATOR_SHARE)
@@ -95,10 +95,12 @@ def start(context: Context, handover: Handover) -> State:
     size = math.ceil(max(tuning.FIRST_DESIGN_SHARE * planned, for_a_plane))
     known = context.known_calls()
     size -= int((known.possible | known.impossible).sum())
-    return State(planned, evaluator.calls - made, design.first_points(context, max(size, 0)))
+    return EmulatedState(
+        planned, evaluator.calls - made, design.first_points(context, max(size, 0))
+    )
 
 
-def exhausted(context: Context, state: State) -> bool:
+def exhausted(context: Context, state: EmulatedState) -> bool:
     if state.bias is None:
         return False
     if (
@@ -114,17 +116,17 @@ def exhausted(context: Context, state: State) -> bool:
     )
 
 
-def successor(context: Context, state: State) -> Handover | None:
+def successor(context: Context, state: EmulatedState) -> Handover | None:
     """Gives up an emulator that learns too little, if the run chose it and calls are left."""
     useless = state.useless_rounds >= _USELESS_ROUNDS
-    tried = _spent(context, state) >= _PROBATION_SHARE * _EMULATOR_SHARE
+    tried = _spent(context, state) >= _TRIED_SHARE * _EMULATOR_SHARE
     allowed = context.options.emulator == "auto" and context.options.local_move != "none"
     enough = context.evaluator.remaining >= tuning.EMULATED_BELOW
     return Handover("local") if useless and tried and allowed and enough else None
 
 
 @torch.no_grad()
-def move(context: Context, state: State) -> Moves[State]:
+def move(context: Context, state: EmulatedState) -> Moves[EmulatedState]:
     points, before = state.points[: context.evaluator.remaining], state.bias
     is_tested = state.surrogate is not None
     errors = _call(context, state.surrogate, points)
@@ -146,18 +148,18 @@ def move(context: Context, state: State) -> Moves[State]:
     ascent = Ascent.start(context, surrogate, _chain_count(context, state))
     ascent = ascent.under(context, before) if before else ascent
     # Levels that only a wrong emulator reaches are not worth the climb.
-    highest = level + _TRUSTED_CLIMB * (state.luck < _HOPELESS_LUCK)
+    highest = level + _TRUSTED_CLIMB * (state.needed_error < _HOPELESS_ERROR)
     ascent, bias, kl = yield from climb(context, ascent, highest)
     last = ascent.stages[-1]
     stalled = not bias.arrived and bias.level < level + tuning.SETTLED_CHANGE
-    useless = ascent.luck > _USELESS_LUCK or surrogate.power < _USELESS_POWER
+    useless = ascent.needed_error > _USELESS_ERROR or surrogate.power < _USELESS_POWER
     state = replace(
         state,
         rounds=state.rounds + 1,
         surrogate=surrogate,
         bias=bias,
         sought=state.sought + len(points) * (1 if state.seeking else _USUALLY_SOUGHT),
-        luck=ascent.luck,
+        needed_error=ascent.needed_error,
         unit=ascent.unit,
         useless_rounds=(state.useless_rounds + 1) * useless,
         stalls=(state.stalls + 1) * stalled,
@@ -165,9 +167,9 @@ def move(context: Context, state: State) -> Moves[State]:
     size, leads = _round_size(context, state), followed_leads(context, ascent)
     # Once the known event is settled, calls are better spent on looking for another part of it.
     seeking = not context.problem.has_data and state.sought < _ENOUGH_SOUGHT
-    settled = ascent.doubt < _SETTLED_DOUBT and _found_event(context, state)
+    settled = ascent.misclassified < _SETTLED_SHARE and _found_event(context, state)
     seeking &= settled or bool(_unsought(context, state))
-    precise = ascent.doubt + surrogate.likelihood_variance < _NEGLIGIBLE_DOUBT
+    precise = ascent.misclassified + surrogate.likelihood_variance < _NEGLIGIBLE_ERROR
     if precise and settled and not len(leads):  # the next calls only check it, in whatever order
         size = max(size, min(2 * size, _still_to_check(context, state, seeking)))
     points = design.next_points(context, ascent, bias.level, state.stalls, leads, size, seeking)
@@ -195,7 +197,7 @@ def move(context: Context, state: State) -> Moves[State]:
 
 @torch.no_grad()
 def finish(
-    context: Context, state: State, history: dict[str, list[float]], stopped_by: str
+    context: Context, state: EmulatedState, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
     if state.surrogate is None:  # stopped just after a hand-over, or a change of subspace
         state = _without_training(move(context, state))
@@ -215,7 +217,7 @@ def finish(
     return finding
 
 
-def turned(context: Context, state: State, subspace: Subspace) -> State:
+def turned(context: Context, state: EmulatedState, subspace: Subspace) -> EmulatedState:
     """Goes over to another subspace, in which the emulators start afresh. V stays."""
     assert context.ledger.subspace is not None
     points = subspace.project(context.ledger.subspace.lift(state.points, context.generator))
@@ -223,14 +225,14 @@ def turned(context: Context, state: State, subspace: Subspace) -> State:
     return replace(state, points=points, surrogate=None)
 
 
-def _unsought(context: Context, state: State) -> list[int]:
+def _unsought(context: Context, state: EmulatedState) -> list[int]:
     """Margins that never moved, unless enough scouts have shown that they do not matter."""
     if state.sought >= _ENOUGH_SOUGHT:
         return []
     return context.known_calls().flat_margins(context.problem)
 
 
-def _without_training(moves: Moves[State]) -> State:
+def _without_training(moves: Moves[EmulatedState]) -> EmulatedState:
     try:
         while True:
             next(moves)
@@ -243,23 +245,23 @@ def _template(context: Context) -> Emulator | None:
     return None if choice == "auto" else make_emulator(choice)
 
 
-def _chain_count(context: Context, state: State) -> int:
+def _chain_count(context: Context, state: EmulatedState) -> int:
     least, most = _EMULATED_CHAINS
     wanted = round(_CHAINS_PER_CALL * state.planned)
     return max(context.options.chains or 0, min(max(wanted, least), most))
 
 
-def _spent(context: Context, state: State) -> float:
+def _spent(context: Context, state: EmulatedState) -> float:
     return (context.evaluator.calls - state.first_call) / state.planned
 
 
-def _found_event(context: Context, state: State) -> bool:
+def _found_event(context: Context, state: EmulatedState) -> bool:
     """Whether both the chains and a call that can fit the data have got there."""
     arrived = state.bias is not None and state.bias.arrived
     return arrived and len(context.known_calls().hits(context.problem)) > 0
 
 
-def _round_size(context: Context, state: State) -> int:
+def _round_size(context: Context, state: EmulatedState) -> int:
     """Even rounds. A search that outlasts them shares out the rest of the budget."""
     rounds = _EMULATOR_ROUNDS[state.planned > GPEmulator.capacity]
     share = (_EMULATOR_SHARE - tuning.FIRST_DESIGN_SHARE) / rounds
@@ -272,7 +274,7 @@ def _round_size(context: Context, state: State) -> int:
     return min(round(size), remaining)
 
 
-def _still_to_check(context: Context, state: State, seeking: bool) -> int:
+def _still_to_check(context: Context, state: EmulatedState, seeking: bool) -> int:
     """The calls after which the Stein test may end the training of a precise emulator."""
     least = min(_ENOUGH_TO_EXPLORE, context.options.training_share * state.planned)
     calls = least - len(context.ledger.known)
@@ -296,13 +298,13 @@ def _call(context: Context, surrogate: Surrogate | None, points: Tensor) -> Tens
     return ((true - margin) / error).nan_to_num()
 
 
-def save(context: Context, state: State) -> dict[str, Any]:
+def save(context: Context, state: EmulatedState) -> dict[str, Any]:
     surrogate = state.surrogate and storage.saved(state.surrogate)
     return pack(replace(state, surrogate=None)) | {"surrogate": surrogate}
 
 
-def load(context: Context, saved: dict[str, Any]) -> State:
-    state = unpack(context, State, saved | {"surrogate": None})
+def load(context: Context, saved: dict[str, Any]) -> EmulatedState:
+    state = unpack(context, EmulatedState, saved | {"surrogate": None})
     arguments = (
         context.problem,
         context.states(),

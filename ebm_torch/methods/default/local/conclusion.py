@@ -22,8 +22,8 @@ from ebm_torch.sampling.ladder.populations import Population, WeightedRows
 from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.weights import effective_size, pinned, resample
 
-_LOST_WITNESS = 200  # times the estimate: chance gives a draw that heavy one time in 200
-_ODD_INPUT = 0.01  # the chance that any ordinary witness has an input that far out
+_LOST_WEIGHT = 200  # times the estimate: chance gives a draw that heavy one time in 200
+_ODD_INPUT = 0.01  # the chance that any ordinary call in the event has an input that far out
 _ODD_SCORE = 2.0  # times the last chains' greatest excess; an exponential tail never gets there
 
 _LEAST_SIZE = 10  # effective states in the event; with fewer, the heaviest are yet to be seen
@@ -155,11 +155,11 @@ def _is_lost(
     odd_score = best / 2 - level / 2 > _ODD_SCORE * (last.score.max() / 2 - level / 2)
     if odd_score and not steered:
         return True
-    log_weight = torch.cat([hits.log_weight for hits in seen]) - math.log(probability)
-    heavy = calls.u[torch.cat([hits.calls for hits in seen])[log_weight > 0].unique()]
+    log_weight = torch.cat([one.log_weight for one in seen]) - math.log(probability)
+    heavy = calls.u[torch.cat([one.calls for one in seen])[log_weight > 0].unique()]
     if not len(heavy):
         return False
     far = -float(special.ndtri(_ODD_INPUT / 2 / heavy.numel()))
     far = max(far, float(last.u.abs().amax(1).quantile(1 - _ODD_INPUT)))
     odd = (heavy > last.u.amax(0).clamp(min=far)) | (heavy < last.u.amin(0).clamp(max=-far))
-    return bool(odd.any() or log_weight.max() > math.log(_LOST_WITNESS))
+    return bool(odd.any() or log_weight.max() > math.log(_LOST_WEIGHT))

@@ -14,7 +14,7 @@ from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.local import blur, planes, ramps
 from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
-    State,
+    LocalState,
     drawn,
     first_part,
     most_calls,
@@ -43,7 +43,7 @@ _TEMPERING = 0.25  # of a population's calls; the error of those steps cancels f
 LAST = 3  # populations' calls go to the last, as only about one in five of its states counts
 
 
-def checked(context: Context, state: State) -> State:
+def checked(context: Context, state: LocalState) -> LocalState:
     """The first state, which is not steered if the gradients are of no use or the calls too few."""
     enough = context.evaluator.remaining > _CLIMB_CALLS[0]
     u = state.source.draw(_CHECKS, context.generator)[0]
@@ -54,7 +54,7 @@ def checked(context: Context, state: State) -> State:
     return replace(state, blur=blur.needed(context, u))
 
 
-def move(context: Context, state: State) -> Moves[State]:
+def move(context: Context, state: LocalState) -> Moves[LocalState]:
     """A climb ends in a trial, and if that fails a full pass begins."""
     bias, kl, distance = state.bias, math.nan, ramps.USUAL_DISTANCE
     seen: list[Chains] = []
@@ -85,7 +85,7 @@ def move(context: Context, state: State) -> Moves[State]:
     return state, replace(done, testable=done.testable and state.arrived)
 
 
-def _climbed(context: Context, state: State, seen: Sloped) -> State:
+def _climbed(context: Context, state: LocalState, seen: Sloped) -> LocalState:
     """Adds a population's planes, and at the event chooses between planes and chains.
 
     Neither estimate uses the calls that the choice rests on. A climb that goes on for too long, or
@@ -100,9 +100,11 @@ def _climbed(context: Context, state: State, seen: Sloped) -> State:
     rows = torch.cat([population.calls for population in state.populations])
     hit = context.ledger.calls.score[rows] >= context.problem.level
     log_weight = Pass(state.populations).log_weight.log_softmax(0)
-    if fan := planes.tried(context, found, ramp, size, WeightedRows(rows[hit], log_weight[hit])):
-        return replace(state, planes=None, fan=fan)
-    return State(state.source, state.origin, state.hits, steered=True)
+    if mixture := planes.tried(
+        context, found, ramp, size, WeightedRows(rows[hit], log_weight[hit])
+    ):
+        return replace(state, planes=None, mixture=mixture)
+    return LocalState(state.source, state.origin, state.hits, steered=True)
 
 
 def climb_calls(context: Context) -> int:
@@ -112,11 +114,11 @@ def climb_calls(context: Context) -> int:
     return min(max(int(_CLIMB_SHARE * calls), least), most)
 
 
-def trial_calls(state: State) -> int:
+def trial_calls(state: LocalState) -> int:
     return int(_TRIAL * state.climb)
 
 
-def _steered_calls(context: Context, state: State, ahead: float, power: float) -> int:
+def _steered_calls(context: Context, state: LocalState, ahead: float, power: float) -> int:
     """The next population's calls, if so many populations come before the last."""
     remaining = context.evaluator.remaining
     most = most_calls(context, len(state.populations) + ahead) / LAST

@@ -12,7 +12,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.local import ramps
 from ebm_torch.methods.default.local.blur import Blur
-from ebm_torch.methods.default.local.planes import Fan, Planes
+from ebm_torch.methods.default.local.planes import PlaneMixture, Planes
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Normal
@@ -32,7 +32,7 @@ _SURELY_TESTED = 0.1  # of the tips; were it only the heaviest, too few might be
 
 
 @dataclass(frozen=True)
-class State:
+class LocalState:
     """A pass of populations, from the first draws up.
 
     Attributes:
@@ -46,7 +46,7 @@ class State:
         planes: Those that it has found.
         tests: The rounds at the threshold so far, each of which the Stein test may make the last.
         owed: The calls that the latest population is still to get, if it is the last.
-        fan: Their mixture, once that has passed its trial.
+        mixture: Their mixture, once that has passed its trial.
     """
 
     source: Proposal
@@ -61,7 +61,7 @@ class State:
     planes: Planes | None = None
     tests: int = 0
     owed: int = 0
-    fan: Fan | None = None
+    mixture: PlaneMixture | None = None
 
     @property
     def arrived(self) -> bool:
@@ -80,14 +80,16 @@ def first_population(
     )
 
 
-def drawn(context: Context, state: State, count: int) -> Population:
+def drawn(context: Context, state: LocalState, count: int) -> Population:
     calls = len(context.ledger) + torch.arange(count, device=context.device)
     u = state.source.draw(count, context.generator)[0]
     found = ramps.sloped(context, u, state.blur) if state.steered else context.ledger(u)
     return first_population(context, state.origin, state.source, calls, found)
 
 
-def first_part(state: State, bias: Bias | None, chains: int, calls: int) -> tuple[State, int]:
+def first_part(
+    state: LocalState, bias: Bias | None, chains: int, calls: int
+) -> tuple[LocalState, int]:
     """The calls that a new population gets now. At the threshold, the rest wait for its test."""
     if bias is None or not bias.arrived or state.climb:
         return replace(state, owed=0), calls
@@ -110,7 +112,7 @@ def report(
     return Round(kl, population.acceptance, estimate, states, bias.reference, bias.arrived)
 
 
-def scale_of(state: State) -> NormalScores:
+def scale_of(state: LocalState) -> NormalScores:
     so_far = Pass(state.populations)
     return NormalScores.fit(so_far.scores, so_far.log_weight)
 

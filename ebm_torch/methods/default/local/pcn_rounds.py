@@ -1,7 +1,7 @@
 """The local route's rounds without gradients: subset simulation with V in place of hard levels.
 
 V's argument here is −log P(score or more), counted from the level. On that scale the prior is a
-unit exponential, and a normal p_ref makes V a soft wall that keeps its shape as the level rises.
+unit exponential, and a normal p_ref makes V a soft step that keeps its shape as the level rises.
 """
 
 import math
@@ -14,7 +14,7 @@ from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
-    State,
+    LocalState,
     drawn,
     first_part,
     most_calls,
@@ -30,19 +30,19 @@ from ebm_torch.sampling.preconditioner import Preconditioner
 # A level is in nats of −log P here.
 _FIRST_LEVEL = 2.0  # the first draws are independent, and so can bear a longer step
 _LAST_LEVEL = 0.7  # below the threshold; half of the states are then in the event
-_WALL = 0.5  # p_ref's scale; on a union of planes, 1 gave 10 % more error and 1.4 gave 25 %
+_WIDTH = 0.5  # p_ref's scale; on a union of planes, 1 gave 10 % more error and 1.4 gave 25 %
 _CENTRE = 5.0  # V's argument at the level: inside V's range, with room on both sides
 _DEPTH = 5.0  # scales below the level, where V's training ends and so chains may not go
 _SLOPE_FROM = 1.5  # on each side of the level, for the line that forecasts the levels to come
 _LEVELS_AHEAD = (7, 20)  # assumed when nothing is known, and the most that calls are shared among
-_MOST_SPURT = 1.5  # times the last population's calls; more are better spent on a second pass
+_MOST_GROWTH = 1.5  # times the last population's calls; more are better spent on a second pass
 _LEAST_POPULATION = 96  # calls: 16 chains
 _FIRST_DRAWS = 0.08  # of the calls left, for a first population with data, as in a first round
 
 _SUPPORT = 0.1  # of the chains' states lie past a new level, as in subset simulation
 
 
-def move(context: Context, state: State) -> Moves[State]:
+def move(context: Context, state: LocalState) -> Moves[LocalState]:
     if not state.populations:
         calls = min(
             _FIRST_DRAWS * context.evaluator.remaining,
@@ -71,7 +71,7 @@ def move(context: Context, state: State) -> Moves[State]:
     return state, report(context, child, bias, kl)
 
 
-def _next_power(context: Context, state: State) -> tuple[float, Preconditioner | None]:
+def _next_power(context: Context, state: LocalState) -> tuple[float, Preconditioner | None]:
     """The likelihood's next power, and coordinates for moves that suit it."""
     parent = state.populations[-1]
     if isinstance(parent.tilt, Staircase) and parent.tilt.power == 1:
@@ -80,7 +80,7 @@ def _next_power(context: Context, state: State) -> tuple[float, Preconditioner |
     return power, parent.preconditioner(context.ledger, parent.log_weight(Staircase(power)))
 
 
-def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, float]:
+def _raised(context: Context, state: LocalState, scale: NormalScores) -> tuple[Bias, float]:
     """V and p_ref at the next level, and that level. It is rounded up past a plateau."""
     nats, top = -scale.log_tail, len(scale.score) - 1
     wanted = _FIRST_LEVEL
@@ -93,7 +93,7 @@ def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, 
     arrived = goal <= top and bool(nats[last] <= nats[step] + tuning.LEVEL_STEP / 2)
     level = float(nats[last if arrived else step])
     middle = nats - (-0.5 * (scale.log_mass + nats).exp()).log1p()
-    lower, middle = ((x - level) / _WALL for x in (nats, middle))
+    lower, middle = ((x - level) / _WIDTH for x in (nats, middle))
     foot = max(int((lower <= -_DEPTH).sum()) - 1, 0)
     if state.bias is not None:  # each target must lie within the last
         foot = min(max(foot, int(scale.step(state.bias.scale.score[0]))), top)
@@ -105,10 +105,10 @@ def _raised(context: Context, state: State, scale: NormalScores) -> tuple[Bias, 
 def _frozen(bias: Bias) -> Staircase:
     """V as a staircase that never rises, since tilting down the best chains doubles the error.
 
-    For a normal p_ref its least value lies at `_WALL` past the level.
+    For a normal p_ref its least value lies at `_WIDTH` past the level.
     """
     scale, width = bias.scale, tuning.BIN_WIDTH / 2
-    grid = torch.arange(-_DEPTH - width, _WALL + width, width, device=scale.score.device)
+    grid = torch.arange(-_DEPTH - width, _WIDTH + width, width, device=scale.score.device)
     knots = scale.score_at(bias.level + grid.to(scale.score)).unique()
     energy = bias.energy(knots).cummin(0).values
     is_cut = scale.log_tail[0] < -tuning.NEGLIGIBLE
@@ -127,12 +127,12 @@ def _levels_ahead(scale: NormalScores, level: float, threshold: float) -> float:
     return min(max(ahead, 1), most) if math.isfinite(ahead) else unknown
 
 
-def _calls(context: Context, state: State, ahead: float) -> int:
+def _calls(context: Context, state: LocalState, ahead: float) -> int:
     """The next population's calls, if that many populations share what is left."""
     remaining, parent = context.evaluator.remaining, state.populations[-1]
     calls = min(
         remaining / (ahead + tuning.RESERVE), most_calls(context, len(state.populations) + ahead)
     )
     if parent.seeds is not None:
-        calls = min(calls, _MOST_SPURT * (len(parent) + state.owed))
+        calls = min(calls, _MOST_GROWTH * (len(parent) + state.owed))
     return min(max(int(calls), _LEAST_POPULATION), remaining)

@@ -31,23 +31,24 @@ from ebm_torch.sampling.weights import effective_size, flatten, thin
 # base is the plane's own distance, or else the event's reliability index: on a curved model a
 # plane's direction is worth more than its place. Each kind shares its draws among the planes by a
 # rule, and keeps a least share of all draws, which bounds the weights.
-_BY_MASS, _BY_WORTH, _EVENLY = range(3)
+_BY_MASS, _BY_WEIGHT, _EVENLY = range(3)
 _KINDS = (  # rule, own distance, offset, width, least share
     (_BY_MASS, 1, 0.15, 0.12, 0.0),  # this and the next follow the prior's tail past a plane
     (_BY_MASS, 1, 0.4, 0.3, 0.05),
-    (_BY_WORTH, 1, 0.15, 0.15, 0.0),
-    (_BY_WORTH, 1, 0.3, 0.4, 0.0),
-    (_BY_WORTH, 0, 0.4, 0.6, 0.0),
-    (_BY_WORTH, 0, 0.2, 1.0, 0.05),
-    (_EVENLY, 0, 0.5, 1.0, 0.1),  # tries planes that so far seem of no worth
+    (_BY_WEIGHT, 1, 0.15, 0.15, 0.0),
+    (_BY_WEIGHT, 1, 0.3, 0.4, 0.0),
+    (_BY_WEIGHT, 0, 0.4, 0.6, 0.0),
+    (_BY_WEIGHT, 0, 0.2, 1.0, 0.05),
+    (_EVENLY, 0, 0.5, 1.0, 0.1),  # tries planes that so far seem of no weight
 )
 _MOST_PLANES = 3000  # their overlaps take time with the square of this
 _MOST_VALUES = 2**24  # in the planes' normals, or in a batch of draws: 130 MB
 _CHUNK = 2**20  # values in a temporary array
 _LEFT_OUT = 1e3  # nats taken from a part; finite, in case it is the only one
 _SAME = 1e-3  # planes whose normals and distances are this close are one
-_FADE = 0.7  # of a plane's worth, each population: later ones are truer, but more alike
-_TEMPER = 0.35  # the power of a draw's weight in its plane's worth; at 1, few planes would have all
+_FADE = 0.7  # of a plane's weight, each population: later ones are truer, but more alike
+# The power of a draw's weight in its plane's; at 1, few planes would have all.
+_TEMPER = 0.35
 _FIT_STEPS = 15  # for the kinds' shares, from equal ones; more would follow a few heavy draws
 _FITTED_POINTS = 500  # enough for so few shares
 _WIDE = 0.75  # times the reliability index, the scouts' spread: one in 11 passes a plane there
@@ -67,21 +68,21 @@ class Planes:
 
     Attributes:
         call: The ledger's row of the call that gave each.
-        worth: How many draws near the threshold it stands for.
+        weight: How many draws near the threshold it stands for.
     """
 
     normal: Tensor
     distance: Tensor
     call: Tensor
-    worth: Tensor
+    weight: Tensor
 
     @classmethod
-    def latest(cls, context: Context, states: Sloped, worth: Tensor) -> "Planes":
+    def latest(cls, context: Context, states: Sloped, weight: Tensor) -> "Planes":
         """The planes of the ledger's last calls, where those have a slope."""
         length, slope = states.by_score.norm(dim=1), states.by_score
         distance = (context.problem.level - states.score + (slope * states.u).sum(1)) / length
         call = torch.arange(-len(states), 0, device=slope.device) + len(context.ledger)
-        planes = cls(slope / length[:, None], distance, call, worth)
+        planes = cls(slope / length[:, None], distance, call, weight)
         usable = (distance.isfinite() & length.isfinite()).nonzero()[: _MOST_PLANES // 2, 0]
         return planes[usable]
 
@@ -93,11 +94,11 @@ class Planes:
 
     def faded(self) -> "Planes":
         """These planes as a climb keeps them for its next population."""
-        return replace(self, worth=_FADE * self.worth)[-_MOST_PLANES:]
+        return replace(self, weight=_FADE * self.weight)[-_MOST_PLANES:]
 
 
 @dataclass(frozen=True)
-class Fan:
+class PlaneMixture:
     """The mixture.
 
     Attributes:
@@ -112,24 +113,24 @@ class Fan:
     share: Tensor
 
     @classmethod
-    def of(cls, context: Context, planes: Planes, probability: float) -> "Fan":
+    def of(cls, context: Context, planes: Planes, probability: float) -> "PlaneMixture":
         """Merges planes that are the same, and thins them if they are too many."""
         planes = replace(planes, distance=planes.distance.clamp(-tuning.FARTHEST, tuning.FARTHEST))
         apart = (2 - 2 * planes.normal @ planes.normal.T).clamp_(min=0)
         same = apart + (planes.distance - planes.distance[:, None]) ** 2 < _SAME**2
         first = same.byte().argmax(1)
         rows = first.unique()
-        planes = replace(planes, worth=sum_by(first, planes.worth, len(first)))[rows]
+        planes = replace(planes, weight=sum_by(first, planes.weight, len(first)))[rows]
         # Planes that nearly agree share the draws that one of them would get.
         crowd = apart[rows][:, rows].mul_(math.log(probability) / 2).exp_().sum(1)
         log_mass = log_ndtr(-planes.distance).clamp(max=math.log(probability))
-        rules = torch.stack([log_mass, planes.worth.clamp(min=1e-300).log(), 0 * crowd])
+        rules = torch.stack([log_mass, planes.weight.clamp(min=1e-300).log(), 0 * crowd])
         rules = (rules - crowd.log()).softmax(1)
         most = min(_MOST_PLANES, _MOST_VALUES // context.problem.dim)
         if len(rows) > most:
             rows, weight = thin(rules.mean(0).log(), most, context.generator)
             gain = weight / rules.mean(0)[rows]
-            planes = replace(planes[rows], worth=planes.worth[rows] * gain)
+            planes = replace(planes[rows], weight=planes.weight[rows] * gain)
             rules = torch.nn.functional.normalize(rules[:, rows] * gain, p=1)
         share = rules.new_full((len(_KINDS),), 1 / len(_KINDS))
         return cls(planes, probability, rules[[kind[0] for kind in _KINDS]], share)
@@ -160,7 +161,7 @@ class Fan:
         u = standard_normal(generator, normal.shape, normal.device)
         return u.addcmul_((along - (u * normal).sum(1))[:, None], normal), replicate
 
-    def refitted(self, u: Tensor, calls: Tensor, log_weight: Tensor) -> "Fan":
+    def refitted(self, u: Tensor, calls: Tensor, log_weight: Tensor) -> "PlaneMixture":
         """Lowers the weights' second moment, as weighted calls in the event estimate it."""
         log_gain, log_weight = self.log_gains(u, calls), flatten(log_weight)
         least = self.share.new_tensor([kind[-1] for kind in _KINDS])
@@ -178,25 +179,30 @@ class Fan:
         return own * self.planes.distance + (1 - own) * index + offset, width
 
 
-def _batch(context: Context, fan: Fan, ramp: Ramp, size: int) -> tuple[Batch, Planes]:
+def _batch(context: Context, mixture: PlaneMixture, ramp: Ramp, size: int) -> tuple[Batch, Planes]:
     """Draws from the mixture, and the planes that they show."""
-    start, (u, replicate) = len(context.ledger), fan.draw(size, context.generator)
-    found, log_weight = sloped(context, u), log_prior(u) - fan.log_prob(u)
-    batch = Batch(start, fan, log_weight, found.score >= context.problem.level, replicate, 0.0)
-    log_worth = _TEMPER * (log_weight + ramp.of_score(found.score))
-    return batch, Planes.latest(context, found, log_worth.softmax(0) * effective_size(log_worth))
+    start, (u, replicate) = len(context.ledger), mixture.draw(size, context.generator)
+    found, log_weight = sloped(context, u), log_prior(u) - mixture.log_prob(u)
+    batch = Batch(start, mixture, log_weight, found.score >= context.problem.level, replicate, 0.0)
+    log_share = _TEMPER * (log_weight + ramp.of_score(found.score))
+    return batch, Planes.latest(context, found, log_share.softmax(0) * effective_size(log_share))
 
 
-def _grown(context: Context, fan: Fan, found: Planes, batches: list[Batch]) -> Fan:
+def _grown(
+    context: Context, mixture: PlaneMixture, found: Planes, batches: list[Batch]
+) -> PlaneMixture:
     """The mixture with further planes, fitted to the batches so far."""
     estimate = combine(batches)
     if not estimate.probability:
-        return Fan.of(context, fan.planes + found, fan.probability)
-    rough = min(math.sqrt(fan.probability * estimate.probability), tuning.COMMON)
+        return PlaneMixture.of(context, mixture.planes + found, mixture.probability)
+    rough = min(math.sqrt(mixture.probability * estimate.probability), tuning.COMMON)
     hit = torch.cat([batch.in_event for batch in batches]).nonzero()[:, 0]
     rows, weight = thin(estimate.log_weight[hit], _FITTED_POINTS, context.generator)
-    calls, fan = batches[0].start + hit[rows], Fan.of(context, fan.planes + found, rough)
-    return fan.refitted(context.ledger.calls.u[calls], calls, weight.log())
+    calls, mixture = (
+        batches[0].start + hit[rows],
+        PlaneMixture.of(context, mixture.planes + found, rough),
+    )
+    return mixture.refitted(context.ledger.calls.u[calls], calls, weight.log())
 
 
 def _scouted(context: Context, planes: Planes, probability: float, size: int) -> Planes:
@@ -223,7 +229,7 @@ def _scouted(context: Context, planes: Planes, probability: float, size: int) ->
 
 def tried(
     context: Context, planes: Planes, ramp: Ramp, size: int, seen: WeightedRows
-) -> Fan | None:
+) -> PlaneMixture | None:
     """The mixture after its trial batches, unless chains promise more for each call.
 
     Its draws must find about as much as the climb did. They cannot show what they miss, so it is
@@ -232,27 +238,27 @@ def tried(
     rough = float(seen.log_weight.logsumexp(0).exp())
     if not len(planes.call) or not 0 < rough < tuning.COMMON:
         return None
-    fan = Fan.of(context, _scouted(context, planes, rough, size), rough)
+    mixture = PlaneMixture.of(context, _scouted(context, planes, rough, size), rough)
     batches: list[Batch] = []
     while len(batches) < _TRIALS[0] or combine(batches).probability < rough / _DISAGREEMENT:
         hopeless = batches and combine(batches).probability < rough / _HOPELESS
         if hopeless or len(batches) == _TRIALS[1] or context.evaluator.remaining < 2 * size:
             return None
-        batch, found = _batch(context, fan, ramp, size)
+        batch, found = _batch(context, mixture, ramp, size)
         batches.append(batch)
-        fan = _grown(context, fan, found, batches)
+        mixture = _grown(context, mixture, found, batches)
     u = context.ledger.calls.u[seen.calls]
-    log_moment = (seen.log_weight.log_softmax(0) + log_prior(u) - fan.log_prob(u)).logsumexp(0)
-    chains = tuning.CALLS_PER_NAT * math.log(fan.probability) ** 2
-    return fan if log_moment < math.log(_MARGIN * chains * fan.probability) else None
+    log_moment = (seen.log_weight.log_softmax(0) + log_prior(u) - mixture.log_prob(u)).logsumexp(0)
+    chains = tuning.CALLS_PER_NAT * math.log(mixture.probability) ** 2
+    return mixture if log_moment < math.log(_MARGIN * chains * mixture.probability) else None
 
 
-def sample(context: Context, fan: Fan, ramp: Ramp, size: int) -> list[Batch]:
+def sample(context: Context, mixture: PlaneMixture, ramp: Ramp, size: int) -> list[Batch]:
     """Spends what is left on growing batches, each from a mixture that was fixed before it."""
     batches: list[Batch] = []
     while remaining := context.evaluator.remaining:
         size = min(size, _MOST_VALUES // context.problem.dim)
-        batch, found = _batch(context, fan, ramp, size if 1.5 * size < remaining else remaining)
+        batch, found = _batch(context, mixture, ramp, size if 1.5 * size < remaining else remaining)
         batches.append(batch)
         size = max(size, int(_GROWTH * sum(map(len, batches))))
         estimate = combine(batches)
@@ -260,5 +266,5 @@ def sample(context: Context, fan: Fan, ramp: Ramp, size: int) -> list[Batch]:
         if precise and not check(estimate, batches, None):
             break
         if context.evaluator.remaining:
-            fan = _grown(context, fan, found, batches)
+            mixture = _grown(context, mixture, found, batches)
     return batches

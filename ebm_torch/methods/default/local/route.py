@@ -15,7 +15,7 @@ from ebm_torch.methods.default.cache import pack, unpack
 from ebm_torch.methods.default.local import blur, gradient_rounds, pcn_rounds, planes
 from ebm_torch.methods.default.local.conclusion import conclude, conclude_batches, estimate_of
 from ebm_torch.methods.default.local.moves import extended, seeded
-from ebm_torch.methods.default.local.passes import State, drawn, first_population
+from ebm_torch.methods.default.local.passes import LocalState, drawn, first_population
 from ebm_torch.methods.default.local.switches import find_switches
 from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
 from ebm_torch.proposals.mixture import Mixture
@@ -28,7 +28,7 @@ from ebm_torch.sampling.preconditioner import Preconditioner
 _MOST_TESTS = 2  # each failed one drops calls at the threshold from the estimate's last factor
 
 
-def start(context: Context, handover: Handover) -> State:
+def start(context: Context, handover: Handover) -> LocalState:
     """Begins at the posterior if an earlier route has fitted that well, and else at the prior."""
     origin, sloped = (
         Staircase(0.0 if context.problem.has_data else 1.0),
@@ -37,36 +37,36 @@ def start(context: Context, handover: Handover) -> State:
     if handover.posterior is not None and handover.frame is not None:
         spreads, axes = torch.linalg.eigh(handover.frame.root)
         origin = Staircase(1.0, preconditioner=Preconditioner(handover.frame.centre, axes, spreads))
-        return State(handover.posterior, origin, handover.hits, steered=sloped)
+        return LocalState(handover.posterior, origin, handover.hits, steered=sloped)
     prior = Proposal.of(Mixture.spherical(context.problem.dim, 1.0, context.device))
     if sloped:  # earlier draws have no gradients
         climb = 0 if context.problem.has_data else gradient_rounds.climb_calls(context)
-        return State(prior, origin, handover.hits, steered=True, climb=climb)
+        return LocalState(prior, origin, handover.hits, steered=True, climb=climb)
     if handover.first_draws is None:
-        return State(prior, origin)
+        return LocalState(prior, origin)
     law, calls = handover.first_draws
     first = first_population(context, origin, law, calls, context.ledger.points[calls])
-    return State(law, origin, handover.hits, (first,))
+    return LocalState(law, origin, handover.hits, (first,))
 
 
-def exhausted(context: Context, state: State) -> bool:
+def exhausted(context: Context, state: LocalState) -> bool:
     hopeless = state.level > tuning.HIGHEST_LEVEL**2 / 2
-    is_over = state.fan is not None or state.tests >= _MOST_TESTS
+    is_over = state.mixture is not None or state.tests >= _MOST_TESTS
     return context.evaluator.remaining == 0 or is_over or hopeless
 
 
-def successor(context: Context, state: State) -> Handover | None:
+def successor(context: Context, state: LocalState) -> Handover | None:
     return None
 
 
-def move(context: Context, state: State) -> Moves[State]:
+def move(context: Context, state: LocalState) -> Moves[LocalState]:
     if state.steered and not state.populations:
         state = gradient_rounds.checked(context, state)
     return (yield from (gradient_rounds if state.steered else pcn_rounds).move(context, state))
 
 
 def finish(
-    context: Context, state: State, history: dict[str, list[float]], stopped_by: str
+    context: Context, state: LocalState, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
     """Spends what is left on longer chains at the last level, or on more passes under V."""
     if state.owed:
@@ -81,15 +81,19 @@ def finish(
         return Finding(0.0, math.inf, (0.0, 1.0), [warning])
 
     switches, so_far = [], estimate_of(context, passes)
-    if state.arrived and (rough := state.fan.probability if state.fan else so_far.probability):
+    if state.arrived and (
+        rough := state.mixture.probability if state.mixture else so_far.probability
+    ):
         first_pass = Pass(state.populations)
         rows = torch.cat([population.calls for population in state.populations[first_pass.first :]])
         states = context.ledger.points[rows]
         switches = find_switches(context, states, first_pass.log_weight, rough, state.steered)
     tips, ramp = state.populations[-1].tips, state.populations[-1].tilt
     trace = state.bias.trace(history, stopped_by, context.ledger.calls.score[tips])
-    if state.fan is not None and isinstance(ramp, Ramp) and evaluator.remaining:
-        batches = planes.sample(context, state.fan, ramp, 2 * gradient_rounds.trial_calls(state))
+    if state.mixture is not None and isinstance(ramp, Ramp) and evaluator.remaining:
+        batches = planes.sample(
+            context, state.mixture, ramp, 2 * gradient_rounds.trial_calls(state)
+        )
         return conclude_batches(
             context, batches, state.populations[0].calls, switches, rough, trace
         )
@@ -122,9 +126,9 @@ def finish(
     return conclude(context, passes, state.hits, switches, trace)
 
 
-def save(context: Context, state: State) -> dict[str, Any]:
+def save(context: Context, state: LocalState) -> dict[str, Any]:
     return pack(state)
 
 
-def load(context: Context, saved: dict[str, Any]) -> State:
-    return unpack(context, State, saved)
+def load(context: Context, saved: dict[str, Any]) -> LocalState:
+    return unpack(context, LocalState, saved)

@@ -19,10 +19,10 @@ from ebm_torch.sampling.normal_scores import NormalScores, normal_score
 from ebm_torch.sampling.weights import resample
 
 _MISSED_SHARE = 0.2  # of the estimate earns a warning: about this route's standard error
-_SPIKE_SHARE = 0.3  # of the estimate lies beyond a spike, so that a switch found there earns one
-_MOST_SUSPECTS = 48  # rare values, at a call each; the early calls in the event seldom have more
-_LEAST_PROMISE = 0.02  # of the estimate; a suspect's own call can understate it tenfold
-_MOST_SWITCHES, _HOSTS = 2, 24  # suspects measured, and calls for each: good to about 30 %
+_EXTREME_SHARE = 0.3  # of the estimate lies beyond an extreme value that is tried
+_MOST_RARE_VALUES = 48  # rare values, at a call each; the early calls in the event seldom have more
+_LEAST_PROMISE = 0.02  # of the estimate; a rare value's own call can understate it tenfold
+_MOST_SWITCHES, _TEST_CALLS = 2, 24  # values measured, and calls for each: good to about 30 %
 
 
 class Switch(NamedTuple):
@@ -45,10 +45,10 @@ def find_switches(
     """
     ledger, evaluator = context.ledger, context.evaluator
     centre, first_call = log_weight.softmax(0) @ states.u, len(ledger)
-    if len(spiked := _spiked(centre, probability)) <= evaluator.remaining / 2:
-        ledger(spiked)
-    rows, inputs = _suspects(context, first_call)
-    count = min(len(rows), _MOST_SUSPECTS, evaluator.remaining - _HOSTS)
+    if len(extremes := _extremes(centre, probability)) <= evaluator.remaining / 2:
+        ledger(extremes)
+    rows, inputs = _rare_values(context, first_call)
+    count = min(len(rows), _MOST_RARE_VALUES, evaluator.remaining - _TEST_CALLS)
     if count <= 0:
         return []
 
@@ -67,14 +67,14 @@ def find_switches(
     log_promise = log_ndtr(-values.abs()) + log_rest - math.log(probability)
     switches = []
     for k in log_promise.argsort(descending=True)[:_MOST_SWITCHES].tolist():
-        if log_promise[k] < math.log(_LEAST_PROMISE) or evaluator.remaining < _HOSTS:
+        if log_promise[k] < math.log(_LEAST_PROMISE) or evaluator.remaining < _TEST_CALLS:
             break
-        # As many hosts for each nat, up to that score.
+        # As many states for each nat, up to that score.
         log_chance = (log_weight - log_tail.maximum(log_rest[k])).log_softmax(0)
-        chosen = resample(log_chance, _HOSTS, context.generator)
+        chosen = resample(log_chance, _TEST_CALLS, context.generator)
         found = ledger(states.u[chosen].index_fill(1, inputs[k], values[k]))
         fit = (found.log_likelihood - states.log_likelihood[chosen]).clamp(max=0)
-        weight = ((log_weight.log_softmax(0) - log_chance)[chosen] + fit).exp() / _HOSTS
+        weight = ((log_weight.log_softmax(0) - log_chance)[chosen] + fit).exp() / _TEST_CALLS
         hits = (weight * (found.score >= context.problem.level)).sort().values[:-1]  # one is luck
         mass = hits.sum() * log_ndtr(-values[k].abs()).exp()
         switches.append(Switch(int(inputs[k]), float(values[k]), float(mass)))
@@ -88,27 +88,27 @@ def is_missed(switch: Switch, in_event: Tensor, probability: float) -> bool:
     return switch.probability - held > max(held, _MISSED_SHARE * probability)
 
 
-def _spiked(centre: Tensor, probability: float) -> Tensor:
+def _extremes(centre: Tensor, probability: float) -> Tensor:
     """Copies of the centre that throw every input both ways, to where a switch would still matter.
 
     Each throws so few that it lies no farther out than a draw of the prior.
     """
-    dim, log_tail = len(centre), centre.new_tensor(_SPIKE_SHARE * probability).log()
+    dim, log_tail = len(centre), centre.new_tensor(_EXTREME_SHARE * probability).log()
     far = normal_score(log_tail).clamp(min=1)
     group = torch.arange(dim, device=centre.device) % min(math.ceil(far**2), dim)
     thrown = torch.nn.functional.one_hot(group).T.bool()
     return torch.cat([torch.where(thrown, sign * far, centre) for sign in (1, -1)])
 
 
-def _suspects(context: Context, first_spiked: int) -> tuple[Tensor, Tensor]:
+def _rare_values(context: Context, first_extreme: int) -> tuple[Tensor, Tensor]:
     """Pairs of a call in the event and an input of it that is farther out than one in d would be.
 
-    The spiked calls come first and then the earliest, as later ones repeat what the chains hold.
+    Calls at extremes come first and then the earliest, as later ones repeat what the chains hold.
     """
     calls = context.ledger.points
     in_event = (calls.score >= context.problem.level) & calls.log_likelihood.isfinite()
     rows = in_event.nonzero()[:, 0]
-    rows = rows.roll(int((rows >= first_spiked).sum()))[:_MOST_SUSPECTS]
+    rows = rows.roll(int((rows >= first_extreme).sum()))[:_MOST_RARE_VALUES]
     rare = log_ndtr(-calls.u[rows].abs()) < -math.log(2 * context.problem.dim)
     which, inputs = rare.nonzero().T
     return rows[which], inputs

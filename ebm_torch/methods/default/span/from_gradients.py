@@ -83,9 +83,9 @@ def _survey(context: Context) -> tuple[Moments, float] | str:
         u[is_scout] *= SCOUT_SPREAD
         calls, gradients = ledger.with_gradients(u, outputs=True)
         if not batch and (
-            doubt := check_gradients(problem, ledger, calls, gradients, context.generator)
+            warning := check_gradients(problem, ledger, calls, gradients, context.generator)
         ):
-            return doubt
+            return warning
         rows = scaled(calls, gradients, ledger.calls.log_likelihood.max())
         rows[is_scout] *= _SCOUT_WEIGHT
         lost = left_out(rows[~is_scout], moments.axes()[:, :MOST_AXES])

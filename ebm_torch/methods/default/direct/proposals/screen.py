@@ -1,4 +1,4 @@
-"""Draws many candidates, which are free, and keeps those that are most worth a model call.
+"""Draws many candidates, which are free, and keeps those that most deserve a model call.
 
 A candidate is kept with a known chance, and the weights allow for that chance. So a poor forecast
 can waste calls, but cannot bias the estimate.
@@ -18,7 +18,7 @@ from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.weights import resample
 
 _LOGISTIC_SLOPE = 1.7  # makes the logistic curve close to the normal one, with heavier tails
-_DEPTH = 30  # in nats: no candidate is worth less, so that every chance stays positive
+_DEPTH = 30  # in nats: no priority is lower, so that every chance stays positive
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Screen:
     heaviest: float
 
     def rate(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each point's log density as a candidate, its log worth and its log odds of the event."""
+        """Each point's log density as a candidate, its log priority and the log odds of a hit."""
         membership = self.margin.mixture.membership(u)
         margin, error = self.margin(u, membership)
         log_odds = _LOGISTIC_SLOPE * margin / error
@@ -50,15 +50,15 @@ class Screen:
 
 @dataclass(frozen=True)
 class Selection:
-    """The law of the kept candidates: one is kept with chance min(1, worth / bar)."""
+    """The law of the kept candidates: one is kept with chance min(1, priority / bar)."""
 
     screen: Screen
     log_bar: float
     log_surplus: float  # of candidates over kept points
 
     def log_prob(self, u: Tensor) -> Tensor:
-        log_density, log_worth, _ = self.screen.rate(u)
-        return log_density + (log_worth - self.log_bar).clamp(max=0) + self.log_surplus
+        log_density, log_priority, _ = self.screen.rate(u)
+        return log_density + (log_priority - self.log_bar).clamp(max=0) + self.log_surplus
 
 
 def select(
@@ -66,10 +66,10 @@ def select(
 ) -> tuple[Tensor, Tensor, Selection]:
     """Keeps `size` of `candidates` draws. Returns them, their replicates and their law."""
     u, replicate = screen.candidates.draw(candidates, generator, replicates)
-    _, log_worth, log_odds = screen.rate(u)
-    bar = log_bar(log_worth, size)
+    _, log_priority, log_odds = screen.rate(u)
+    bar = log_bar(log_priority, size)
     # Systematic sampling in this order stratifies each replicate by the forecast.
     order = log_odds.argsort()
     order = order[replicate[order].argsort(stable=True)]
-    kept = order[resample((log_worth[order] - bar).clamp(max=0), size, generator)]
+    kept = order[resample((log_priority[order] - bar).clamp(max=0), size, generator)]
     return u[kept], replicate[kept], Selection(screen, bar, math.log(candidates / size))

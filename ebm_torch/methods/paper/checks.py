@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.paper.learner import Learner
-from ebm_torch.methods.paper.options import Options
+from ebm_torch.methods.paper.options import PaperOptions
 from ebm_torch.methods.paper.tail import tail_probability
 from ebm_torch.results import diagnostics
 from ebm_torch.results.trace import Trace
@@ -23,8 +23,8 @@ _LEAST_BESIDE_MEDIAN = 0.01  # far below a half, since one round places the medi
 _MOST_EXTRAPOLATED = 1.5  # the factor by which unvisited values may change the estimate
 
 
-def doubts(
-    options: Options,
+def training_warnings(
+    options: PaperOptions,
     evaluator: Evaluator,
     learner: Learner,
     trace: Trace,

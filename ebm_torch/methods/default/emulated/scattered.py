@@ -20,21 +20,21 @@ from ebm_torch.results.importance import binomial_interval
 _BY_CHANCE = 2  # so many may lie in a far corner where the model fails, and raise no lower bound
 
 
-def without_strays(ascent: Ascent, batch: Correction) -> Correction:
+def without_scattered_failures(ascent: Ascent, batch: Correction) -> Correction:
     """The batch, with such calls where the emulator has them."""
-    stray = _is_stray(ascent, batch.values, batch.prediction)
-    score = ascent.surrogate.score(batch.prediction.margin).where(stray, batch.values.score)
+    scattered = _is_scattered(ascent, batch.values, batch.prediction)
+    score = ascent.surrogate.score(batch.prediction.margin).where(scattered, batch.values.score)
     return replace(batch, values=replace(batch.values, score=score))
 
 
-def with_strays(context: Context, ascent: Ascent, finding: Finding) -> Finding:
+def with_scattered_failures(context: Context, ascent: Ascent, finding: Finding) -> Finding:
     """Adds the share of calls far from the event that failed."""
     calls = context.ledger.calls
     if context.evaluator.on_failure != "event" or not calls.failed.any():
         return finding
     prediction = ascent.surrogate.predict(calls.u)
-    stray = _is_stray(ascent, calls, prediction) & (calls.log_likelihood > -math.inf)
-    if not (count := int(stray.sum())):
+    scattered = _is_scattered(ascent, calls, prediction) & (calls.log_likelihood > -math.inf)
+    if not (count := int(scattered.sum())):
         return finding
     trials = int(prediction.is_far_off.sum())
     rate, own = count / trials, finding.probability
@@ -45,7 +45,7 @@ def with_strays(context: Context, ascent: Ascent, finding: Finding) -> Finding:
     draws = finding.draws
     if draws is not None:
         log_weight = draws.log_weight + math.log1p(-min(rate, 1 - 1e-9))
-        draws = replace(draws, log_weight=log_weight.masked_fill(stray, -math.log(trials)))
+        draws = replace(draws, log_weight=log_weight.masked_fill(scattered, -math.log(trials)))
     return replace(
         finding,
         probability=probability,
@@ -57,6 +57,6 @@ def with_strays(context: Context, ascent: Ascent, finding: Finding) -> Finding:
     )
 
 
-def _is_stray(ascent: Ascent, calls: Calls, prediction: Prediction) -> Tensor:
+def _is_scattered(ascent: Ascent, calls: Calls, prediction: Prediction) -> Tensor:
     counted = calls.failed & (calls.score == torch.inf) & prediction.is_far_off
     return counted & (not ascent.surrogate.failures_cluster)
