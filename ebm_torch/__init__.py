@@ -10,6 +10,8 @@ __version__ = "0.2.0"
 
 _EXPORTS = {
     "api": ("estimate",),
+    "optimisation": ("Design", "design"),
+    "model.decision": ("Decision",),
     "baselines": ("Bus", "MonteCarlo", "Subset"),
     "results.result": ("Result",),
     "baselines.form": ("Form",),
@@ -52,7 +54,10 @@ if TYPE_CHECKING:  # the same names again, for editors and type checkers
     from ebm_torch.model.data.likelihood import GaussianLikelihood as GaussianLikelihood
     from ebm_torch.model.data.likelihood import Likelihood as Likelihood
     from ebm_torch.model.data.observations import read_observations as read_observations
+    from ebm_torch.model.decision import Decision as Decision
     from ebm_torch.model.problem import Problem as Problem
+    from ebm_torch.optimisation import Design as Design
+    from ebm_torch.optimisation import design as design
     from ebm_torch.potentials import BiasPotential as BiasPotential
     from ebm_torch.potentials import GridPotential as GridPotential
     from ebm_torch.potentials import MLPPotential as MLPPotential

@@ -96,7 +96,7 @@ def estimate(
     check_problem(problem)
     budget, seed = whole_number("budget", budget, 1), checked_seed(seed)
     target_cov = checked_target(target_cov)
-    device = _device(accelerator, devices)
+    device = device_of(accelerator, devices)
     if not isinstance(callbacks, list | tuple):
         callbacks = [] if callbacks is None else [callbacks]
 
@@ -120,7 +120,7 @@ def estimate(
             )
 
         with (
-            _progress_bar(budget, progress) as advance,
+            progress_bar(budget, progress) as advance,
             Evaluator(
                 problem,
                 budget,
@@ -236,7 +236,7 @@ def _refuse_training_arguments(
         )
 
 
-def _device(accelerator: str, devices: int | Sequence[int]) -> torch.device:
+def device_of(accelerator: str, devices: int | Sequence[int]) -> torch.device:
     if accelerator not in ("cpu", "gpu", "cuda"):
         raise ValueError(f"accelerator must be 'cpu' or 'gpu', got {accelerator!r}")
     indices = list(devices) if isinstance(devices, list | tuple) else [0] if devices == 1 else []
@@ -264,7 +264,9 @@ def _import_side_effects_undone() -> Iterator[None]:
 
 
 @contextmanager
-def _progress_bar(budget: int, shown: bool) -> Iterator[Callable[[int], object] | None]:
+def progress_bar(
+    budget: int, shown: bool, title: str = "model calls"
+) -> Iterator[Callable[[int], object] | None]:
     if not shown:
         yield None
         return
@@ -275,7 +277,7 @@ def _progress_bar(budget: int, shown: bool) -> Iterator[Callable[[int], object] 
 
     def advance(calls: int) -> None:
         if not bars:
-            bars.append(tqdm(total=budget, unit=" calls", desc="model calls"))
+            bars.append(tqdm(total=budget, unit=" calls", desc=title))
         bars[0].update(calls - bars[0].n)
 
     try:

@@ -60,7 +60,9 @@ def test_the_code_runs_and_gives_a_result(page, scratch):
     results = [value for value in names.values() if isinstance(value, ebm_torch.Result)]
     assert results and all(result.reliable or result.method == "paper" for result in results)
     for path in Path().glob("*.yaml"):
-        assert ebm_torch.estimate(load_problem(path), 2000).reliable
+        problem = load_problem(path)
+        problem = problem.at(**{name: one.low for name, one in problem.decisions.items()})
+        assert ebm_torch.estimate(problem, 2000).reliable
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -21,6 +21,7 @@ from ebm_torch.cli.resume import resume, resume_folder
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.composition import CONF, for_hydra, hydra_mistakes, plain
 from ebm_torch.evaluation.run_folder.files import writing
+from ebm_torch.optimisation import Design
 from ebm_torch.report import summarise_sweep
 from ebm_torch.results.display import headline
 from ebm_torch.results.result import Result
@@ -105,10 +106,11 @@ def _task(config: DictConfig) -> None:
             raise _RunFailed(error) from error
         print(f"job {state.job.num} failed: {error}", file=sys.stderr)
         raise
-    print(f"job {state.job.num}: {headline(result)}" if in_sweep else _summary(result, folder))
+    short = result.headline if isinstance(result, Design) else headline(result)
+    print(f"job {state.job.num}: {short}" if in_sweep else _summary(result, folder))
 
 
-def _summary(result: Result, folder: Path) -> str:
+def _summary(result: Result | Design, folder: Path) -> str:
     return f"{result}\nRun folder: {folder}"
 
 

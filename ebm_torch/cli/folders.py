@@ -21,7 +21,7 @@ from ebm_torch.results.storage import write_atomically
 
 FORMAT_VERSION = 3
 CONFIG_FILE = "config.json"
-FIGURE_FILE = "run.png"
+FIGURE_FILE, COST_FIGURE_FILE = "run.png", "cost.png"
 
 # Hydra tells only its callbacks where a sweep goes, and calls none of them after a failed job.
 STARTED_SWEEP: ContextVar[Path | None] = ContextVar("started_sweep", default=None)

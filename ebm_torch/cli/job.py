@@ -6,7 +6,7 @@ import re
 import shlex
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +14,21 @@ from typing import Any
 
 from ebm_torch import problems
 from ebm_torch.api import estimate
-from ebm_torch.cli.folders import FIGURE_FILE, holds_run, load_config, recorded_bytes, save_config
+from ebm_torch.cli.folders import (
+    COST_FIGURE_FILE,
+    FIGURE_FILE,
+    holds_run,
+    load_config,
+    recorded_bytes,
+    save_config,
+)
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.settings import build_logger, build_settings, open_executor
 from ebm_torch.config.targets import bind, chosen
 from ebm_torch.errors import RunFolderError
 from ebm_torch.evaluation.run_folder.files import CALLS_KEPT, replacing, writing
 from ebm_torch.model.outputs import ModelOutputError
+from ebm_torch.optimisation import Design, design
 from ebm_torch.report import plot_run, write_result_json
 from ebm_torch.report.jobs import ERROR_FILE, JSON_FILE
 from ebm_torch.results.result import Result
@@ -52,7 +60,7 @@ class CommandJob:
         """Whether this very job has begun before, as when Slurm stops it and queues it again."""
         return holds_run(self.folder) and load_config(self.folder)[0] == self.config
 
-    def run(self, *, resume: bool, quiet: bool = False) -> Result:
+    def run(self, *, resume: bool, quiet: bool = False) -> Result | Design:
         """Run to the end and write the results."""
         if not resume and holds_run(self.folder):
             raise RunFolderError(
@@ -67,7 +75,8 @@ class CommandJob:
             with writing(self.folder, CALLS_KEPT if resume else "The run has not begun"):
                 save_config(self.folder, self.config, self.started_in)
             with _refusals_by_key(self.folder, settings.get("reuse", ())):
-                result = estimate(
+                run: Callable[..., Result | Design] = design if "cost" in settings else estimate
+                result = run(
                     **settings,
                     executor=executor,
                     run_dir=self.folder,
@@ -78,7 +87,11 @@ class CommandJob:
             self._write(result)
         return result
 
-    def _write(self, result: Result) -> None:
+    def _write(self, result: Result | Design) -> None:
+        if isinstance(result, Design):
+            with replacing(self.folder / COST_FIGURE_FILE) as draft:
+                result.plot(draft)
+            result = result.result
         write_result_json(result, self.folder / JSON_FILE, self._exact_probability())
         (self.folder / ERROR_FILE).unlink(missing_ok=True)
         with replacing(self.folder / FIGURE_FILE) as draft:

@@ -20,6 +20,7 @@ from ebm_torch.config.checks import ConfigError, blame, join
 from ebm_torch.config.composition import compose_config, for_hydra, hydra_mistakes, unquoted
 from ebm_torch.config.settings import GROUPS, override_key
 from ebm_torch.errors import RunFolderError
+from ebm_torch.optimisation import Design
 from ebm_torch.results.result import Result
 from ebm_torch.results.storage import write_atomically
 
@@ -38,7 +39,7 @@ def resume_folder(arguments: Sequence[str]) -> Path | None:
     return Path(values[-1]).expanduser().resolve()
 
 
-def resume(folder: Path, arguments: Sequence[str]) -> Result:
+def resume(folder: Path, arguments: Sequence[str]) -> Result | Design:
     """Finish the run in `folder`, or continue it with a larger budget."""
     with blame("resume"):
         stored, started_in = load_config(folder)

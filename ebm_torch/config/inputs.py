@@ -14,6 +14,7 @@ from ebm_torch.config.arrays import build_array, build_arrays
 from ebm_torch.config.checks import ConfigError, blame, check_keys, checked, join, suggest
 from ebm_torch.config.targets import build, call
 from ebm_torch.config.user_code import find_function
+from ebm_torch.model.decision import Decision
 from ebm_torch.model.inputs.correlation import check_correlated_count
 from ebm_torch.model.inputs.entries import check_count, read_entry
 
@@ -42,7 +43,11 @@ def _build_input(key: str, node: Any, folder: Path) -> Any:
             raise ConfigError(
                 key, f"expected a number or the like of {example}, found {node!r:.60}"
             )
-        value = node
+        value: Any = node
+    elif "decision" in node:
+        check_keys(key, node, required=["decision"])
+        with blame(join(key, "decision")):
+            value = Decision(*checked(join(key, "decision"), node["decision"], tuple[float, float]))
     elif "_target_" in node:
         value = build(key, node, folder)
     else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -72,7 +72,7 @@ def read_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
             cause = f"this belongs to a run, so give it on the command line: {name}={content[name]}"
             raise ConfigError(join("problem", name), cause)
     if "_target_" not in content:
-        check_keys("problem", content, optional=[*_REQUIRED, *_OPTIONAL])
+        check_keys("problem", content, optional=[*_REQUIRED, *_OPTIONAL, "design"])
     _escape_placeholders(content)
     return content | {"file": str(file)}
 
@@ -96,7 +96,7 @@ def _escaped(value: Any) -> Any:
 
 def build_problem(node: dict[str, Any], folder: Path) -> Problem:
     """The problem in a config, either stated key by key or made by a `_target_`."""
-    node = dict(node)
+    node = {name: value for name, value in node.items() if name != "design"}
     if "file" in node:
         file = folder / checked("problem.file", node.pop("file"), str)
         folder = file.parent
@@ -108,6 +108,25 @@ def build_problem(node: dict[str, Any], folder: Path) -> Problem:
     if not isinstance(problem, Problem):
         raise ConfigError("problem._target_", f"gave a {type(problem).__name__}, not a Problem")
     return problem
+
+
+def build_design(node: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+    """The cost, target and constraints for `design`, if the problem in a config has them."""
+    if node.get("design") is None:
+        return None
+    key, folder = "problem.design", (folder / node["file"]).parent if "file" in node else folder
+    brief = check_keys(key, node["design"], required=["cost", "target"], optional=["constraints"])
+
+    def function(where: str, address: Any) -> Callable[..., Any]:
+        return find_function(join(key, where), checked(join(key, where), address, str), folder)
+
+    rules = checked(join(key, "constraints"), brief.get("constraints") or [], list | str)
+    rules = [rules] if isinstance(rules, str) else rules
+    return {
+        "cost": function("cost", brief["cost"]),
+        "target": checked(join(key, "target"), brief["target"], float | Sequence[float]),
+        "constraints": [function("constraints", address) for address in rules],
+    }
 
 
 def _build_stated(node: dict[str, Any], folder: Path) -> Problem:

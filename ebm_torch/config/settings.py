@@ -1,4 +1,4 @@
-"""From a composed config to the arguments of `estimate`."""
+"""From a composed config to the arguments of `estimate`, or of `design`."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import torch
 from ebm_torch.checks import MAX_SEED, finite_number, whole_number
 from ebm_torch.config.callbacks import build_callbacks
 from ebm_torch.config.checks import AUTO, ConfigError, blame, check_keys, checked
-from ebm_torch.config.problem_file import build_problem
+from ebm_torch.config.problem_file import build_design, build_problem
 from ebm_torch.config.targets import (
     bind,
     build,
@@ -24,7 +24,10 @@ from ebm_torch.config.targets import (
     parameters,
 )
 from ebm_torch.methods.base import Baseline, Method
+from ebm_torch.methods.default import Default
 from ebm_torch.model.limits import check_budget
+from ebm_torch.optimisation import design
+from ebm_torch.optimisation.brief import Brief
 from ebm_torch.potentials import BiasPotential
 from ebm_torch.references import make_reference
 
@@ -99,7 +102,30 @@ def build_settings(
         paths = [reuse] if isinstance(reuse, str) else reuse
         settings["reuse"] = [folder / Path(path).expanduser() for path in paths]
     settings["problem"] = build_problem(config["problem"], folder)
+    if (brief := build_design(config["problem"], folder)) is not None:
+        return _for_design(config, overrides, settings | brief)
+    if names := ", ".join(settings["problem"].decisions):
+        cause = f"give a cost and a target, or a number for each of the decisions: {names:.200}"
+        raise ConfigError("problem.design", cause)
     return settings
+
+
+def _for_design(
+    config: dict[str, Any], overrides: Sequence[str], settings: dict[str, Any]
+) -> dict[str, Any]:
+    """The arguments of `design`, which always takes the default method as it is."""
+    _refuse_training_keys(config, overrides, "a design always takes the default method")
+    for key, is_set in (
+        ("method", settings["method"] != Default()),
+        ("target_cov", settings["target_cov"]),
+    ):
+        if is_set:
+            raise ConfigError(
+                key, "a design always takes the default method, and would ignore this"
+            )
+    with blame("problem.design"):
+        Brief(*(settings[name] for name in ("problem", "cost", "target", "constraints")))
+    return {name: value for name, value in settings.items() if name in parameters(design)}
 
 
 def _plain_values(config: dict[str, Any]) -> dict[str, Any]:
@@ -130,7 +156,7 @@ def _build_method(config: dict[str, Any], folder: Path, overrides: Sequence[str]
     kind = find_target("method", config["method"], folder)
     title = f"method={getattr(kind, 'name', config['method']['_target_'])}"
     if hasattr(kind, "run"):
-        _refuse_training_keys(config, overrides, title)
+        _refuse_training_keys(config, overrides, f"{title} trains no potential")
 
     options = dict(
         bind("method", kind, build_arguments("method", config["method"], folder)).keywords
@@ -182,7 +208,7 @@ def _build_emulator(node: dict[str, Any], folder: Path) -> Any:
     return target
 
 
-def _refuse_training_keys(config: dict[str, Any], overrides: Sequence[str], title: str) -> None:
+def _refuse_training_keys(config: dict[str, Any], overrides: Sequence[str], why: str) -> None:
     touched = [key for key in map(override_key, overrides) if key.partition(".")[0] in _UNTOUCHED]
     for group, target in _UNTOUCHED.items():
         if config[group].get("_target_", AUTO) != target:
@@ -193,7 +219,7 @@ def _refuse_training_keys(config: dict[str, Any], overrides: Sequence[str], titl
         touched.append("callbacks")
     for key in touched:
         if not (key == "logger" and config["logger"].get("_target_") is None):
-            raise ConfigError(key, f"{title} trains no potential, so it would ignore this")
+            raise ConfigError(key, f"{why}, so it would ignore this")
 
 
 def _build_seeded(key: str, node: dict[str, Any], folder: Path) -> Any:

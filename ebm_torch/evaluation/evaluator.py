@@ -224,6 +224,10 @@ class Evaluator:
             if self._folder is not None and error_type is None:
                 self._folder.close(finished=True)
 
+    def end_workers(self) -> None:
+        """Once no more calls will be made. The run folder stays open."""
+        self._dispatcher.close()
+
     def close(self) -> None:
         """End the workers and release the run folder."""
         self._cleanup.close()

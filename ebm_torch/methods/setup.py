@@ -111,10 +111,16 @@ def checked_target(target_cov: object) -> float | None:
     return None if target_cov is None else real_number("target_cov", target_cov)
 
 
-def check_problem(problem: object) -> None:
+def check_problem(problem: object, with_decisions: bool = False) -> None:
     if not isinstance(problem, Problem):
         hint = "; call it to get one" if callable(problem) else ""
         raise TypeError(f"problem must be an ebm_torch.Problem, got {type(problem).__name__}{hint}")
+    if problem.decisions and not with_decisions:
+        example = ", ".join(f"{name}=..." for name in problem.decisions)
+        raise ValueError(
+            f"the problem has decisions, and an estimate needs their values: give a number for "
+            f"each, as in problem.at({example:.200}), or let ebm_torch.design choose them"
+        )
 
 
 def describe_method(method: Any, seed: int, target_cov: float | None) -> dict[str, Any]:

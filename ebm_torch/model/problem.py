@@ -5,8 +5,8 @@ import inspect
 import math
 import numbers
 import pickle
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import cloudpickle
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ebm_torch.model.arrays import finite_array, finite_number
 from ebm_torch.model.data.likelihood import ForwardLikelihood, GaussianLikelihood, Likelihood
+from ebm_torch.model.decision import Decision
 from ebm_torch.model.functions import Model, is_external
 from ebm_torch.model.gradients import GradientModel
 from ebm_torch.model.inputs.prior import Inputs
@@ -29,9 +30,9 @@ class Problem:
     Stating one calls none of its functions.
 
     Args:
-        inputs: A list, or a dict by name, of SciPy or torch distributions and constants. Each
-            takes a column of x, in order; a multivariate normal, or a distribution with a vector
-            of parameters, takes several.
+        inputs: A list, or a dict by name, of SciPy or torch distributions, constants and
+            `Decision`s. Each takes a column of x, in order; a multivariate normal, or a
+            distribution with a vector of parameters, takes several.
         quantity: A function or `nn.Module`, (n, d) in physical units -> (n,), or (n, m) margins
             with `system`.
         threshold: Where the event begins, in the quantity's units; with `system`, one number or m.
@@ -135,6 +136,21 @@ class Problem:
     def dim(self) -> int:
         """The number of standard normal coordinates."""
         return len(self.prior.random_names)
+
+    @property
+    def decisions(self) -> dict[str, Decision]:
+        """The inputs that are left to choose, by name."""
+        return dict(self.prior.decisions)
+
+    def at(self, /, **values: float) -> "Problem":
+        """The problem with these decisions as constants."""
+        if unknown := sorted(values.keys() - self.decisions.keys()):
+            known = ", ".join(self.decisions) or "none"
+            raise ValueError(f"{unknown[0]!r} is not a decision; the problem has {known:.200}")
+        inputs: Any = (dict if isinstance(self.inputs, Mapping) else list)(self.inputs)
+        for name, value in values.items():
+            inputs[self.prior.keys[name]] = finite_number(value, name)
+        return replace(self, inputs=inputs)
 
     @property
     def sign(self) -> int:

@@ -53,6 +53,12 @@ class Group:
         return self._mean_of("calls")
 
     @property
+    def cost(self) -> float | None:
+        """The mean over the jobs, if they are designs."""
+        costs = [(record.get("design") or {}).get("cost") for record in self.records]
+        return float(np.mean(costs)) if costs and None not in costs else None
+
+    @property
     def final_kl(self) -> float | None:
         return self._mean_of("final_kl")
 

@@ -14,7 +14,7 @@ from ebm_torch.results.result import Result
 from ebm_torch.results.storage import write_atomically
 from ebm_torch.results.trace import Trace
 
-FORMAT_VERSION = 3  # each adds keys to the one before
+FORMAT_VERSION = 4  # each adds keys to the one before
 PACKAGES = (
     "ebm_torch",
     "torch",
@@ -62,6 +62,7 @@ def write_result_json(
         "failed_probability": _finite(result.failed_probability),
         "problem": result.problem_name,
         "margin_shares": None if result.margin_shares is None else result.margin_shares.tolist(),
+        "design": _design(result.details),
         **_training(result.trace),
         "exact": _finite(exact),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in PACKAGES},
@@ -118,6 +119,12 @@ def _main_figures(result: Result) -> dict[str, Any]:
         "reliable": result.reliable,
         "warnings": result.warnings,
     }
+
+
+def _design(details: dict[str, Any]) -> dict[str, Any] | None:
+    """The cost and the decisions' values, if the result is that of a design."""
+    values = {k.removeprefix("design."): x for k, x in details.items() if k.startswith("design.")}
+    return {"cost": details["cost"], "values": values} if values else None
 
 
 def _training(trace: Trace | None) -> dict[str, Any]:

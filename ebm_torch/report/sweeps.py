@@ -99,7 +99,7 @@ def plot_sweep(groups: list[Group]) -> Figure:
     labels = [_label(group) for group in shown]
     left = 0.4 + 0.08 * min(max(map(len, labels)), 60)
     height = max(0.45 * len(shown), 1.5)
-    trained = _columns(shown) != COLUMNS
+    trained = "rounds" in _columns(shown)
     lift = height + 0.95 if trained else 0.0  # the panels on training lie below the others
     figure = Figure(figsize=(left + 9, height + lift + 1.7))
     title = "Sweep over " + (", ".join(groups[0].settings) or "seeds")
@@ -177,7 +177,8 @@ def _draw_seeds(axes: Axes, rows: list[list[float]]) -> None:
 
 def _columns(groups: list[Group]) -> dict[str, str]:
     trained = any(group.rounds is not None for group in groups)
-    return COLUMNS | TRAINING_COLUMNS if trained else COLUMNS
+    cost = {"cost": ".6g"} if any(group.cost is not None for group in groups) else {}
+    return cost | COLUMNS | (TRAINING_COLUMNS if trained else {})
 
 
 def _label(group: Group) -> str:

@@ -365,6 +365,26 @@ def what_if_not_rare() -> str:
     return f"The new inputs make the event likely, far from the draws. {_RUN_AGAIN}"
 
 
+# Design
+
+
+@_entry()
+def no_feasible_design(excess: float) -> str:
+    return (
+        "No design that meets the target was found within the bounds and the constraints. This is "
+        f"the safest that was found, and its risk is {excess:.3g} times the target. Widen the "
+        "bounds, or loosen the target."
+    )
+
+
+@_entry()
+def design_misses_target(excess: float) -> str:
+    return (
+        f"The model's own calls put this design's risk at {excess:.3g} times the target, where the "
+        "search's emulator had it met. Run again with reuse= this run's folder, or a larger budget."
+    )
+
+
 # FORM
 
 

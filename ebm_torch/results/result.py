@@ -154,30 +154,37 @@ class Result(Findings):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything but the `potential` module to one .npz file, without pickle."""
-        stored = {item.name: getattr(self, item.name) for item in fields(self)}
-        del stored["potential"]
-        stored["fields"] = list(self.fields.values())  # a name may not be fit for an array's path
-        stored["warning_codes"] = [CodedWarning(text).code for text in self.warnings]
-        storage.write_fields(path, {name.lstrip("_"): value for name, value in stored.items()})
+        storage.write_fields(path, self._stored())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Result":
         """Read a file that `save` wrote. No code in the file can run."""
         stored = storage.read_fields(path)
         try:
-            for name, kind in _PARTS.items():
-                part = stored.pop(name.lstrip("_"), None)
-                stored[name] = part and kind(**part)
-            points = stored.pop("design_points", None)
-            stored["_design_points"] = points and [DesignPoint(**point) for point in points]
-            stored["fields"] = {f["name"]: FieldSummary(**f) for f in stored.get("fields", ())}
-            stored["interval"] = stored["interval"] and tuple(stored["interval"])
-            texts = stored["warnings"]
-            codes = stored.pop("warning_codes", None) or map(diagnostics.stored_code, texts)
-            stored["warnings"] = [CodedWarning(*pair) for pair in zip(texts, codes, strict=True)]
-            return cls(**stored)
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            return cls._of(stored)
+        except storage.DAMAGE as error:
             raise ValueError(f"{path} is damaged: {error!r}") from error
+
+    def _stored(self) -> dict[str, Any]:
+        stored = {item.name: getattr(self, item.name) for item in fields(self)}
+        del stored["potential"]
+        stored["fields"] = list(self.fields.values())  # a name may not be fit for an array's path
+        stored["warning_codes"] = [CodedWarning(text).code for text in self.warnings]
+        return {name.lstrip("_"): value for name, value in stored.items()}
+
+    @classmethod
+    def _of(cls, stored: dict[str, Any]) -> "Result":
+        for name, kind in _PARTS.items():
+            part = stored.pop(name.lstrip("_"), None)
+            stored[name] = part and kind(**part)
+        points = stored.pop("design_points", None)
+        stored["_design_points"] = points and [DesignPoint(**point) for point in points]
+        stored["fields"] = {f["name"]: FieldSummary(**f) for f in stored.get("fields", ())}
+        stored["interval"] = stored["interval"] and tuple(stored["interval"])
+        texts = stored["warnings"]
+        codes = stored.pop("warning_codes", None) or map(diagnostics.stored_code, texts)
+        stored["warnings"] = [CodedWarning(*pair) for pair in zip(texts, codes, strict=True)]
+        return cls(**stored)
 
     def __repr__(self) -> str:
         return display.as_text(self)

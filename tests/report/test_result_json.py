@@ -22,7 +22,7 @@ def test_the_file_holds_the_answer_and_where_it_came_from(stored_result, tmp_pat
     for key in ("probability", "cov", "calls", "reliable", "warnings", "seed"):
         assert record[key] == getattr(stored_result, key)
     assert tuple(record["interval"]) == stored_result.interval
-    assert (record["format_version"], record["exact"]) == (3, 0.00135)
+    assert (record["format_version"], record["exact"]) == (4, 0.00135)
     assert record["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]
 
 
@@ -34,7 +34,7 @@ def test_figures_that_json_cannot_hold_are_null(stored_result, tmp_path, cov):
     assert read_result_json(tmp_path / "result.json") == record
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_still_loads_and_no_key_is_lost(version, tmp_path):
     record = read_result_json(FIXTURES / f"result_v{version}.json")
     result = Result.load(FIXTURES / f"result_v{version}.npz")
@@ -47,7 +47,7 @@ def test_each_format_still_loads_and_no_key_is_lost(version, tmp_path):
     [
         ("", "damaged"),
         ("[1]", "damaged"),
-        ('{"format_version": 4}', "format version 4"),
+        ('{"format_version": 5}', "format version 5"),
         ('{"format_version": 1, "probability": "high"}', "'probability'"),
     ],
 )

@@ -13,6 +13,7 @@ from torch import distributions as td
 
 from ebm_torch.checks import real_number
 from ebm_torch.model.arrays import digest, finite_array, finite_number, symmetric
+from ebm_torch.model.decision import Decision
 from ebm_torch.model.inputs import openturns_distributions, openturns_joints, torch_distributions
 from ebm_torch.model.inputs.correlation import check_correlated_count, least_root
 from ebm_torch.model.inputs.discrete import DiscreteTable, Lattice, SummedTail
@@ -37,6 +38,7 @@ class Entry:
     root: np.ndarray | None = None  # from its coordinates to its random columns' normal scores
     joint: Joint | None = None  # maps its random columns, which are standard normal, once more
     law: NormalVector | RandomField | None = None  # of a vector that is normal as a whole
+    decision: Decision | None = None
 
     @classmethod
     def of(cls, joint: Joint) -> "Entry":
@@ -57,6 +59,9 @@ def read_entry(value: Any) -> Entry:
     ):
         constant = finite_number(value, "a constant")
         return Entry([constant], repr(constant))
+    if isinstance(value, Decision):  # a search treats it as a uniform input
+        column = ClosedForm("uniform", value.low, value.high - value.low)
+        return Entry([column], f"decision({value.low!r}, {value.high!r})", decision=value)
     if isinstance(value, RandomField):
         return Entry(value.drawn.columns(), value.describe(), True, value.drawn.root, law=value)
     if isinstance(value, td.Distribution):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ebm_torch.model.arrays import digest
+from ebm_torch.model.decision import Decision
 from ebm_torch.model.inputs.conditional import Conditional, ConditionalJoint
 from ebm_torch.model.inputs.correlation import copula_root, stated_correlation
 from ebm_torch.model.inputs.discrete import DiscreteTable, Lattice
@@ -44,6 +45,7 @@ class Inputs:
         random_names: The name of each standard normal coordinate, which is that of its input. A
             field of r modes has r coordinates, which are named after its first r cells.
         kept: For each coordinate, the place of its name in `drawn_names`.
+        decisions: Each of them by name, and `keys` its key or position in `inputs`.
         vectors: The inputs of several columns.
         discrete: For each coordinate, whether its input takes separate values.
         independent: For each coordinate, whether its input is a function of it alone, and no other
@@ -57,6 +59,8 @@ class Inputs:
         places: dict[str, int | slice] = {}  # the columns of each input so far
         self.joints: list[Placed] = []
         self.vectors: list[Vector] = []
+        self.decisions: dict[str, Decision] = {}
+        self.keys: dict[str, str | int] = {}
         kept: list[int] = []
         self._description: dict[str, Any] = {"inputs": {}}
         dim = 0
@@ -78,6 +82,8 @@ class Inputs:
                 names += [f"x{start + i}" for i in range(width)]
                 places |= {f"x{i}": i for i in range(start, start + width)}
             self._description["inputs"][name] = entry.description
+            if entry.decision is not None:
+                self.decisions[name], self.keys[name] = entry.decision, key
             if entry.root is not None:
                 blocks.append((dim + np.arange(entry.root.shape[1]), entry.root))
             if joint := entry.joint:
@@ -95,7 +101,7 @@ class Inputs:
 
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"two inputs are named {repeated[0]!r}")
-        if dim == 0:
+        if dim == len(self.decisions):
             raise ValueError("inputs needs at least one distribution")
         random = np.flatnonzero([not isinstance(column, float) for column in columns])
         marginals = [column for column in columns if not isinstance(column, float)]
@@ -104,7 +110,10 @@ class Inputs:
         self.random_names, self.kept = tuple(self.drawn_names[i] for i in kept), np.array(kept)
         self._description["names"] = names  # a mapping's order does not count in a comparison
 
-        linked, matrix = stated_correlation(correlation, kind, self.names, self.drawn_names)
+        uncertain = np.flatnonzero([name not in self.decisions for name in self.drawn_names])
+        stated = [self.drawn_names[i] for i in uncertain]
+        linked, matrix = stated_correlation(correlation, kind, self.names, stated)
+        linked = uncertain[linked]
         if len(linked):
             linked_names = [self.drawn_names[i] for i in linked]
             for coordinates, _ in blocks:
