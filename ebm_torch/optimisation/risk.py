@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 from torch.special import log_ndtr
 
+from ebm_torch.emulators.fit import LEAST_ERROR
 from ebm_torch.emulators.surrogate import BLOCK, Surrogate, Values, worst
 from ebm_torch.methods.default.emulated.discrete import switched, with_states
 from ebm_torch.methods.default.emulated.informed import fit_informed, informed_frame, tangent_planes
@@ -29,6 +30,7 @@ from ebm_torch.sampling.annealing import Stage, anneal
 from ebm_torch.sampling.hamiltonian import slope_at
 from ebm_torch.sampling.moves import evaluated, log_prior, standard_normal
 from ebm_torch.sampling.sums import running_sum
+from ebm_torch.sampling.weights import resample
 
 _CHAINS = 128  # a way of failing with a twentieth of the risk holds about six
 _PASSING, _SOFTNESS = 0.15, 0.3  # of the chains at each level, and its edge over their spread
@@ -37,6 +39,7 @@ _REMEMBERED = 8  # proposals of earlier designs, so that no step forgets what th
 _DRAWS = 2048  # at a design on the way; they show its risk to about a tenth
 _MOST_MARGINS, _TURNS = 64, 3  # nearest ones of a system, and steps to where each is largest
 _SMOOTHING = 0.15  # in the reliability index: about a quarter of the draws then give the slope
+_NEAR = 0.3  # in the reliability index: how far from a quantile the calls fall
 _CAUTION = 0.5  # of the emulator's errors, added to each margin; its patches partly cancel
 _LEAST_UNIT = 1e-3  # of a margin, whose spread is 1, where it takes few values
 _PENALTY = 100.0  # spreads of the cost for a unit of the reliability index that is missing
@@ -56,8 +59,9 @@ class Risk:
     """Follows one surrogate from design to design.
 
     Attributes:
-        states: For each target, the chains' states z at its quantile, at the latest design.
-        posterior: The chains' states before they climbed.
+        states: For each target, points z at its quantile, at the latest design, where a call would
+            teach the emulator most.
+        posterior: As many points of the posterior, or of the prior without data.
         levels, units: (targets,) those quantiles, and their change with the reliability index.
     """
 
@@ -65,6 +69,12 @@ class Risk:
         self.brief, self.space, self.generator = brief, space, generator
         self.targets, self._proposals = brief.targets, list[Proposal]()
         self.surrogate: Surrogate
+        self._slopes: Tensor | float = 1.0
+
+    @property
+    def unit(self) -> float:
+        """The least of the surrogate's own margins that a unit of the reliability index is."""
+        return float(self.units.min() * torch.as_tensor(self._slopes).min())
 
     def improved(self, shares: np.ndarray, reaches: Sequence[float], draws: int = _DRAWS) -> Trial:
         """Measures the risk, and moves to the best design within reach of that one, in turn."""
@@ -100,23 +110,23 @@ class Risk:
 
     def predict(self, shares: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Each target's margin (n, targets), and its standard error."""
-        points = self.space.points(shares, z)
-        if len(self.targets) == 1:
-            margin, error, _ = self.surrogate.predict(points)
-            return margin[:, None], error[:, None]
-        parts = (
-            self.surrogate.quantity.pieces(self.surrogate.points(u)) for u in points.split(BLOCK)
-        )
-        means, errors = zip(*(torch.broadcast_tensors(*part) for part in parts), strict=True)
-        return torch.cat(means), torch.cat(errors)
+        surrogate, means, errors = self.surrogate, [], []
+        for points in self.space.points(shares, z).split(BLOCK):
+            mean, error = surrogate.quantity.pieces(surrogate.points(points))
+            means.append(self._for_targets(surrogate.quantity.joined(mean)))
+            errors.append(self._for_targets(surrogate.quantity.joined(mean + error)) - means[-1])
+        return torch.cat(means), torch.cat(errors).clamp(min=LEAST_ERROR)
 
     def _margins(self, shares: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """The same without errors, which take most of the time, and with the log-likelihood."""
         surrogate, points = self.surrogate, self.space.points(shares, z)
-        margins = surrogate.quantity.latent(surrogate.points(points))
-        if len(self.targets) == 1:
-            margins = worst(surrogate.problem, margins)[:, None]
+        margins = self._for_targets(surrogate.quantity.latent(surrogate.points(points)))
         return margins, surrogate.log_likelihood(points)
+
+    def _for_targets(self, margins: Tensor) -> Tensor:
+        if len(self.targets) > 1:
+            return margins
+        return worst(self.surrogate.problem, margins / self._slopes)[:, None]
 
     def _measure(self, design: np.ndarray, count: int) -> None:
         shares = torch.as_tensor(design, device=self.generator.device)
@@ -128,7 +138,8 @@ class Risk:
         margins, errors = self.predict(shares, z)
         log_likelihood = self.surrogate.log_likelihood(self.space.points(shares, z))
         cautious, order = (margins + _CAUTION * errors).sort(0, descending=True)
-        tails = running_sum(self._normalised(log_ratio, log_likelihood).exp()[order])
+        log_weight = self._normalised(log_ratio, log_likelihood)
+        tails = running_sum(log_weight.exp()[order])
 
         def quantiles(factor: float) -> np.ndarray:
             rows = (tails < tails.new_tensor(factor * self.targets)).sum(0).clamp(max=count - 1)
@@ -137,6 +148,12 @@ class Risk:
         indices = special.ndtri(1.5 * self.targets) - special.ndtri(self.targets / 2)
         self.levels = quantiles(1)
         self.units = ((quantiles(1 / 2) - quantiles(1.5)) / indices).clip(min=_LEAST_UNIT)
+        # The chains keep only some ways of failing, and the draws all. Light ones need calls too.
+        distance = (margins - z.new_tensor(self.levels)) / errors.hypot(
+            z.new_tensor(_NEAR * self.units)
+        )
+        priority = log_weight[:, None] / 2 + errors.log() - distance.square() / 2
+        self.states = [z[resample(column, _CHAINS, self.generator)] for column in priority.T]
         self._z, self._log_ratio = z, log_ratio
         self._offset = np.zeros_like(self.levels)
         self._offset = self.levels / self.units - self._shortfalls(1, tuple(design))[0]
@@ -205,7 +222,9 @@ class Risk:
             bulk = moved(bulk, 0, -math.inf)._replace(log_mass=0.0)
             parts.append((len(self.targets) / 2, fitted(bulk, 0, None)))
             frame = parts[0][1].gaussians.frame
-        self.posterior, self.states = bulk.chains.u, []
+        self.posterior, own_parts = bulk.chains.u, None
+        if len(self.targets) == 1 and not self.surrogate.has_units:
+            own_parts = self._for_margins(shares, frame)
         for target, probability in enumerate(self.targets):
             stage = bulk._replace(chains=evaluated(partial(values, target), self.posterior))
             for _ in range(_MOST_LEVELS):
@@ -216,26 +235,31 @@ class Risk:
                 if passing >= _PASSING:
                     break
             parts.append((1, fitted(stage, target, frame)))
-            self.states.append(stage.chains.u)
-        if len(self.targets) == 1 and not self.surrogate.has_units:
-            parts.append((1, with_states(self._for_margins(shares, frame), states, self.states[0])))
+        if own_parts is not None:
+            parts.append((2, with_states(own_parts, states, stage.chains.u)))
         return Proposal.blend(*parts)
 
     def _for_margins(self, shares: Tensor, frame: Frame | None) -> Proposal:
         """A part where each margin is largest at the target's distance, though no chain is there.
 
-        Otherwise a member that has safety to spare would seem to have no risk at any size.
+        Otherwise a member that has safety to spare would seem to have no risk at any size. Each
+        margin is from now on divided by its slope there, so that one smoothing suits all.
         """
         fit, index = self.surrogate.quantity, -special.ndtri(self.targets[0])
 
         def margins(z: Tensor) -> Tensor:
             return fit.latent(self.surrogate.points(self.space.points(shares, z)))
 
-        nearest = margins(self.states[0]).amax(0).argsort(descending=True)[:_MOST_MARGINS, None]
+        nearest = margins(self.posterior).amax(0).argsort(descending=True)[:_MOST_MARGINS, None]
         z = self.posterior.mean(0).expand(len(nearest), -1)
         for _ in range(_TURNS):
             slope = slope_at(z, lambda z: Values(margins(z).gather(1, nearest)[:, 0], 0 * z[:, 0]))
             way = slope.by_score.nan_to_num(0.0, 0.0, 0.0)
-            z = index * normalize(way if frame is None else way @ frame.root, dim=1)
+            way = way if frame is None else way @ frame.root
+            z = index * normalize(way, dim=1)
             z = z if frame is None else frame.colour(z)
+        lengths = way.norm(dim=1).clamp(min=_LEAST_UNIT)
+        self._slopes = (
+            lengths.median().repeat(len(fit.centre)).index_copy(0, nearest[:, 0], lengths)
+        )
         return Proposal.of(Mixture.around(z, frame))

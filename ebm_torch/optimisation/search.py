@@ -56,7 +56,7 @@ def search(evaluator: Evaluator, brief: Brief, calls: int, generator: torch.Gene
             fresh=fresh,
             is_noisy=space.subspace is not None,
             level=index,
-            unit=float(risk.units.min()) if done else 1.0,
+            unit=risk.unit if done else 1.0,
         )
         best = risk.improved(shares, _STEPS[:1] if done else _STEPS)
         others: list[np.ndarray] = []
@@ -125,7 +125,7 @@ def _with_restarts(risk: Risk, best: Trial) -> tuple[Trial, list[np.ndarray]]:
         risk.brief,
         np.array([*filter(risk.brief.allows, risk.brief.probes), best.shares]),
     )
-    z = torch.cat([states[:_SCREENED_STATES] for states in risk.states])
+    z = torch.cat([states[:: len(states) // _SCREENED_STATES] for states in risk.states])
     shares = z.new_tensor(designs).repeat_interleave(len(z), 0)
     margins, errors = risk.predict(shares, z.repeat(len(designs), 1))
     levels = (margins - _HOPE * errors).unflatten(0, (-1, len(z))).mean(1).numpy(force=True)
@@ -153,7 +153,7 @@ def _with_restarts(risk: Risk, best: Trial) -> tuple[Trial, list[np.ndarray]]:
 def _next_points(
     risk: Risk, best: np.ndarray, others: list[np.ndarray], count: int, done: int
 ) -> tuple[Tensor, Tensor]:
-    """Designs near the best or elsewhere, each at a chain's state on a target's quantile."""
+    """Designs near the best or elsewhere, each at a point on a target's quantile."""
     generator, states = risk.generator, torch.cat(risk.states)
     # A margin that has reliability to spare needs few calls.
     log_chance = states.new_tensor((risk.levels / risk.units).clip(-3, 0))
