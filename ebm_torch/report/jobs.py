@@ -55,8 +55,8 @@ class Group:
     @property
     def cost(self) -> float | None:
         """The mean over the jobs, if they are designs."""
-        costs = [(record.get("design") or {}).get("cost") for record in self.records]
-        return float(np.mean(costs)) if costs and None not in costs else None
+        costs = [record["design"]["cost"] for record in self.records if record.get("design")]
+        return float(np.mean(costs)) if costs else None
 
     @property
     def final_kl(self) -> float | None:

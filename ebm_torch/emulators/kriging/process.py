@@ -52,8 +52,7 @@ class Process:
     ) -> None:
         self.u, self.weight, self.basis = shape.widened(u), weight.clamp(min=_LEAST_WEIGHT), basis
         self.directions, self._separable = shape.directions, kernel.separable_terms(self.u)
-        self.kernel = kernel.Kernel(self.u, shape.settings)
-        self.covariance = self.kernel.among(self.weight, self._separable)[1]
+        self._take(shape.settings)
         self.readings, self._exact = readings, (readings.side == 0).T[:, :, None].to(u)
         table, self._slopes = basis(readings.x)
         self._mean = (table * self._exact).sum(1) / self._exact.sum(1).clamp(min=1)
@@ -89,7 +88,9 @@ class Process:
     def fit(self, evaluations: int) -> "Process":
         """Improves the settings with so many evaluations of the marginal likelihood."""
         bounded = bool((self.side.abs() == 1).any())
-        if bounded or not evaluations:
+        if evaluations:
+            self._restart_if_better()
+        else:
             self._solve()
         if bounded:
             self.bind(self.side)
@@ -161,6 +162,10 @@ class Process:
         among = self.covariance.index_select(0, rows).index_select(1, rows)
         return kernel.root_of(among + noise.diag())
 
+    def _take(self, settings: Tensor) -> None:
+        self.kernel = kernel.Kernel(self.u, settings)
+        self.covariance = self.kernel.among(self.weight, self._separable)[1]
+
     def _exact_groups(self, side: Tensor, wanted: Tensor | None = None) -> list[OutputGroup]:
         outputs = torch.arange(side.shape[1], device=side.device)
         outputs, groups = outputs if wanted is None else outputs[wanted], []
@@ -230,6 +235,15 @@ class Process:
             options={"maxfun": evaluations, "maxls": 4, "ftol": _LEAST_GAIN},
         )
         _, self.kernel, self.covariance, self.c, self.solved = best
+
+    def _restart_if_better(self) -> None:
+        """One surprising call can make the last settings a worse start than none."""
+        held = self.kernel, self.covariance
+        loss = self._solve() + kernel.penalty(self.settings)[0]
+        solution = self.c, self.solved
+        self._take(kernel.Shape.first(len(self.directions), self.u.device).settings)
+        if not self._solve() < loss:
+            (self.kernel, self.covariance), (self.c, self.solved) = held, solution
 
 
 def _stand_ins(covariance: Tensor, latent: Tensor, side: Tensor) -> tuple[Tensor, ...]:
