@@ -154,12 +154,12 @@ class Result(Findings):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything but the `potential` module to one .npz file, without pickle."""
-        storage.write_fields(path, self._stored())
+        storage.write_fields(path, self._stored(), storage.FORMAT, storage.FORMAT_VERSION)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Result":
         """Read a file that `save` wrote. No code in the file can run."""
-        stored = storage.read_fields(path)
+        stored = storage.read_fields(path, storage.FORMAT, storage.FORMAT_VERSION)
         try:
             return cls._of(stored)
         except storage.DAMAGE as error:

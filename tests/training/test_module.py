@@ -11,7 +11,7 @@ from scipy import stats
 
 from ebm_torch import RareEventModule, estimate
 
-METRICS = {"kl", "ksd", "p_value", "acceptance", "calls", "estimate"}
+METRICS = {"kl", "ksd", "p_value", "acceptance", "calls", "estimate", "testable"}
 
 
 class ListLogger(Logger):

@@ -20,6 +20,7 @@ _REFERENCE_NODES = 512  # quantiles that stand for p_ref; they reach out to thre
 _TRAINED_FROM = 0.1  # V is not trusted below this quantile of p_ref, where it has few nodes
 
 _CHUNK = 2**14  # points at a time, which bounds the memory of V's features
+_FEW_STATES = 4  # effective ones in a bin count half; a few stuck chains would make V wild
 _TRACE_POINTS = 200
 
 
@@ -77,12 +78,18 @@ class Bias:
 
         Args:
             states: The chains' scores, weighted to follow the bulk, if `scale` is not made of them.
+                A bin with few of them leans on the points of `scale`.
         """
         first, middle, log_mass = self._bins
         if states is not None:
             index = torch.bucketize(states.points, self.scale.score[first[1:]], right=True)
             mass = sum_by(index, states.weights, len(first))
-            first, middle, log_mass = first[mass > 0], middle[mass > 0], mass[mass > 0].log()
+            size = (mass.square() / sum_by(index, states.weights.square(), len(first))).nan_to_num(
+                0.0, 0.0
+            )
+            change = (mass.log() - log_mass).where(size > 0, 0.0)
+            change = change - size @ change / size.sum()
+            log_mass = log_mass + size / (size + _FEW_STATES) * change
         points = self._argument(self.scale.score[middle], self.scale.middle[middle])
         return Weighted(points, self._reference_mass(first)), log_mass
 

@@ -34,14 +34,19 @@ def train(
     return divergence
 
 
+@torch.no_grad()
 def untrained(bias: Bias | None, losses: list[float]) -> str | None:
     """A warning if p_V is far from p_ref, and hardly nearer to it than with no potential."""
     if bias is None:
         return None
     reference, log_mass = bias.histogram()
-    without = _divergence(reference, log_mass.log_softmax(0))
-    left = min(filter(math.isfinite, losses[-2:]), default=0.0)  # one round may be unlucky
-    if left > max(_FAR, _LEAST_PROGRESS * without):
+    left, without = (
+        _divergence(reference, (log_mass - energy).log_softmax(0))
+        for energy in (bias.potential(reference.points), 0)
+    )
+    # A potential that fitted what its chains showed is not to blame if they were stuck.
+    loss = min(filter(math.isfinite, losses[-2:]), default=0.0)
+    if loss > _FAR and left > max(_FAR, _LEAST_PROGRESS * without):
         return diagnostics.potential_not_trained(type(bias.potential).__name__, left, without)
     return None
 
