@@ -159,7 +159,7 @@ class Result(Findings):
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Result":
         """Read a file that `save` wrote. No code in the file can run."""
-        stored = storage.read_fields(path, storage.FORMAT, storage.FORMAT_VERSION)
+        stored = storage.read_fields(path)
         try:
             return cls._of(stored)
         except storage.DAMAGE as error:

@@ -28,8 +28,8 @@ def write_atomically(path: str | os.PathLike[str], write: Callable[[IO[bytes]], 
 def write_fields(
     path: str | os.PathLike[str],
     fields: dict[str, Any],
-    kind: str,
-    version: int,
+    kind: str = FORMAT,
+    version: int = FORMAT_VERSION,
 ) -> None:
     """Store JSON values, dataclasses and arrays. Each array is an entry named by its path."""
     arrays: dict[str, Any] = {}
@@ -52,7 +52,9 @@ def write_fields(
     write_atomically(path, lambda file: np.savez(file, **arrays))
 
 
-def read_fields(path: str | os.PathLike[str], wanted: str, newest: int) -> dict[str, Any]:
+def read_fields(
+    path: str | os.PathLike[str], wanted: str = FORMAT, newest: int = FORMAT_VERSION
+) -> dict[str, Any]:
     """Read what `write_fields` stored. Pickled arrays are refused, so no code can run."""
     with open(path, "rb") as file:
         try:
