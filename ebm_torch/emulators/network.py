@@ -70,7 +70,7 @@ class MLPEmulator(Emulator):
         return torch.addcmul(values, rest.to(u), self.gain)
 
     def fit(self, u: Tensor, values: Tensor, weight: Tensor, generator: torch.Generator) -> None:
-        trend = fit_polynomial(u, values, weight, 0 if len(self.product) else int(self.seen))
+        trend, _ = fit_polynomial(u, values, weight, 0 if len(self.product) else int(self.seen))
         for name, tensor in trend._asdict().items():
             setattr(self, name, tensor.contiguous())
         rest = values - trend(u)

@@ -47,41 +47,48 @@ def terms(u: Tensor, products: bool) -> tuple[Tensor, list[int]]:
 
 def regress(
     table: Tensor, ends: list[int], values: Tensor, weight: Tensor
-) -> tuple[list[Tensor], Tensor]:
-    """Least squares on each leading set of columns.
+) -> tuple[Tensor, Tensor]:
+    """Least squares on each leading set of columns, of which the first is all ones.
 
     Returns:
-        The coefficients for each of `ends`, and (len(ends), k) mean squared leave-one-out errors.
+        The coefficients (len(ends), columns, k), and (len(ends), k) mean squared leave-one-out
+        errors.
     """
-    table, values = (block * weight.sqrt()[:, None] for block in (table, values))
+    weight = weight / weight.sum()
+    mean = weight @ values  # a log-likelihood may carry a constant that would swamp the residuals
+    table, values = (block * weight.sqrt()[:, None] for block in (table, values - mean))
     gram = table.T @ table
     # With fewer points than terms, a real ridge picks the smallest solution.
     ridge = _RIDGE if len(table) > table.shape[1] else 1e-3
     root = torch.linalg.cholesky_ex(gram + (ridge * gram.diagonal() + 1e-200).diag()).L
+    # One orthonormal basis serves every leading set.
     basis = torch.linalg.solve_triangular(root.T, table, upper=True, left=False)
-    gains = basis.T @ values
-    solutions, errors = [], []
-    for end in ends:
-        spare = (1 - basis[:, :end].square().sum(1, keepdim=True)).clamp(min=1e-6)
-        missed = (values - basis[:, :end] @ gains[:end]) / spare
-        errors.append(missed.square().sum(0) / weight.sum())
-        solutions.append(torch.linalg.solve_triangular(root[:end, :end].T, gains[:end], upper=True))
-    return solutions, torch.stack(errors)
+    used = torch.arange(len(gram), device=gram.device) < gram.new_tensor(ends)[:, None]
+    gains = used[:, :, None] * (basis.T @ values)
+    spare = (1 - used.to(basis) @ basis.square().T).clamp(min=1e-6)
+    errors = ((values - basis @ gains) / spare[:, :, None]).square().sum(1)
+    solutions = torch.linalg.solve_triangular(root.T, gains, upper=True).nan_to_num(0.0, 0.0, 0.0)
+    solutions[:, 0] += mean
+    return solutions, errors.nan_to_num(torch.inf)
 
 
-def fit_polynomial(u: Tensor, values: Tensor, weight: Tensor, lost_at: int = 0) -> Polynomial:
-    """The linear, separable or full quadratic fit, whichever predicts left-out points best.
+def fit_polynomial(
+    u: Tensor, values: Tensor, weight: Tensor, lost_at: int = 0
+) -> tuple[Polynomial, float]:
+    """The linear, separable or full quadratic that predicts left-out points best, and its error.
 
     Args:
         lost_at: The number of points with which the full one last lost.
     """
     dim = u.shape[1]
     products = values.shape[1] == 1 and lost_at < _SETTLED_PER_TERM * dim * (dim + 3) / 2
-    solutions, errors = regress(*terms(u, products), values, weight)
+    table, ends = terms(u, products)
+    solutions, errors = regress(table, ends, values, weight)
     # A larger family must earn its place, since its errors grow faster away from the points.
     best = int((errors.sum(1) * 2 ** torch.arange(len(errors), device=u.device)).argmin())
-    solution, product = solutions[best], u.new_zeros(dim * (best == 2), dim)
+    solution, product = solutions[best, : ends[best]], u.new_zeros(dim * (best == 2), dim)
     if best == 2:
         left, right = torch.triu_indices(dim, dim, 1, device=u.device)
         product[left, right] = solution[1 + 2 * dim :, 0]
-    return Polynomial(solution[0], solution[1 : 1 + dim], solution[1 + dim : 1 + 2 * dim], product)
+    linear, square = solution[1 : 1 + dim], solution[1 + dim : 1 + 2 * dim]
+    return Polynomial(solution[0], linear, square, product), float(errors[best].sum().sqrt())

@@ -35,7 +35,7 @@ def test_a_smooth_function_is_learned_far_better_than_by_a_quadratic(
         emulator.fit(u, wavy(u), torch.ones(points).double(), generator)
     missed = emulator(new) - wavy(new)
     for column, values in enumerate(wavy(new).split(1, dim=1)):
-        best = fit_polynomial(new, values, torch.ones(500).double())
+        best, _ = fit_polynomial(new, values, torch.ones(500).double())
         assert missed[:, column].std() < (best(new) - values).std() / 3
 
 

@@ -7,10 +7,10 @@ import pytest
 import torch
 from scipy import stats
 
+from ebm_torch.emulators.forecast import Forecast
 from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default.cache import pack, unpack
 from ebm_torch.methods.default.direct.proposals.archive import Archive
-from ebm_torch.methods.default.direct.proposals.forecast import Forecast
 from ebm_torch.methods.default.direct.proposals.screen import Screen, select
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -86,8 +86,9 @@ def test_screening_is_unbiased_whatever_the_forecast(generator, normal, forecast
     proposal = around([3.0, 0.0])
     known, _ = proposal.draw(200, generator)
     margin = (known[:, 0] - 3 if forecast_is_right else known[:, 1]) + 0.4 * normal(200)
-    forecast = Forecast.fit(proposal.mixtures[0], known, margin, torch.ones_like(margin) / 200)
-    screen, estimates, hits = Screen(proposal, forecast, None, heaviest=-4.5), [], []
+    forecast = Forecast(proposal.mixtures[0])
+    forecast.fit(known, margin[:, None], torch.ones_like(margin), generator)
+    screen, estimates, hits = Screen(proposal, forecast, heaviest=-4.5), [], []
     for _ in range(200):
         u, _, law = select(screen, 1600, 160, 16, generator)
         fails = u[:, 0] >= 3

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from scipy import special
 
-from ebm_torch.methods.default.direct.proposals.forecast import Forecast
+from ebm_torch.emulators.forecast import Forecast
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
 from ebm_torch.sampling.chains import Chains
@@ -52,8 +52,9 @@ def smoothed(context: Context, search: Search) -> Smoothed | None:
     weight = flatten(log_near, len(archive) // 2).softmax(0)
     mixture, size = search.biased.gaussians, float(effective_count(weight))
     centre, unit = weight @ archive.score, archive.score.std()
-    forecast = Forecast.fit(mixture, archive.u, (archive.score - centre) / unit, weight)
-    mean, sigma = forecast(archive.u, mixture.membership(archive.u))
+    forecast = Forecast(mixture)
+    forecast.fit(archive.u, (archive.score[:, None] - centre) / unit, weight, context.generator)
+    mean, sigma = (column[:, 0] for column in forecast.predict(archive.u))
     residual, needed = (((x - centre) / unit - mean) / sigma for x in (archive.score, level))
 
     near = weight >= weight.max() / 2

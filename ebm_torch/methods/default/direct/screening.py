@@ -2,10 +2,11 @@
 
 import math
 
+import torch
 from torch import Tensor
 
+from ebm_torch.emulators.forecast import Forecast
 from ebm_torch.methods.default import tuning
-from ebm_torch.methods.default.direct.proposals.forecast import Forecast
 from ebm_torch.methods.default.direct.proposals.screen import Screen, Selection, select
 from ebm_torch.methods.default.direct.search import Search
 from ebm_torch.methods.default.route import Context
@@ -56,17 +57,15 @@ def screened_draws(
     ratio, order = (log_target - plain).sort()
     typical = ratio[int((running_sum(weight[order]) < _HEAVIEST).sum())]
     heaviest = float(typical + event_weight.logsumexp(0))
-    screen = Screen(event, *_forecasts(context, search, event), heaviest + _HEADROOM)
+    screen = Screen(event, _forecast(context, search, event), heaviest + _HEADROOM)
     u, replicate, selection = select(screen, candidates, size, replicates, generator)
     share = tuning.SCREENED_SHARE
     mixed = (selection.log_prob(points) + math.log(share)).logaddexp(plain + math.log1p(-share))
     return (u, replicate, selection) if second_moment(mixed) < second_moment(plain) else None
 
 
-def _forecasts(
-    context: Context, search: Search, event: Proposal
-) -> tuple[Forecast, Forecast | None]:
-    """Fits to the archived points that lie where candidates will."""
+def _forecast(context: Context, search: Search, event: Proposal) -> Forecast:
+    """A fit to the archived points that lie where candidates will."""
     archive, bias = search.archive, search.bias
     assert bias is not None
     dim = archive.u.shape[1]
@@ -76,12 +75,11 @@ def _forecasts(
     even = max(_FORECAST_PER_INPUT * dim, tuning.ELITE[1])
     log_weight = flatten(log_weight, min(even, len(archive) // 4))
     rows, weight = thin(log_weight, most, context.generator)
-    u, mixture = archive.u[rows], event.gaussians
     goal = int(bias.scale.step(bias.threshold))
     edge = bias.scale.middle[max(goal - 1, 0) : goal + 1].mean()
     margin = (bias.scale(archive.score[rows]) - edge).clamp(-_WIDEST_MARGIN, _WIDEST_MARGIN)
-    forecast = Forecast.fit(mixture, u, margin, weight, sign_only=True)
-    if not context.evaluator.problem.has_data:
-        return forecast, None
-    log_posterior = archive.log_prior + search.bulk.power * archive.log_likelihood
-    return forecast, Forecast.fit(mixture, u, log_posterior[rows], weight)
+    log_posterior = search.log_target(u := archive.u[rows], archive.log_likelihood[rows])
+    values = torch.stack([margin, log_posterior], dim=1)[:, : 1 + context.problem.has_data]
+    forecast = Forecast(event.gaussians, has_margin=True)
+    forecast.fit(u, values, weight, context.generator)
+    return forecast

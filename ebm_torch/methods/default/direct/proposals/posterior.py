@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ebm_torch.methods.default.direct.proposals.archive import Archive
 from ebm_torch.methods.default.direct.proposals.fit import Responses, fit_mixture
-from ebm_torch.methods.default.direct.proposals.surrogate import Quadratic, fit_quadratic
+from ebm_torch.methods.default.direct.proposals.quadratic import Quadratic, fit_quadratic
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.normal_scores import NormalScores
@@ -43,7 +43,7 @@ def approach_posterior(
     """Raises the power as far as `least_size` effective points allow, and refits."""
     power = _next_power(archive, bulk.power, least_size)
     log_weight = archive.log_weight(power)
-    model = _surrogate(archive, log_weight, bulk, generator)
+    model = _quadratic(archive, log_weight, bulk, generator)
     start, radius = None, float(archive.u[log_weight.argmax()].norm()) + _TRUST_RADIUS
     if model is not None and power * model.error <= _TRUSTED_ERROR:
         start = model.gaussian(power, radius)
@@ -67,7 +67,7 @@ def _next_power(archive: Archive, power: float, least_size: float) -> float:
     return 1.0 if rise == 1 - power else power + rise
 
 
-def _surrogate(
+def _quadratic(
     archive: Archive, log_weight: Tensor, bulk: Bulk, generator: torch.Generator
 ) -> Quadratic | None:
     """The model that best fits the points nearest the posterior."""
@@ -78,10 +78,6 @@ def _surrogate(
     most = max(_MOST_POINTS, _POINTS_PER_INPUT[1] * dim, count)
     rows, weight = thin(flatten(log_weight, count), most, generator)
     u, values = archive.u[rows], archive.log_likelihood[rows]
-    informed = torch.eye(dim, dtype=u.dtype, device=u.device)
-    if bulk.model is not None:
-        if (error := bulk.model.miss(u, values, weight)) < _NEGLIGIBLE_ERROR:
-            return replace(bulk.model, error=error)
-        informed = torch.linalg.eigh(bulk.model.curvature).eigenvectors.flip(1)
-    residuals = archive.table[rows].residuals
-    return fit_quadratic(u, values, residuals, weight, informed)
+    if bulk.model is not None and (error := bulk.model.miss(u, values, weight)) < _NEGLIGIBLE_ERROR:
+        return replace(bulk.model, error=error)
+    return fit_quadratic(u, values, archive.table[rows].residuals, weight)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ebm_torch.methods.default.direct.proposals.forecast import Forecast
+from ebm_torch.emulators.forecast import Forecast
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.inclusion import log_bar
 from ebm_torch.sampling.moves import log_prior
@@ -26,24 +26,21 @@ class Screen:
     """Rates a candidate by its importance weight times the root of its chance to be in the event.
 
     Attributes:
-        margin: Forecasts how far beyond the threshold a point lies.
-        log_posterior: Forecasts log(prior × likelihood). None without data.
+        forecast: Of how far beyond the threshold a point lies and, with data, of the log of
+            prior × likelihood.
         heaviest: A cap on log weights. Larger ones belong to safe points, as far as is known.
     """
 
     candidates: Proposal
-    margin: Forecast
-    log_posterior: Forecast | None
+    forecast: Forecast
     heaviest: float
 
     def rate(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each point's log density as a candidate, its log priority and the log odds of a hit."""
-        membership = self.margin.mixture.membership(u)
-        margin, error = self.margin(u, membership)
-        log_odds = _LOGISTIC_SLOPE * margin / error
+        guess, error = self.forecast.predict(u)
+        log_odds = _LOGISTIC_SLOPE * guess[:, 0] / error[:, 0]
         log_density = self.candidates.log_prob(u)
-        forecast = self.log_posterior
-        log_target = log_prior(u) if forecast is None else forecast(u, membership)[0]
+        log_target = guess[:, 1] if guess.shape[1] > 1 else log_prior(u)
         log_weight = (log_target - log_density).clamp(self.heaviest - _DEPTH, self.heaviest)
         return log_density, log_weight + 0.5 * logsigmoid(log_odds).clamp(min=-_DEPTH), log_odds
 

@@ -1,13 +1,13 @@
-"""What the run learns from weighted points: mixtures, forecasts, surrogates and normal scores."""
+"""What the run learns from weighted points: mixtures, forecasts, quadratics and normal scores."""
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
+from ebm_torch.emulators.forecast import Forecast
 from ebm_torch.methods.default.direct.proposals.fit import Responses, fit_mixture
-from ebm_torch.methods.default.direct.proposals.forecast import Forecast
-from ebm_torch.methods.default.direct.proposals.surrogate import fit_quadratic
+from ebm_torch.methods.default.direct.proposals.quadratic import fit_quadratic
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.sampling import weights
 from ebm_torch.sampling.moves import log_prior
@@ -45,20 +45,21 @@ def test_a_narrow_direction_is_found(normal, generator):
 
 
 @pytest.mark.parametrize("constant", [0, -1e6])
-def test_a_forecast_learns_a_polynomial_and_its_noise(normal, constant):
+def test_a_forecast_learns_a_polynomial_and_its_noise(normal, generator, constant):
     def truth(u):
         return constant + u[:, 0] * u[:, 1] - u[:, 2] ** 3
 
     mixture, u, fresh = Mixture.spherical(3, 1.0, "cpu"), normal(2000, 3), normal(100, 3)
     weight = torch.ones_like(u[:, 0]) / 2000
-    forecast = Forecast.fit(mixture, u, truth(u) + 0.01 * normal(2000), weight)
-    guess, error = forecast(fresh, mixture.membership(fresh))
-    assert (guess - truth(fresh)).abs().max() < 0.02
+    forecast = Forecast(mixture)
+    forecast.fit(u, (truth(u) + 0.01 * normal(2000))[:, None], weight, generator)
+    guess, error = forecast.predict(fresh)
+    assert (guess[:, 0] - truth(fresh)).abs().max() < 0.02
     assert float(error[0]) == pytest.approx(0.01, rel=5 / 4000**0.5)
 
 
 @pytest.mark.parametrize(("points", "with_residuals"), [(200, False), (20, True)])
-def test_a_surrogate_gives_the_posterior_of_a_linear_model(normal, points, with_residuals):
+def test_a_quadratic_gives_the_posterior_of_a_linear_model(normal, points, with_residuals):
     rays, measured, u = 10 * normal(4, 8), normal(4), normal(points, 8)
     residuals, identity = u @ rays.T - measured, torch.eye(8, dtype=torch.float64)
     posterior = fit_quadratic(
@@ -66,7 +67,6 @@ def test_a_surrogate_gives_the_posterior_of_a_linear_model(normal, points, with_
         -0.5 * residuals.square().sum(1),
         residuals if with_residuals else None,
         torch.ones_like(u[:, 0]) / points,
-        identity,
     ).gaussian(1.0)
     covariance = torch.linalg.inv(identity + rays.T @ rays)
     assert torch.allclose(posterior.root @ posterior.root, covariance, atol=1e-5)
