@@ -211,7 +211,7 @@ class Risk:
         def fitted(stage: Stage, target: int, frame: Frame | None) -> Proposal:
             slope = slope_at(z := stage.chains.u, partial(values, target))
             gradient = slope.under(stage.log_tilt)[1]
-            normal = fit_informed(z, gradient, informed_frame(z, gradient), self.generator)
+            normal = fit_informed(z, gradient, informed_frame(z, gradient))
             planes = tangent_planes(z, slope.by_score.nan_to_num(0.0, 0.0, 0.0), frame)
             return with_states(Proposal.blend((1, normal), (stage is not bulk, planes)), states, z)
 

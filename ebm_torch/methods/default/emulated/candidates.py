@@ -198,7 +198,7 @@ def _fit_to_chains(
             gradients.append(held.under(torch.add)[1])
         if not repairs:
             frame = informed_frame(torch.cat(points), torch.cat(gradients))
-        proposal = fit_informed(torch.cat(points), torch.cat(gradients), frame, generator)
+        proposal = fit_informed(torch.cat(points), torch.cat(gradients), frame)
         if repairs == most:
             break
         trial, _ = proposal.draw((2 + repairs) * _TRIAL_DRAWS, generator)

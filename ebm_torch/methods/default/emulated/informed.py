@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ebm_torch.proposals.clustering import fit_clusters
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.hamiltonian import gradient_moments
@@ -16,6 +17,7 @@ _FRAME_RANK, _PART_RANK = 64, 14  # directions with a covariance of their own, o
 _MOST_PARTS = 48
 _POINTS_PER_NUMBER = 4  # chains for each number that is fitted
 _EM_STEPS = 12
+_SHARE_POWER = 0.8  # light parts stand at the edges, where a proposal must rather give too much
 _COPIES = ((0.75, 0.3), (0.2, 2.0), (0.05, 6.0))  # a share, and by how much it is wider
 
 
@@ -35,7 +37,7 @@ def informed_frame(u: Tensor, gradient: Tensor) -> Frame:
     return Frame.of(centre, covariance)
 
 
-def fit_informed(u: Tensor, gradient: Tensor, frame: Frame, generator: torch.Generator) -> Proposal:
+def fit_informed(u: Tensor, gradient: Tensor, frame: Frame) -> Proposal:
     """A mixture with full covariances where the target departs from `frame`, and heavy tails.
 
     Args:
@@ -45,9 +47,10 @@ def fit_informed(u: Tensor, gradient: Tensor, frame: Frame, generator: torch.Gen
     axes = _informed(gradient @ frame.root + z, _PART_RANK)
     rank = axes.shape[1]
     parts = min(max(len(u) // (_POINTS_PER_NUMBER * rank * (rank + 3) // 2 + 200), 1), _MOST_PARTS)
-    share, mean, covariance = _expectation_maximisation(z @ axes, parts, generator)
-    stretch, turn = torch.linalg.eigh(covariance)
-    basis, mean = axes @ turn, mean @ axes.T
+    clusters = fit_clusters(z @ axes, torch.full_like(z[:, 0], 1 / len(z)), parts, _EM_STEPS)
+    stretch, turn = torch.linalg.eigh(clusters.covariance)
+    basis, mean = axes @ turn, clusters.mean @ axes.T
+    share = (_SHARE_POWER * clusters.share.log()).softmax(0)
     mixture = Mixture(share, mean, torch.ones_like(mean), basis, stretch, basis[:, :, 0], frame)
     copies = (replace(mixture, stretch=stretch * (1 + w / math.sqrt(rank))) for _, w in _COPIES)
     return Proposal(tuple(share for share, _ in _COPIES), tuple(copies))
@@ -77,41 +80,3 @@ def best_shares(log_density: Tensor, weight: Tensor) -> Tensor:
 def _informed(gradient: Tensor, most: int) -> Tensor:
     strength, axes = gradient_moments(gradient)
     return axes[:, -min(max(int((running_sum(strength) > _NEGLECTED).sum()), 1), most) :]
-
-
-def _expectation_maximisation(
-    points: Tensor, parts: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Shares, means and covariances, from Arthur and Vassilvitskii's (2007) seeding."""
-    count, rank = points.shape
-    distances = [torch.full_like(points[:, 0], 1e6)]
-    nearest = distances[0]
-    for _ in range(parts):
-        seed = torch.multinomial(nearest + 1e-300, 1, generator=generator)
-        distances.append((points - points[seed]).square().sum(1))
-        nearest = nearest.minimum(distances[-1])
-    member = (torch.stack(distances[1:]) == nearest).to(points)
-    features = (points[:, :, None] * points[:, None, :]).flatten(1)
-    features = torch.cat([torch.ones_like(points[:, :1]), points, features], dim=1)
-    identity = torch.ones_like(points[0]).diag()
-    for _ in range(_EM_STEPS):
-        moments = member[member.sum(1) >= min(rank + 2, count / parts)] @ features
-        size, moments = moments[:, 0], moments / moments[:, :1]
-        mean = moments[:, 1 : 1 + rank]
-        covariance = moments[:, 1 + rank :].view(-1, rank, rank) - mean[:, :, None] * mean[:, None]
-        # Copies of a few chains must not collapse a part, so each borrows a point from the others.
-        typical = torch.tensordot(size / size.sum(), covariance, 1)
-        covariance = covariance + typical / size[:, None, None] + 1e-11 * identity
-        root = torch.linalg.cholesky(covariance)
-        precision = torch.cholesky_inverse(root)
-        linear = (precision @ mean[:, :, None])[:, :, 0]
-        constant = (
-            size.log() - root.diagonal(dim1=1, dim2=2).log().sum(1) - (linear * mean).sum(1) / 2
-        )
-        log_density = (
-            torch.cat([constant[:, None], linear, -precision.flatten(1) / 2], 1) @ features.T
-        )
-        member = log_density.sub_(log_density.amax(0)).clamp_(min=-100).softmax(0)
-    # Light parts stand at the edges, where a proposal must rather give too much.
-    share = size.pow(0.8)
-    return share / share.sum(), mean, covariance

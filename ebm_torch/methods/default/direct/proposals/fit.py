@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ebm_torch.methods.default.direct.proposals.clustering import find_clusters
 from ebm_torch.methods.default.direct.proposals.shrinkage import fit_gaussians, outlier_bound
+from ebm_torch.proposals.clustering import find_clusters
 from ebm_torch.proposals.mixture import SMALLEST_VARIANCE, Frame, Mixture
 from ebm_torch.sampling.weights import covariances, effective_size, flatten, thin
 

@@ -20,12 +20,15 @@ _LEAST_GAIN = 0.01  # in nats; a cluster that adds less is not worth its time
 
 @dataclass(frozen=True)
 class Clusters:
-    """Gaussian clusters, as coefficients of their log densities on `_features`."""
+    """Gaussian clusters. `coefficients` give their log densities from `_features`."""
 
+    share: Tensor
+    mean: Tensor
+    covariance: Tensor
     coefficients: Tensor  # (clusters, features)
 
     def __len__(self) -> int:
-        return len(self.coefficients)
+        return len(self.share)
 
     def membership(self, points: Tensor) -> Tensor:
         """(clusters, n): the probability that each point belongs to each cluster."""
@@ -40,30 +43,36 @@ def find_clusters(points: Tensor, weight: Tensor, most: int) -> Clusters:
     """
     size = float(effective_count(weight))
     seeds = int(min(max(size / _POINTS_PER_PART, 1), _PART_COUNTS[-1], most))
-    member, family = _starts(points, weight, seeds)
-    features = _features(points)
-    for _ in range(_EM_STEPS):
-        coefficients, optimism = _maximise(member.mul_(weight), features, points.shape[1])
-        log_density = coefficients @ features.T
+    nearest, centres = _k_means(points, weight, seeds)
+    return _best_fit(points, weight, nearest, _cuts(centres.cpu().numpy()), _EM_STEPS)
+
+
+def fit_clusters(points: Tensor, weight: Tensor, count: int, steps: int) -> Clusters:
+    """Runs EM for `count` clusters. Those that end with no points are left out."""
+    nearest, centres = _k_means(points, weight, count)
+    return _best_fit(points, weight, nearest, [np.eye(len(centres))], steps)
+
+
+def _best_fit(
+    points: Tensor, weight: Tensor, nearest: Tensor, cuts: list[np.ndarray], steps: int
+) -> Clusters:
+    """Runs EM from all the `cuts` at once. Each groups the centres that points are `nearest` to."""
+    family = points.new_tensor(np.repeat(np.eye(len(cuts)), [len(cut) for cut in cuts], axis=1))
+    member, features = points.new_tensor(np.concatenate(cuts))[:, nearest], _features(points)
+    for _ in range(steps):
+        clusters, optimism = _maximise(member.mul_(weight), features, points.shape[1])
+        log_density = clusters.coefficients @ features.T
         density = log_density.sub_(log_density.amax(0)).clamp_(min=-300).exp_()
         total = family @ density
         member = density.div_(family.T @ total)
     merit = total.log() @ weight - family @ (_PENALTY * optimism + _LEAST_GAIN)
     chosen = (family[merit.argmax()] > 0) & (member @ weight > 0.1 * weight.min())
-    return Clusters(coefficients[chosen])
+    return Clusters(*(part[chosen] for part in vars(clusters).values()))
 
 
 def _features(points: Tensor) -> Tensor:
     products = (points[:, :, None] * points[:, None, :]).flatten(1)
     return torch.cat([points.new_ones(len(points), 1), points, products], dim=1)
-
-
-def _starts(points: Tensor, weight: Tensor, seeds: int) -> tuple[Tensor, Tensor]:
-    """0/1 matrices: each cluster's points, and each candidate clustering's clusters."""
-    nearest, centres = _k_means(points, weight, seeds)
-    cuts = _cuts(centres.cpu().numpy())
-    family = np.repeat(np.eye(len(cuts)), [len(cut) for cut in cuts], axis=1)
-    return points.new_tensor(np.concatenate(cuts))[:, nearest], points.new_tensor(family)
 
 
 def _cuts(centres: np.ndarray) -> list[np.ndarray]:
@@ -100,7 +109,7 @@ def _k_means(points: Tensor, weight: Tensor, seeds: int) -> tuple[Tensor, Tensor
     return nearest, centres
 
 
-def _maximise(mass: Tensor, features: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+def _maximise(mass: Tensor, features: Tensor, dim: int) -> tuple[Clusters, Tensor]:
     """The M step, and by how much each cluster's fit flatters the log-likelihood.
 
     A covariance is shrunk toward one with a variance along the cluster's mean and another across
@@ -127,11 +136,11 @@ def _maximise(mass: Tensor, features: Tensor, dim: int) -> tuple[Tensor, Tensor]
     covariance = torch.lerp(simple, scatter, trust[:, None, None])
     # A cluster of very few points borrows the prior's width; none may collapse altogether.
     floor = (4 / (size + 1).square() + 1e-9 * (1 + mean.square().sum(1)))[:, None, None]
-    root = torch.linalg.cholesky(covariance + floor * identity)
+    root = torch.linalg.cholesky(covariance := covariance + floor * identity)
     precision = torch.cholesky_inverse(root)
 
     linear = (precision @ mean[:, :, None])[:, :, 0]
     constant = share.log() - root.diagonal(dim1=1, dim2=2).log().sum(1)
     constant = constant - 0.5 * (linear * mean).sum(1)
     coefficients = torch.cat([constant[:, None], linear, -0.5 * precision.flatten(1)], dim=1)
-    return coefficients, share * (dim + 3 + trust * free) / size
+    return Clusters(share, mean, covariance, coefficients), share * (dim + 3 + trust * free) / size
