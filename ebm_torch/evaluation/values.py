@@ -14,9 +14,6 @@ from ebm_torch.evaluation.calls import failed_rows
 from ebm_torch.model.problem import Problem
 from ebm_torch.sampling.chains import Chains
 
-# Of two differences between normal draws, one exceeds the other this much once in 1,600 times.
-_NOISE_RATIO = 1000
-
 
 @dataclass(frozen=True)
 class Calls(Chains):
@@ -83,13 +80,6 @@ class Gradients(NamedTuple):
     score: Tensor
     log_likelihood: Tensor | None = None
     outputs: Tensor | None = None
-
-
-def is_noise(stored: float, repeated: float, again: float) -> bool:
-    """Whether the model differs from itself enough to explain its difference from a stored call."""
-    if math.isnan(repeated) != math.isnan(again):
-        return True
-    return _NOISE_RATIO * abs(again - repeated) > abs(repeated - stored)
 
 
 def first_margin(problem: Problem, predictions: int = 0) -> int:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ebm_torch.errors import CodedWarning
+from ebm_torch.evaluation.repeats import agreement, difference, rows_to_repeat
 from ebm_torch.evaluation.reuse.source import Source
-from ebm_torch.evaluation.run_folder.repeats import changed_column
 from ebm_torch.evaluation.values import Calls, first_margin, read_table
 from ebm_torch.model.data.likelihood import ForwardLikelihood, GaussianLikelihood
 from ebm_torch.model.problem import Problem
@@ -65,13 +65,9 @@ def vetted(
 
 
 def _rows_to_repeat(source: Source) -> list[int]:
-    """Rows with the highest, the lowest and the middle quantity; with data, the best fit too."""
     distance = source.u.abs().amax(1)
     near = (distance <= max(_FARTHEST, float(distance.min()))).nonzero()[:, 0]
-    quantity, fit = source.table[near, 0], source.table[near, 1].nan_to_num(-math.inf)
-    order = near[quantity.argsort(stable=True)].tolist()
-    middle = int(near[fit.argmax()]) if fit.max() > fit.min() else order[len(order) // 2]
-    return list(dict.fromkeys([order[-1], order[0], middle]))
+    return near[rows_to_repeat(source.table[near].numpy())].tolist()
 
 
 def _check(
@@ -87,22 +83,20 @@ def _check(
         raise ValueError(f"reuse: the calls in {label} are from another model, with {counts}")
     if source.shifted:
         source = _realigned(problem, source, rows, now)
-    then = source.table[rows]
-    agrees = (now == then) | ((now - then).abs() <= _tolerance(source, rows))
-    agrees[then[:, 1].isnan(), 1:split] = True
-    if split > 2:
-        agrees[:, 1] = True  # it follows from the residuals or predictions
-    margins = now.shape[1] - split
-    if margins:
-        agrees[:, 0] = True  # and so does this from the margins
+    table, new, margins = source.table.numpy(), now.numpy(), now.shape[1] - split
+    then = table[rows]
+    # A file's own rounding may be half of its last digit.
+    rounded = np.clip(then, new - source.step.numpy() / 2, new + source.step.numpy() / 2)
+    agrees = agreement(then, rounded, table, source.slack)
+    agrees[np.isnan(then[:, 1]), 1:split] = True
+    agrees[:, 1] |= split > 2  # it follows from the residuals or predictions
 
-    if not agrees.all():
-        wrong_quantity = ~agrees[:, split:].all(1) | ~agrees[:, 0]
-        row = int((wrong_quantity if wrong_quantity.any() else ~agrees.all(1)).nonzero()[0])
-        again = call(source.u[[rows[row]]])[0][0]
-        again = again if again.shape == now[row].shape else now[row]  # still none has returned
-        old, new, differs = then[row].numpy(), now[row].numpy(), ~agrees[row].numpy()
-        column = changed_column(old, new, again.numpy(), differs, source.table.numpy(), margins)
+    def call_again(row: int) -> np.ndarray:
+        again = call(source.u[[rows[row]]])[0][0].numpy()
+        return again if again.shape == new[row].shape else new[row]  # still none has returned
+
+    if found := difference(then, new, agrees, table, margins, call_again):
+        row, column = found
         if column is None:
             warnings.warn(
                 f"the model gives other values each time at the same point, so it could not be "
@@ -117,21 +111,9 @@ def _check(
             name = f"the quantity[{column - split}]" if margins else "the quantity"
             raise ValueError(
                 f"reuse: the calls in {label} are from another model, or in other units: at "
-                f"{where:.300} {name} was {old[column]:.8g} and is now {new[column]:.8g}"
+                f"{where:.300} {name} was {then[row, column]:.8g} and is now {new[row, column]:.8g}"
             )
     return _without_likelihood(problem, source) if other_width else (source, None)
-
-
-def _tolerance(source: Source, rows: list[int]) -> Tensor:
-    """Rounding matters more where an output is steep, as it is far from its middle."""
-    table = source.table.numpy()
-    finite = np.where(np.isfinite(table), table, np.nan)
-    finite[:, np.isnan(finite).all(0)] = 0
-    low, middle, high = np.nanquantile(finite, [0.25, 0.5, 0.75], axis=0)
-    scale = high - low + np.abs(finite[rows] - middle)
-    scale[:, 1] = 1 + np.nanmax(finite[:, 1]) - finite[rows, 1]
-    tolerance = source.slack * scale + 1e-6 * np.abs(finite[rows])  # single precision
-    return torch.from_numpy(tolerance) + source.step / 2
 
 
 def _realigned(problem: Problem, source: Source, rows: list[int], now: Tensor) -> Source:

@@ -33,8 +33,8 @@ from ebm_torch.evaluation.run_folder.manifest import (
     environment,
     first_change,
 )
+from ebm_torch.evaluation.run_folder.recheck import Mismatch, repeat_calls
 from ebm_torch.evaluation.run_folder.records import FILE_HEADER_SIZE, RUN_ID_SIZE
-from ebm_torch.evaluation.run_folder.repeats import Mismatch, repeat_calls
 from ebm_torch.evaluation.run_folder.replay import Replay, Served
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.model.limits import MIN_BUDGET
