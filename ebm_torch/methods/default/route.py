@@ -19,6 +19,7 @@ from ebm_torch.potentials import BiasPotential
 from ebm_torch.proposals.mixture import Frame
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Reference
+from ebm_torch.results import diagnostics
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.ladder.populations import WeightedRows
@@ -77,6 +78,16 @@ class Context:
         """The further calls that should bring `cov` past the target, over those made so far."""
         assert self.target_cov is not None
         return min(_TARGET_MARGIN * (cov / self.target_cov) ** 2 - 1, _MOST_GROWTH)
+
+    def unreached(self, trace: Trace) -> str:
+        """The warning of a run that has no fresh draw in the event."""
+        problem, calls = self.problem, self.ledger.calls
+        score = calls.score[calls.log_likelihood > -torch.inf]
+        if hits := int((score >= problem.level).sum()):
+            return diagnostics.reached_too_late(hits)
+        nearest = problem.sign * max(score.tolist(), default=-torch.inf)
+        threshold, cut_short = problem.sign * problem.level, trace.stopped_by == "trainer"
+        return diagnostics.never_reached(nearest, threshold, self.evaluator.calls, cut_short)
 
     def bias(self, scale: NormalScores, level: float, arrived: bool) -> Bias:
         """The run's V and p_ref, placed on this scale."""

@@ -125,7 +125,9 @@ class DefaultRun(AlternatingRun):
     def finish(self, history: dict[str, list[float]], stopped_by: str) -> Result:
         context, training_calls = self.context, self.context.evaluator.calls
         found = ROUTES[self.route].finish(context, self.state, history, stopped_by)
-        warnings = found.warnings
+        warnings = list(found.warnings)
+        if context.target_cov is not None and context.target_cov < found.cov < torch.inf:
+            warnings.append(diagnostics.target_missed(found.cov, context.target_cov))
         if cause := untrained(self.state.bias, history.get("kl", [])):
             warnings = [
                 cause,

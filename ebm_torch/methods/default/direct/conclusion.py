@@ -49,14 +49,7 @@ def conclude(
     else:
         probability = float(log_weight.softmax(0)[in_event].sum())
         cov, interval = math.inf, (0.0, 1.0)
-        nearest, threshold = (
-            problem.sign * float(x) for x in (bias.scale.score[-1], problem.level)
-        )
-        calls, stopped = context.evaluator.calls, trace.stopped_by == "trainer"
-        if search.found_event:
-            warnings.append(diagnostics.reached_too_late(int(in_event.sum())))
-        else:
-            warnings.append(diagnostics.never_reached(nearest, threshold, calls, stopped))
+        warnings.append(context.unreached(trace))
 
     if noisy and warnings and (normal := smoothed(context, search)) and normal.cov < cov:
         warnings = [diagnostics.noise_assumed(normal.sigmas, probability, cov)]
@@ -64,8 +57,6 @@ def conclude(
         interval = logit_interval(math.log(probability / rest), cov / rest, len(archive))
     if search.bulk.power < 1:
         warnings.insert(0, diagnostics.posterior_not_reached(search.bulk.power))
-    if context.target_cov is not None and math.inf > cov > context.target_cov:
-        warnings.append(diagnostics.target_missed(cov, context.target_cov))
     log_weight = pinned(log_weight, in_event, probability)
     draws = Draws.of(archive.table, log_weight)
     return Finding(probability, cov, interval, warnings, draws, log_evidence, trace, details)

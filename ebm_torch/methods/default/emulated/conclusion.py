@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ebm_torch.emulators.learning import Examples, excess, relevance
 from ebm_torch.emulators.surrogate import Prediction, worst
+from ebm_torch.errors import CodedWarning
 from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
@@ -85,8 +86,8 @@ def _estimated(
     extras |= {"failures_foreseen": ascent.surrogate.failures_foreseen}
     if not problem.has_data and ascent.surrogate.has_units and outside.sum() < _FEW_OUTSIDE:
         extras |= {"curve": _curve(context, ascent, estimate, values, prediction)}
-    warnings = _warnings(context, ascent, estimate, prediction.confidence, outside)
-    details = {"tail_estimate": _emulated(context, ascent), "effective_size": estimate.event_size}
+    warnings = _warnings(ascent, estimate, prediction.confidence, outside)
+    details = {"tail_estimate": _emulated(ascent), "effective_size": estimate.event_size}
     figures = estimate.probability, estimate.cov, estimate.interval
     return Finding(*figures, warnings, draws, estimate.log_evidence, trace, details, extras)
 
@@ -127,28 +128,19 @@ def _size_for_target(
     return sum(len(b.u) for b in batches) * max(context.growth(so_far.cov), _LEAST_GROWTH)
 
 
-def _emulated(context: Context, ascent: Ascent) -> float:
+def _emulated(ascent: Ascent) -> float:
     """The probability as the chains have it."""
     chains, log_weight = ascent.pooled
     return float(log_weight[chains.score >= 0].exp().sum())
 
 
 def _without_estimate(context: Context, ascent: Ascent, trace: Trace) -> Finding:
-    problem, values = context.problem, context.ledger.calls
-    score = values.score.masked_fill(values.log_likelihood == -math.inf, -math.inf)
-    if hits := int((score >= problem.level).sum()):
-        warning = diagnostics.reached_too_late(hits)
-    else:
-        nearest = problem.sign * max(score.tolist(), default=-math.inf)
-        threshold, cut_short = problem.sign * problem.level, trace.stopped_by == "trainer"
-        warning = diagnostics.never_reached(nearest, threshold, context.evaluator.calls, cut_short)
-    probability = _emulated(context, ascent) if hits else 0.0
+    warning = context.unreached(trace)
+    probability = 0.0 if CodedWarning(warning).code == "never_reached" else _emulated(ascent)
     return Finding(probability, math.inf, (0.0, 1.0), [warning], trace=trace)
 
 
-def _warnings(
-    context: Context, ascent: Ascent, estimate: Estimate, confidence: Tensor, outside: Tensor
-) -> list[str]:
+def _warnings(ascent: Ascent, estimate: Estimate, confidence: Tensor, outside: Tensor) -> list[str]:
     warnings = []
     if estimate.bulk_size < _ENOUGH_HITS:
         warnings.append(diagnostics.few_posterior_draws(estimate.bulk_size))
@@ -160,8 +152,6 @@ def _warnings(
     surprise = float(share[confidence[~outside] < -_SURPRISING].sum())
     if surprise > _LARGEST_SURPRISE:
         warnings.append(diagnostics.emulator_missed_event(surprise))
-    if context.target_cov is not None and estimate.cov > context.target_cov:
-        warnings.append(diagnostics.target_missed(estimate.cov, context.target_cov))
     return warnings
 
 

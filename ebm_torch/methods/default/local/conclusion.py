@@ -54,11 +54,7 @@ def conclude(
     size = float(effective_size(log_weight[in_event]))
     interval, warnings = (0.0, 1.0), []
     if probability == 0:
-        nearest = problem.sign * float(ledger.calls.score[calls].max())
-        threshold, stopped = problem.sign * problem.level, trace.stopped_by == "trainer"
-        warnings = [diagnostics.never_reached(nearest, threshold, context.evaluator.calls, stopped)]
-        if seen := int((ledger.calls.score >= problem.level).sum()):
-            warnings = [diagnostics.reached_too_late(seen)]
+        warnings = [context.unreached(trace)]
     else:
         interval = chains_interval(probability, spread, populations[-1].chains)
         if spread.has_few_ancestors:
@@ -67,8 +63,6 @@ def conclude(
             warnings.append(diagnostics.degenerate_weights(size))
         elif cov > diagnostics.LARGEST_RELIABLE_COV:
             warnings.append(diagnostics.large_cov(cov))
-        elif context.target_cov is not None and cov > context.target_cov:
-            warnings.append(diagnostics.target_missed(cov, context.target_cov))
         alone = torch.cat(found.own) + exact.log_weight - found.log_evidence
         seen_here = WeightedRows(calls[in_event], alone[in_event])
         survivors = torch.cat([populations[-1].calls for populations in passes])
@@ -116,8 +110,6 @@ def conclude_batches(
     shared = -(math.log(count) - own).logaddexp(own.new_tensor(math.log(len(bulk))))
     log_weight = pad(estimate.log_weight, (len(bulk), 0), value=-math.inf).where(in_event, shared)
     warnings = check(estimate, batches, None)
-    if context.target_cov is not None and math.inf > cov > context.target_cov:
-        warnings.append(diagnostics.target_missed(cov, context.target_cov))
     if probability:
         failed = rows[in_event][resample(log_weight[in_event], len(bulk), context.generator)]
         warnings += _missed(context, switches, calls.u[failed], min(probability, rough))
