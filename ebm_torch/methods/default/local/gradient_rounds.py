@@ -22,7 +22,7 @@ from ebm_torch.methods.default.local.passes import (
     report,
     scale_of,
 )
-from ebm_torch.methods.default.local.planes import Planes
+from ebm_torch.methods.default.local.planes import PlaneMixture, Planes
 from ebm_torch.methods.default.route import Context, Moves
 from ebm_torch.results import diagnostics
 from ebm_torch.sampling.chains import Chains
@@ -92,6 +92,9 @@ def _climbed(context: Context, state: LocalState, seen: Sloped) -> LocalState:
     leaves too few calls, becomes the first pass, and no choice is made.
     """
     found, size = Planes.latest(context, seen, torch.ones_like(seen.score)), trial_calls(state)
+    if (known := state.mixture) is not None:  # the Stein test has asked for another round
+        more = PlaneMixture.of(context, known.planes + found.faded(), known.probability)
+        return replace(state, mixture=replace(more, share=known.share), tests=state.tests + 1)
     found = found if state.planes is None else state.planes.faded() + found
     if context.evaluator.remaining < _LEAST_LEFT * size or len(state.populations) > _LONGEST_CLIMB:
         return replace(state, climb=0, planes=None)
@@ -103,7 +106,7 @@ def _climbed(context: Context, state: LocalState, seen: Sloped) -> LocalState:
     if mixture := planes.tried(
         context, found, ramp, size, WeightedRows(rows[hit], log_weight[hit])
     ):
-        return replace(state, planes=None, mixture=mixture)
+        return replace(state, planes=None, mixture=mixture, tests=1)
     return LocalState(state.source, state.origin, state.hits, steered=True)
 
 

@@ -51,8 +51,7 @@ def start(context: Context, handover: Handover) -> LocalState:
 
 def exhausted(context: Context, state: LocalState) -> bool:
     hopeless = state.level > tuning.HIGHEST_LEVEL**2 / 2
-    is_over = state.mixture is not None or state.tests >= _MOST_TESTS
-    return context.evaluator.remaining == 0 or is_over or hopeless
+    return context.evaluator.remaining == 0 or state.tests >= _MOST_TESTS or hopeless
 
 
 def successor(context: Context, state: LocalState) -> Handover | None:

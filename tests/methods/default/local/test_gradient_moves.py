@@ -6,7 +6,7 @@ import pytorch_lightning as pl
 import torch
 from scipy import stats
 
-from ebm_torch import GaussianLikelihood, Problem, RareEventModule, estimate
+from ebm_torch import Default, GaussianLikelihood, Problem, RareEventModule, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.methods.default.local import blur
 from ebm_torch.methods.default.route import Handover
@@ -77,6 +77,15 @@ def test_many_planes_are_sampled_as_a_mixture(assert_right):
     result = estimate(sloped(peak, 5.0), 2000)
     assert_right(result, peak_tail(5.0), largest_cov=0.05)
     assert result.calls == 2000 and "batches" in result.details
+
+
+def test_the_stein_test_ends_the_search_for_planes():
+    problem = sloped(peak, 5.0)
+    tested = [estimate(problem, 8000, seed).details for seed in range(3)]
+    untested = estimate(problem, 8000, method=Default(ksd_level=None)).details
+    assert "batches" in untested and untested["stopped_by"] == "budget"
+    sooner = [d["training_calls"] for d in tested if d["stopped_by"] == "ksd"]
+    assert min(sooner) < untested["training_calls"]
 
 
 def test_a_steep_way_of_failing_that_no_chain_leads_to_is_found(assert_right):
