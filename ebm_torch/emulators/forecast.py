@@ -33,14 +33,12 @@ class Forecast(Emulator):
         ends = _term_counts(u.shape[1], len(u))
         table, masses = self._terms(u, ends[-1]), self.mixture.membership(u) * weight + 1e-100
         fits = [
-            _fit_part(table, ends, value, mass, _REFITS if self.has_margin and not column else 0)
+            _fit_parts(table, ends, value, masses, _REFITS * (self.has_margin and not column))
             for column, value in enumerate(values.T)
-            for mass in masses
         ]
-        coefficients, error = (torch.stack(part) for part in zip(*fits, strict=True))
-        needed = max(2, int(coefficients.any(0).cumsum(0).argmax()) + 1)
-        self.coefficients = coefficients[:, :needed].unflatten(0, (-1, len(masses)))
-        self.error = error.view(-1, len(masses))
+        coefficients, self.error = (torch.stack(part) for part in zip(*fits, strict=True))
+        needed = max(2, int(coefficients.flatten(0, 1).any(0).cumsum(0).argmax()) + 1)
+        self.coefficients = coefficients[:, :, :needed].contiguous()
 
     def forward(self, u: Tensor) -> Tensor:
         return self.predict(u)[0]
@@ -67,24 +65,28 @@ class Forecast(Emulator):
         return torch.cat(columns, dim=1)[:, :count]
 
 
-def _fit_part(
-    table: Tensor, ends: list[int], value: Tensor, mass: Tensor, refits: int
+def _fit_parts(
+    table: Tensor, ends: list[int], value: Tensor, masses: Tensor, refits: int
 ) -> tuple[Tensor, Tensor]:
-    """The coefficients that predict left-out points best, and their error."""
+    """Each part's best coefficients by generalised cross-validation, and their error."""
 
-    def solved(weight: Tensor) -> tuple[Tensor, Tensor]:
-        solutions, errors = regress(table, ends, value[:, None], weight)
-        error, best = errors[:, 0].min(0)
-        return solutions[best, :, 0], error.clamp(min=1e-12).sqrt()
+    def solved(masses: Tensor) -> tuple[Tensor, Tensor]:
+        weights = masses / masses.sum(1, keepdim=True)
+        solutions, missed, _ = regress(table, ends, value[:, None], weights)
+        spare = 1 - table.new_tensor(ends) * weights.square().sum(1, keepdim=True)
+        errors = missed[:, :, 0].clamp(min=1e-12).sqrt() / spare.clamp(min=1e-6)
+        error, best = errors.nan_to_num(nan=1e9).min(1)
+        return solutions[:, :, :, 0].take_along_dim(best[:, None, None], 1)[:, 0], error
 
-    coefficients, error = solved(mass)
+    coefficients, error = solved(masses)
     for _ in range(refits):
-        guess = table @ coefficients
-        distance = guess.abs() * (guess * value > 0) / (_SAFE_DISTANCE * error)
-        focused, focused_error = solved(mass / (1 + distance.square()).square())
-        if not focused_error < error:
+        guess = coefficients @ table.T
+        distance = guess.abs() * (guess * value > 0) / (_SAFE_DISTANCE * error[:, None])
+        focused, focused_error = solved(masses / (1 + distance.square()).square())
+        if not (better := focused_error < error).any():
             break
-        coefficients, error = focused, focused_error
+        coefficients = focused.where(better[:, None], coefficients)
+        error = error.minimum(focused_error)
     return coefficients, error
 
 

@@ -46,30 +46,32 @@ def terms(u: Tensor, products: bool) -> tuple[Tensor, list[int]]:
 
 
 def regress(
-    table: Tensor, ends: list[int], values: Tensor, weight: Tensor
-) -> tuple[Tensor, Tensor]:
+    table: Tensor, ends: list[int], values: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Least squares on each leading set of columns, of which the first is all ones.
 
+    Args:
+        weights: (fits, n), each row adding up to 1.
+
     Returns:
-        The coefficients (len(ends), columns, k), and (len(ends), k) mean squared leave-one-out
-        errors.
+        The coefficients (fits, len(ends), columns, k), the mean squared residuals
+        (fits, len(ends), k), and Cholesky's factor of the columns' weighted products.
     """
-    weight = weight / weight.sum()
-    mean = weight @ values  # a log-likelihood may carry a constant that would swamp the residuals
-    table, values = (block * weight.sqrt()[:, None] for block in (table, values - mean))
-    gram = table.T @ table
+    mean = weights.mean(0) @ values  # a log-likelihood's constant could swamp the residuals
+    both, size = torch.cat([table, values - mean], dim=1), table.shape[1]
+    moments = torch.stack([(both * weight[:, None]).T @ both for weight in weights])
+    gram, squares = moments[:, :size, :size], moments.diagonal(dim1=1, dim2=2)
     # With fewer points than terms, a real ridge picks the smallest solution.
-    ridge = _RIDGE if len(table) > table.shape[1] else 1e-3
-    root = torch.linalg.cholesky_ex(gram + (ridge * gram.diagonal() + 1e-200).diag()).L
-    # One orthonormal basis serves every leading set.
-    basis = torch.linalg.solve_triangular(root.T, table, upper=True, left=False)
-    used = torch.arange(len(gram), device=gram.device) < gram.new_tensor(ends)[:, None]
-    gains = used[:, :, None] * (basis.T @ values)
-    spare = (1 - used.to(basis) @ basis.square().T).clamp(min=1e-6)
-    errors = ((values - basis @ gains) / spare[:, :, None]).square().sum(1)
-    solutions = torch.linalg.solve_triangular(root.T, gains, upper=True).nan_to_num(0.0, 0.0, 0.0)
-    solutions[:, 0] += mean
-    return solutions, errors.nan_to_num(torch.inf)
+    ridge = (_RIDGE if len(table) > size else 1e-3) * squares[:, :size] + 1e-200
+    root = torch.linalg.cholesky_ex(gram + ridge.diag_embed()).L
+    # One factor gives the fit of every leading set.
+    gains = torch.linalg.solve_triangular(root, moments[:, :size, size:], upper=False)
+    used = torch.arange(size, device=table.device)[:, None] < table.new_tensor(ends)
+    gains = gains[:, :, None] * used[:, :, None]
+    solutions = torch.linalg.solve_triangular(root.mT, gains.flatten(2), upper=True)
+    solutions = solutions.view_as(gains).transpose(1, 2).nan_to_num(0.0, 0.0, 0.0)
+    solutions[:, :, 0] += mean
+    return solutions, squares[:, None, size:] - gains.square().sum(1), root
 
 
 def fit_polynomial(
@@ -83,7 +85,12 @@ def fit_polynomial(
     dim = u.shape[1]
     products = values.shape[1] == 1 and lost_at < _SETTLED_PER_TERM * dim * (dim + 3) / 2
     table, ends = terms(u, products)
-    solutions, errors = regress(table, ends, values, weight)
+    weight = weight / weight.sum()
+    (solutions,), _, (root,) = regress(table, ends, values, weight[None])
+    basis = torch.linalg.solve_triangular(root.T, table, upper=True, left=False)
+    spare = torch.stack([1 - weight * basis[:, :end].square().sum(1) for end in ends])
+    left_out = (values - table @ solutions) / spare.clamp(min=1e-6)[:, :, None]
+    errors = (weight @ left_out.square()).nan_to_num(torch.inf)
     # A larger family must earn its place, since its errors grow faster away from the points.
     best = int((errors.sum(1) * 2 ** torch.arange(len(errors), device=u.device)).argmin())
     solution, product = solutions[best, : ends[best]], u.new_zeros(dim * (best == 2), dim)

@@ -49,7 +49,7 @@ def fit_quadratic(
     models = [Quadratic(centre, fit.linear[:, 0], -half - half.T, error)]
     if residuals is not None:  # a linear forward model needs only about as many points as inputs
         table = torch.nn.functional.pad(x, (1, 0), value=1.0)
-        plane = regress(table, [dim + 1], residuals, weight)[0][0]
+        plane = regress(table, [dim + 1], residuals, weight[None])[0][0, 0]
         slope, curvature = -plane[1:] @ plane[0], plane[1:] @ plane[1:].T
         miss = Quadratic(centre, slope, curvature, 0.0).miss(u, log_likelihood, weight)
         models.append(Quadratic(centre, slope, curvature, miss / spare))
