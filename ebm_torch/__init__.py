@@ -22,21 +22,24 @@ _EXPORTS = {
     "errors": ("ModelFailure", "ModelUnavailable", "RunFolderError"),
     "model.data.likelihood": ("GaussianLikelihood", "Likelihood"),
     "model.data.observations": ("read_observations",),
+    "model.named": ("by_name",),
     "model.problem": ("Problem",),
     "evaluation.run_folder.stored_calls": ("read_calls",),
     "simulators.umbridge": ("UMBridgeModel",),
     "potentials": ("BiasPotential", "GridPotential", "MLPPotential", "RBFPotential"),
     "training": ("KSDStopping", "KernelSteinDiscrepancy", "RareEventModule"),
 }
-_SUBMODULES = ("distributions", "problems", "references")
+_SUBMODULES = ("config", "distributions", "problems", "references", "report")
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 __all__ = sorted([*_HOMES, *_SUBMODULES])
 
 if TYPE_CHECKING:  # the same names again, for editors and type checkers
+    from ebm_torch import config as config
     from ebm_torch import distributions as distributions
     from ebm_torch import problems as problems
     from ebm_torch import references as references
+    from ebm_torch import report as report
     from ebm_torch.api import estimate as estimate
     from ebm_torch.baselines import Bus as Bus
     from ebm_torch.baselines import MonteCarlo as MonteCarlo
@@ -55,6 +58,7 @@ if TYPE_CHECKING:  # the same names again, for editors and type checkers
     from ebm_torch.model.data.likelihood import Likelihood as Likelihood
     from ebm_torch.model.data.observations import read_observations as read_observations
     from ebm_torch.model.decision import Decision as Decision
+    from ebm_torch.model.named import by_name as by_name
     from ebm_torch.model.problem import Problem as Problem
     from ebm_torch.optimisation import Design as Design
     from ebm_torch.optimisation import design as design

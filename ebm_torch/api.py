@@ -26,6 +26,7 @@ from ebm_torch.methods.optimisers import OptimizerFactory
 from ebm_torch.methods.setup import PRef, check_problem, checked_target, describe_method
 from ebm_torch.model.problem import Problem
 from ebm_torch.potentials import BiasPotential
+from ebm_torch.progress import progress_bar
 from ebm_torch.results.result import Result
 
 _TRAINED = ("default", "paper")
@@ -81,7 +82,7 @@ def estimate(
         on_failure: What a failed model call means: "raise", "event" or "safe".
         run_dir: A folder that gets every finished model call, and the result.
         resume: Go on with the run in `run_dir`, or continue it with a larger budget.
-        progress: Show a progress bar on standard error.
+        progress: Show progress on standard error: a bar, or a few lines if that is no terminal.
         reuse: Earlier calls of the same model for the default method to learn from: a run folder,
             a CSV file, arrays `(x, quantity)`, or a list of these. They cost no budget, apart from
             a few that are repeated as a check.
@@ -261,27 +262,3 @@ def _import_side_effects_undone() -> Iterator[None]:
         yield
     for name in set(os.environ) - before:
         del os.environ[name]
-
-
-@contextmanager
-def progress_bar(
-    budget: int, shown: bool, title: str = "model calls"
-) -> Iterator[Callable[[int], object] | None]:
-    if not shown:
-        yield None
-        return
-    from tqdm.auto import tqdm
-
-    # The bar opens with the first call, so that a refused argument has no empty bar above it.
-    bars: list[tqdm] = []
-
-    def advance(calls: int) -> None:
-        if not bars:
-            bars.append(tqdm(total=budget, unit=" calls", desc=title))
-        bars[0].update(calls - bars[0].n)
-
-    try:
-        yield advance
-    finally:
-        for bar in bars:
-            bar.close()

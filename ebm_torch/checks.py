@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import numbers
+from collections.abc import Iterable
 
 import numpy as np
 
 MAX_SEED = 2**63 - 1
+_ALIKE = 0.7  # a slip of one letter in four passes this
 
 
 def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
@@ -59,3 +62,18 @@ def checked_seed(seed: object) -> int:
 def derived_seed(seed: int, *purpose: int) -> int:
     """A seed for a stream that is independent of `seed`'s own, and of those of nearby seeds."""
     return int(np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1)[0])
+
+
+def nearest(name: object, choices: Iterable[str]) -> str | None:
+    """The choice that `name` may be a slip for."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=_ALIKE)
+    return by_lower_case[close[0]] if close else None
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """The nearest of `choices` as a question, or else all of them."""
+    names = list(choices)
+    if (close := nearest(name, names)) is not None:
+        return f"did you mean {close}?"
+    return f"choose from {', '.join(names):.2000}" if names else "there are none here"

@@ -115,11 +115,18 @@ def test_a_stop_iteration_is_not_taken_for_the_end_of_training():
         estimate(PROBLEM, 2000, potential=Stops())
 
 
-def test_the_progress_bar_counts_calls_on_standard_error(capsys):
+def test_progress_is_a_few_plain_lines_in_a_log(capsys):
     result = estimate(PROBLEM, 2000, progress=True)
     output = capsys.readouterr()
-    assert f"{result.calls}/2000" in output.err
-    assert output.out == ""
+    lines = output.err.split("\n")[:-1]
+    assert output.out == "" and "\r" not in output.err and 2 <= len(lines) <= 7
+    assert lines[-1].startswith(f"model calls: {result.calls}/2000 after 0:")
+
+
+def test_a_terminal_gets_a_bar(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    estimate(PROBLEM, 200, method="monte_carlo", progress=True)
+    assert "\rmodel calls: 100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("run_dir", ["~/run", "run"])

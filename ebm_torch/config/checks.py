@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 import reprlib
 import types
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal, Union, get_args, get_origin
+
+from ebm_torch.checks import suggest
 
 AUTO = "auto"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -75,15 +76,6 @@ def blame(key: str, arguments: Collection[str] = ()) -> Iterator[None]:
 
 def join(parent: str, name: object) -> str:
     return f"{parent}.{name}" if parent else str(name)
-
-
-def suggest(name: object, choices: Iterable[str]) -> str:
-    """The nearest of `choices` as a question, or else all of them."""
-    names = list(choices)
-    by_lower_case = {choice.lower(): choice for choice in names}
-    if nearest := difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.7):
-        return f"did you mean {by_lower_case[nearest[0]]}?"
-    return f"choose from {', '.join(names)}" if names else "there are none here"
 
 
 def check_keys(

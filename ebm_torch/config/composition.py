@@ -15,7 +15,8 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ebm_torch.config.checks import ConfigError, blame, one_line, suggest
+from ebm_torch.checks import suggest
+from ebm_torch.config.checks import ConfigError, blame, one_line
 from ebm_torch.config.problem_file import read_problem
 from ebm_torch.config.settings import GROUPS, build_settings
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import stats
 
 from ebm_torch import distributions
-from ebm_torch.checks import finite_number, whole_number
+from ebm_torch.checks import finite_number, suggest, whole_number
 from ebm_torch.config.arrays import build_array, build_arrays
-from ebm_torch.config.checks import ConfigError, blame, check_keys, checked, join, suggest
+from ebm_torch.config.checks import ConfigError, blame, check_keys, checked, join
 from ebm_torch.config.targets import build, call
 from ebm_torch.config.user_code import find_function
 from ebm_torch.model.decision import Decision

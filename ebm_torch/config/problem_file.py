@@ -18,6 +18,7 @@ from ebm_torch.config.targets import build, call, parameters
 from ebm_torch.config.user_code import find_file, find_function, split_file_address
 from ebm_torch.config.yaml_file import read_yaml
 from ebm_torch.model.data.likelihood import GaussianLikelihood, Likelihood
+from ebm_torch.model.named import by_name, output_names
 from ebm_torch.model.outputs import ModelOutputError
 from ebm_torch.model.problem import Problem
 from ebm_torch.simulators.command import Command
@@ -32,9 +33,12 @@ _PLAIN: tuple[str, ...] = (
     "correlation_kind",
     "system",
     "name",
+    "gradient",
+    "label",
+    "units",
 )
-_PLAIN += ("gradient",)
 _OPTIONAL = (*_PLAIN, "correlation", "simulator", "likelihood", "log_likelihood")
+_PICKERS = ("problem.quantity", "problem.log_likelihood", "problem.likelihood.forward")
 _RUN_KEYS = ("budget", "seed", "workers", "on_failure", "target_cov", "method", "emulator", "reuse")
 
 
@@ -200,16 +204,25 @@ class _Functions:
     has_simulator: bool
     vectorized: bool
 
-    def build(self, key: str, node: Any) -> Callable[..., Any]:
+    def build(self, key: str, node: Any) -> Any:
+        names = output_names(node)
+        is_address = isinstance(node, str) and ("." in node or ":" in node)
+        if names and self.has_simulator and key in _PICKERS and not is_address:
+            return node
         if isinstance(node, str):
             return find_function(key, node, self.folder)
+        if isinstance(node, dict) and "by_name" in node:
+            address = check_keys(key, node, required=["by_name"])["by_name"]
+            function = find_function(key, checked(join(key, "by_name"), address, str), self.folder)
+            with blame(key):
+                return by_name(function)
         if type(node) is int or (isinstance(node, list) and {type(i) for i in node} == {int}):
             return self._columns(key, node)
         if isinstance(node, dict) and "command" in node:
             return self._command(key, node)
         if isinstance(node, dict) and "umbridge" in node:
             return self._umbridge(key, node)
-        forms = "file.py:name, {command: [program, ...]} or {umbridge: URL}"
+        forms = "file.py:name, {by_name: ...}, {command: [program, ...]} or {umbridge: URL}"
         raise ConfigError(key, f"expected {forms}, found {node!r:.60}")
 
     def _columns(self, key: str, columns: int | list[int]) -> Callable[..., Any]:

@@ -13,7 +13,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, get_type_hints
 
-from ebm_torch.config.checks import AUTO, ConfigError, blame, checked, join, suggest
+from ebm_torch.checks import suggest
+from ebm_torch.config.checks import AUTO, ConfigError, blame, checked, join
 from ebm_torch.config.user_code import locate
 
 

@@ -17,7 +17,9 @@ from typing import Any
 import cloudpickle
 from torch import nn
 
-from ebm_torch.config.checks import ConfigError, blame, suggest
+from ebm_torch.checks import suggest
+from ebm_torch.config.checks import ConfigError, blame
+from ebm_torch.model.named import ByName, Delegate
 from ebm_torch.simulators.external import ExternalModel
 
 _MODULE_PREFIX = "_ebm_torch_file_"
@@ -26,7 +28,7 @@ _IMPORT_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True)
-class FileFunction:
+class FileFunction(Delegate):
     """A function in a Python file. It pickles as its address, so each worker imports the file."""
 
     path: Path
@@ -99,7 +101,11 @@ def find_function(key: str, address: str, folder: Path) -> Any:
     # Problem must see a module or an external model for what it is.
     if parts is None or isinstance(found, nn.Module | ExternalModel):
         return found
-    return FileFunction(find_file(key, parts[0], folder), parts[1])
+    path, name = find_file(key, parts[0], folder), parts[1]
+    if isinstance(found, ByName):
+        is_module = isinstance(found.function, nn.Module)
+        return found if is_module else ByName(FileFunction(path, f"{name}.function"))
+    return FileFunction(path, name)
 
 
 def import_file(path: Path) -> ModuleType:

@@ -85,7 +85,7 @@ class Evaluator:
     ) -> None:
         if resume not in (True, False) or (resume and run_dir is None):
             raise ValueError("to resume a run, pass resume=True and its folder as run_dir")
-        self.problem = problem
+        self.problem, self.settings = problem, settings or {}
         self.budget = fitting_budget(problem, budget, problem.least_margins)
         self.on_failure = check_policy(on_failure)
         self.stages: tuple[int, ...] = (self.budget,)
@@ -107,7 +107,7 @@ class Evaluator:
                     on_failure=on_failure,
                     outputs=first_margin(problem),
                     device=self._device,
-                    settings=settings or {},
+                    settings=self.settings,
                     resume=resume,
                     sources=self._sources,
                 )

@@ -33,6 +33,11 @@ def as_numbers(value: Any, source: str, device: torch.device) -> Tensor:
         return copy_to(value, device, torch.float64)
     if value is None:
         raise ModelOutputError(f"{source} returned None; is a return statement missing?")
+    if isinstance(value, dict):
+        raise ModelOutputError(
+            f"{source} must return numbers, but returned a dict. To pick outputs by name, give the "
+            f"model as simulator= and names as the quantity, such as {next(iter(value), '')!r:.40}"
+        )
     try:
         array = np.asanyarray(value)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -19,6 +19,8 @@ from ebm_torch.model.decision import Decision
 from ebm_torch.model.functions import Model, is_external
 from ebm_torch.model.gradients import GradientModel
 from ebm_torch.model.inputs.prior import Inputs
+from ebm_torch.model.labels import checked_units, quantity_names
+from ebm_torch.model.named import connected, output_names
 from ebm_torch.model.system import System
 
 
@@ -34,7 +36,8 @@ class Problem:
             `Decision`s. Each takes a column of x, in order; a multivariate normal, or a
             distribution with a vector of parameters, takes several.
         quantity: A function or `nn.Module`, (n, d) in physical units -> (n,), or (n, m) margins
-            with `system`.
+            with `system`. With `simulator` it may be the name of an output, or a list of names.
+            Wrapped in `by_name`, any function takes the inputs as arguments.
         threshold: Where the event begins, in the quantity's units; with `system`, one number or m.
         event: ">=" or "<=". Both include equality.
         log_likelihood: A function (n, d) -> (n,), up to a constant, a `GaussianLikelihood` or a
@@ -50,10 +53,14 @@ class Problem:
         batch_size: The most points that a vectorized model is given at once. By default a run cuts
             each of its batches into up to 16 pieces, to share among workers and save as they end.
         system: Which margins must reach their threshold for the event: "any", "all", at least a
-            whole number k, or all those of one cut set in a list such as [[0, 1], [2]].
-        name: A label for figures. It is no part of the question.
+            whole number k, or all those of one cut set in a list such as [[0, 1], [2]], by
+            column or by name.
+        name: A title for figures and reports. Like `label` and `units`, it changes no result.
         gradient: Whether the functions have gradients: from autograd, or because they return a
             pair (value, jacobian). A point with its gradient counts as one call.
+        label: What results call the quantity, or a list with a name for each margin. By default
+            that is the name of the output or the function, and else "R".
+        units: Text such as "kN", by the name of an input, the quantity or a margin.
 
     Example:
         >>> from scipy import stats
@@ -65,10 +72,10 @@ class Problem:
     """
 
     inputs: Any
-    quantity: Callable[..., Any]
+    quantity: Callable[..., Any] | str | Sequence[str]
     threshold: Any
     event: str = ">="
-    log_likelihood: Callable[..., Any] | GaussianLikelihood | Likelihood | None = None
+    log_likelihood: Callable[..., Any] | str | GaussianLikelihood | Likelihood | None = None
     backend: str = "torch"
     _: KW_ONLY
     vectorized: bool = True
@@ -79,6 +86,9 @@ class Problem:
     system: Any = None
     name: str | None = None
     gradient: bool = False
+    label: str | Sequence[str] | None = None
+    units: Mapping[str, str] | None = None
+    quantity_names: tuple[str, ...] = field(init=False)
     model: Model = field(init=False)
     prior: Inputs = field(init=False)
     _system: System | None = field(init=False)
@@ -98,12 +108,14 @@ class Problem:
             raise ValueError(f"batch_size must be a whole number from 1, got {self.batch_size!r}")
         if not isinstance(self.name, str | None):
             raise TypeError(f"name must be text, got {self.name!r:.80}")
-        functions = self._functions()
+        names = quantity_names(self.quantity, self.label, self.system is not None)
+        system = None if self.system is None else System(self.system, names)
+        threshold = _checked_threshold(self.threshold, system, names)
+        prior = Inputs(self.inputs, self.correlation, self.correlation_kind)
+        units = checked_units(self.units, [*names, *prior.places], self.simulator is not None)
+        functions = connected(self._functions(), prior.places, self.vectorized)
         for role, function in functions.items():
             _check_function(function, role)
-        system = None if self.system is None else System(self.system)
-        threshold = _checked_threshold(self.threshold, system)
-        prior = Inputs(self.inputs, self.correlation, self.correlation_kind)
 
         # An external model takes a point at a time, and may refer to the inputs by name.
         serial = any(is_external(function) for function in functions.values())
@@ -116,6 +128,8 @@ class Problem:
             model = GradientModel(*parts, system, threshold, self.sign)
         vars(self).update(
             threshold=threshold,
+            units=units,
+            quantity_names=names,
             batch_size=1 if serial or not self.vectorized else self.batch_size,
             model=model,
             _system=system,
@@ -173,6 +187,8 @@ class Problem:
         """Say why a system's quantity cannot have this many columns."""
         if isinstance(self.threshold, tuple) and margins != len(self.threshold):
             return f"threshold has {len(self.threshold)} values, not {margins}"
+        if len(self.quantity_names) not in (1, margins):
+            return f"{len(self.quantity_names)} margins have names, not {margins}"
         return self._system.misfit(margins) if self._system else "the problem has no system="
 
     def excess(self, quantity: Tensor) -> Tensor:
@@ -242,6 +258,9 @@ class Problem:
             description["threshold"] = list(self.threshold)
         if self.gradient:
             description["gradient"] = True
+        for role, function in self._functions().items():
+            if picked := output_names(function):
+                description[f"{role} outputs"] = list(picked)
         return description
 
     def _functions(self) -> dict[str, Any]:
@@ -275,7 +294,9 @@ class Problem:
         return twin
 
 
-def _checked_threshold(threshold: Any, system: System | None) -> float | tuple[float, ...]:
+def _checked_threshold(
+    threshold: Any, system: System | None, names: tuple[str, ...]
+) -> float | tuple[float, ...]:
     if isinstance(threshold, str | bytes) or not hasattr(threshold, "__len__"):
         return finite_number(threshold, "threshold")
     values = finite_array(threshold, "threshold")
@@ -286,6 +307,8 @@ def _checked_threshold(threshold: Any, system: System | None) -> float | tuple[f
             "threshold must be a number, or with system= a list of one for each margin, "
             f"got {threshold!r:.80}"
         )
+    if len(names) not in (1, len(values)):
+        raise ValueError(f"threshold has {len(values):,} values for {len(names)} named margins")
     if misfit := system.misfit(len(values)):
         raise ValueError(f"threshold has {len(values):,} values: {misfit}")
     return tuple(values.tolist())
@@ -309,5 +332,5 @@ def _check_function(function: Any, role: str) -> None:
         content = "predictions" if role == "log_density" else "inputs"
         raise TypeError(
             f"{role} must take one argument, an array with all the {content}, "
-            f"but its signature is {signature}"
+            f"but its signature is {signature}. For an argument each, use ebm_torch.by_name"
         ) from None

@@ -1,13 +1,13 @@
 """How several margins make one event."""
 
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ebm_torch.checks import whole_number
+from ebm_torch.checks import suggest, whole_number
 from ebm_torch.model.limits import MAX_MARGINS
 
 _FORMS = '"any", "all", a whole number k, or a list of cut sets such as [[0, 1], [2]]'
@@ -24,14 +24,14 @@ class System:
         least: The fewest margins that the rule makes sense for.
     """
 
-    def __init__(self, rule: Any) -> None:
+    def __init__(self, rule: Any, names: Sequence[str] = ()) -> None:
         self.rule: Any = rule
         self.least = 1
         self._cut_sets: list[Tensor] = []  # a matrix of columns for each size of set
         if isinstance(rule, numbers.Real):
             self.rule = self.least = whole_number("system", rule, 1, MAX_MARGINS)
         elif _is_list(rule) and all(map(_is_list, rule)):
-            self.rule = sorted(sorted({_column(j) for j in cut_set}) for cut_set in rule)
+            self.rule = sorted(sorted({_column(j, names) for j in cut_set}) for cut_set in rule)
             self.least = 1 + max(cut_set[-1] for cut_set in self.rule)
             self._cut_sets = [
                 torch.tensor([cut_set for cut_set in self.rule if len(cut_set) == size])
@@ -65,6 +65,10 @@ def _is_list(value: Any) -> bool:
     return listed and getattr(value, "ndim", 1) > 0 and len(value) > 0
 
 
-def _column(value: Any) -> int:
+def _column(value: Any, names: Sequence[str]) -> int:
+    if isinstance(value, str) and len(names) > 1:
+        if value not in names:
+            raise ValueError(f"system names {value!r}, which is no margin; {suggest(value, names)}")
+        return names.index(value)
     value = value.item() if isinstance(value, Tensor) else value
     return whole_number("a column in system's cut sets", value, 0, MAX_MARGINS - 1)

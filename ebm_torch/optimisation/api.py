@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ebm_torch.api import device_of, estimate, progress_bar
+from ebm_torch.api import device_of, estimate
 from ebm_torch.checks import checked_seed, whole_number
 from ebm_torch.errors import CodedWarning, ReplayDiverged, RunFolderError
 from ebm_torch.evaluation.evaluator import Evaluator
@@ -22,6 +22,7 @@ from ebm_torch.model.problem import Problem
 from ebm_torch.optimisation.brief import Brief
 from ebm_torch.optimisation.outcome import Design, Optimum
 from ebm_torch.optimisation.search import search
+from ebm_torch.progress import progress_bar
 from ebm_torch.results import diagnostics
 from ebm_torch.results.importance import binomial_interval
 from ebm_torch.results.result import Result

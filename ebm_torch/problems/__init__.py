@@ -27,8 +27,17 @@ def exact_probability(name: str, **arguments: Any) -> float | None:
 
     It is None for `pumping`, which has no exact answer, and for any name that is not built in.
 
+    Args:
+        name: That of the function which makes the problem. `arguments` are that function's.
+
     Example:
         >>> print(f"{exact_probability('four_branch', threshold=0):.4e}")
         4.4573e-03
     """
+    if not isinstance(name, str):
+        raise TypeError(
+            "exact_probability takes the name of a built-in problem and its arguments, as in "
+            f'exact_probability("four_branch", threshold=0), not {name!r:.80}. It knows '
+            f"{', '.join(_ANSWERS)}"
+        )
     return _ANSWERS[name](**arguments) if name in _ANSWERS else None

@@ -61,6 +61,8 @@ def write_result_json(
         "failed_calls": result.failed_calls,
         "failed_probability": _finite(result.failed_probability),
         "problem": result.problem_name,
+        "quantity": result.statement.names,
+        "units": result.statement.units,
         "margin_shares": None if result.margin_shares is None else result.margin_shares.tolist(),
         "design": _design(result.details),
         **_training(result.trace),

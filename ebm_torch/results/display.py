@@ -11,23 +11,52 @@ from ebm_torch.results.names import columns_of
 from ebm_torch.results.text import one_line
 
 INPUTS_SHOWN = MARGINS_SHOWN = 5
+CONDITIONS_SHOWN = 4
 POINTS_SHOWN, POINT_INPUTS = 4, 3
 WIDTH = 88
 
 
-def event_label(result: Findings, threshold: str | None = None) -> str:
-    """For example, P(R <= 0.5 | data)."""
-    given = " | data" if result.has_data else ""
-    return f"P(R {result.event} {threshold or format(result.threshold, '.15g')}{given})"
+def event_text(result: Findings) -> str:
+    """For example, margin <= 0 or sag <= -5 mm."""
+    asked = result.statement
+    rule, count = asked.system, max(len(asked.names), len(asked.thresholds))
+
+    def condition(name: str, threshold: float) -> str:
+        return one_line(f"{name} {result.event} {threshold:.15g} {asked.unit(name)}".rstrip())
+
+    if count == 1:
+        return condition(asked.names[0], result.threshold)
+    if count > CONDITIONS_SHOWN:
+        how_many = {"any": "any", "all": "all"}.get(str(rule), f"at least {rule}")
+        how_many = "a cut set" if isinstance(rule, list) else how_many
+        limit = "their thresholds" if asked.thresholds else f"{result.threshold:.15g}"
+        return f"{how_many} of {count:,} margins {result.event} {limit}"
+    thresholds = asked.thresholds or [result.threshold] * count
+    parts = [condition(asked.margin(j), threshold) for j, threshold in enumerate(thresholds)]
+    if isinstance(rule, list):
+        return " or ".join(f"({' and '.join(parts[j] for j in cut_set)})" for cut_set in rule)
+    if isinstance(rule, int):
+        return f"at least {rule} of {', '.join(parts)}"
+    return (" or " if rule == "any" else " and ").join(parts)
+
+
+def event_label(result: Findings) -> str:
+    """For example, P(sag <= 0.5 mm | data)."""
+    return f"P({event_text(result)}{' | data' * result.has_data})"
+
+
+def with_unit(result: Findings, name: str, value: float) -> str:
+    """An input's value."""
+    return one_line(f"{value:.4g} {result.statement.unit(name)}".rstrip())
 
 
 def headline(result: Findings) -> str:
     verdict = "" if result.reliable else "  (NOT RELIABLE)"
-    return f"{event_label(result)} = {_probability(result.probability)}{verdict}"
+    return f"{event_label(result)} = {probability_text(result.probability)}{verdict}"
 
 
 def interval_text(interval: tuple[float, float]) -> str:
-    return " to ".join(map(_probability, interval))
+    return " to ".join(map(probability_text, interval))
 
 
 def how_run(result: Findings) -> str:
@@ -66,7 +95,7 @@ def whole_importance(result: Findings) -> dict[str, float]:
     return shares
 
 
-def _probability(value: float) -> str:
+def probability_text(value: float) -> str:
     if value in (0, 1):
         return f"{value:.0f}"
     return f"{value:.3e}" if value < 0.01 else f"{value:#.4g}"
@@ -87,14 +116,15 @@ def _rows(result: Findings) -> list[tuple[str, str]]:
     if "directions" in result.details:
         rows.append(("directions", f"{result.details['directions']}, in which the run worked"))
     if (check := result.emulator_check) is not None:
-        error = f"RMS error {check.error:.3g} in R at {len(check.actual):,} calls not fitted to"
+        error = f"RMS error {check.error:.3g} in {one_line(result.statement.quantity)}"
+        error += f" at {len(check.actual):,} calls not fitted to"
         rows.append(("emulator", one_line(check.kind) + f", {error}" * math.isfinite(check.error)))
     if result.failed_calls:
         failed = f"{result.failed_calls:,}, counted as {result.on_failure}"
         if result.failed_probability is None:
             failed += "; their probability is unknown"
         else:
-            failed += f"; they carry probability {_probability(result.failed_probability)}"
+            failed += f"; they carry probability {probability_text(result.failed_probability)}"
             if result.on_failure == "event" and result.probability > 0:
                 failed += (
                     f", {100 * result.failed_probability / result.probability:.0f} % of the total"
@@ -109,20 +139,21 @@ def _rows(result: Findings) -> list[tuple[str, str]]:
     if len(shares := whole_importance(result)) > 1 and any(shares.values()):
         rows.append(("driven by", _main_inputs(shares)))
     if result.margin_shares is not None:
-        rows.append(("margins met", _main_margins(result.margin_shares)))
+        rows.append(("margins met", _main_margins(result, result.margin_shares)))
     rows += _design_point_rows(result)
     if (fit := result.predictions) is not None:
         rows.append(("best fit", f"chi-squared {fit.misfit:,.1f} for n = {len(fit.observed):,}"))
     if "sorm_probability" in result.details:
-        rows.append(("second order", _probability(float(result.details["sorm_probability"]))))
+        rows.append(("second order", probability_text(float(result.details["sorm_probability"]))))
     if "what_if" in result.details:
         rows.append(("reweighted for", one_line(str(result.details["what_if"]))[:200]))
     return rows
 
 
-def _main_margins(shares: np.ndarray) -> str:
+def _main_margins(result: Findings, shares: np.ndarray) -> str:
     ranked = [j for j in np.argsort(-shares, kind="stable") if shares[j] > 0]
-    parts = [f"[{j}] {100 * shares[j]:.3g} %" for j in ranked[:MARGINS_SHOWN]]
+    name = result.statement.margin
+    parts = [f"{one_line(name(j))} {100 * shares[j]:.3g} %" for j in ranked[:MARGINS_SHOWN]]
     if len(ranked) > MARGINS_SHOWN:
         parts.append(f"{len(ranked) - MARGINS_SHOWN:,} more")
     return ", ".join(parts) or "none, as only failed calls lie in the event"
@@ -134,7 +165,8 @@ def _design_point_rows(result: Findings) -> list[tuple[str, str]]:
     names = sorted(result.importance, key=lambda name: -result.importance[name])[:POINT_INPUTS]
     rows: list[tuple[str, str]] = []
     for point in points[:POINTS_SHOWN]:
-        values = [f"{one_line(name)} {x:.4g}" for name, x in point.x.items() if name in names]
+        shown = ((name, x) for name, x in point.x.items() if name in names)
+        values = [f"{one_line(name)} {with_unit(result, name, x)}" for name, x in shown]
         values += ["..."] * (len(names) < len(result.importance))
         facts = f"index {point.reliability_index:.2f}, {100 * point.share:.0f} %"
         rows.append(

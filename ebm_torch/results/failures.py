@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 
+from ebm_torch.frames import data_frame
 from ebm_torch.results.names import columns_of
 from ebm_torch.results.text import write_csv
 from ebm_torch.sampling import weights
@@ -50,6 +52,10 @@ class FailureSamples:
 
     def __repr__(self) -> str:
         return f"FailureSamples({len(self)} weighted samples of {len(self.names)} inputs)"
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each sample: the inputs, then `quantity` and `weight`."""
+        return data_frame(self.names, self.x, {"quantity": self.quantity, "weight": self.weights})
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write one row for each sample: the inputs, then the quantity and the weight."""

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from torch import nn
 
 from ebm_torch.errors import CodedWarning
+from ebm_torch.model.statement import Statement
 from ebm_torch.results.answers.design_points import DesignPoint
 from ebm_torch.results.answers.predictions import Predictions
 from ebm_torch.results.answers.sample import Sample
@@ -31,6 +32,9 @@ class Findings:
             with a `code`, which is "unknown" for one that was given as a plain string.
         method, seed, threshold, event, has_data, on_failure: How the run was set up.
         problem_name: The name of the problem, or else of its function.
+        statement: The question in words: the names, units and inputs. Older files have no inputs.
+        settings: What else repeats the run: its `budgets`, the method's `options`, `target_cov`,
+            and the `versions` of ebm_torch and torch. Empty in older files.
         route: How the default method ran: "direct", "emulated" or "local". None for the others.
         emulator_check: The emulator against calls that it was not fitted to, if one was used.
         log_evidence: With data, the log of the likelihood's prior mean, if the method gives it.
@@ -65,6 +69,8 @@ class Findings:
     has_data: bool = False
     on_failure: str = "raise"
     problem_name: str | None = field(default=None, compare=False)
+    statement: Statement = field(default_factory=Statement, compare=False)
+    settings: dict[str, Any] = field(default_factory=dict, compare=False)
     route: str | None = None
     emulator_check: EmulatorCheck | None = field(default=None, compare=False)
     log_evidence: float | None = None

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ebm_torch.errors import CodedWarning
+from ebm_torch.model.statement import Statement
 from ebm_torch.results import diagnostics, display, storage
 from ebm_torch.results.answers.design_points import DesignPoint
 from ebm_torch.results.answers.fragility import Fragility, fragility
@@ -135,10 +136,11 @@ class Result(Findings):
         """
         interval, cov = self.interval or (0.0, 1.0), np.inf if self.cov is None else self.cov
         new = what_if(self._known_sample(), changes, self.probability, cov, interval)
-        kept = "calls method seed threshold event has_data on_failure route problem_name"
+        kept = "calls method seed threshold event has_data on_failure route problem_name settings"
         evidence = None if self.log_evidence is None else self.log_evidence + new.log_evidence_gain
         return Result(
             **{name: getattr(self, name) for name in kept.split()},
+            statement=self.statement.changed(changes),
             probability=new.probability,
             interval=new.interval,
             cov=new.cov,
@@ -177,6 +179,7 @@ class Result(Findings):
         for name, kind in _PARTS.items():
             part = stored.pop(name.lstrip("_"), None)
             stored[name] = part and kind(**part)
+        stored["statement"] = Statement(**stored.get("statement", {}))
         points = stored.pop("design_points", None)
         stored["_design_points"] = points and [DesignPoint(**point) for point in points]
         stored["fields"] = {f["name"]: FieldSummary(**f) for f in stored.get("fields", ())}

@@ -11,8 +11,11 @@ from torch import Tensor, nn
 
 from ebm_torch.errors import NAN_OR_INFINITE, CodedWarning
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.evaluation.run_folder.manifest import environment
 from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.model.named import unwrapped
 from ebm_torch.model.problem import Problem
+from ebm_torch.model.statement import Statement
 from ebm_torch.results import diagnostics
 from ebm_torch.results.answers.design_points import design_points
 from ebm_torch.results.answers.predictions import compare, misfit_warning
@@ -96,6 +99,12 @@ def summarise(
         method=method,
         seed=int(seed),
         problem_name=problem.name or _function_name(problem.simulator or problem.quantity),
+        statement=Statement.of(problem),
+        settings={
+            **evaluator.settings,
+            "budgets": list(evaluator.stages),
+            "versions": {name: environment()[name] for name in ("ebm_torch", "torch")},
+        },
         threshold=float(problem.sign * problem.level) + 0.0,  # not −0
         event=problem.event,
         has_data=problem.has_data,
@@ -197,7 +206,7 @@ def _run_warnings(
 
 def _function_name(function: object) -> str | None:
     """What to call a problem without a name: after its function, or else after that one's file."""
-    function = getattr(function, "func", function)  # of a partial
+    function = unwrapped(function)
     if not inspect.isfunction(function):
         return None
     names = function.__name__, str(function.__module__).rpartition(".")[2].removeprefix("_")

@@ -93,3 +93,8 @@ def test_pumping_is_finite_far_in_the_tails_and_claims_no_exact_answer():
     x = torch.from_numpy(15 * np.random.default_rng(0).normal(size=(1000, 10)))
     assert all(values.isfinite().all() for values in problems.pumping().model(x))
     assert problems.exact_probability("pumping") is None
+
+
+def test_exact_probability_says_what_it_takes():
+    with pytest.raises(TypeError, match="takes the name of a built-in problem"):
+        problems.exact_probability(problems.four_branch())

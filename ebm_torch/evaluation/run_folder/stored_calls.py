@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from ebm_torch.evaluation.calls import failed_rows
 from ebm_torch.evaluation.run_folder.manifest import open_run
+from ebm_torch.frames import data_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,20 @@ class StoredCalls:
 
     def __len__(self) -> int:
         return len(self.quantity)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each call, in the form that `reuse` takes.
+
+        After the inputs come `quantity`, or `quantity[0]`, … for a system, `log_likelihood`, any
+        `prediction[0]`, …, and the cause of a `failure`.
+        """
+        outputs = {
+            "quantity": self.quantity,
+            "log_likelihood": self.log_likelihood,
+            "prediction": self.predictions,
+            "failure": [self.failures.get(row) for row in range(len(self))],
+        }
+        return data_frame(self.names, self.x, outputs)
 
     def __repr__(self) -> str:
         return f"StoredCalls({len(self)} calls, {len(self.failures)} failed)"

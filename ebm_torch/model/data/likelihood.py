@@ -1,7 +1,7 @@
 """Likelihoods in two parts: a costly forward model, and a cheap density of its predictions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,17 @@ import torch
 from torch import Tensor
 
 from ebm_torch.model.arrays import digest, finite_array, symmetric
+from ebm_torch.model.named import output_names
+
+Forward = Callable[..., Any] | str | Sequence[str] | None
 
 
 class ForwardLikelihood:
     """A likelihood that depends on the inputs only through what `forward` predicts."""
 
-    def __init__(self, forward: Callable[..., Any] | None) -> None:
-        if forward is not None and not callable(forward):
-            raise TypeError(f"forward must be a function or None, got {forward!r:.80}")
+    def __init__(self, forward: Forward) -> None:
+        if not (forward is None or callable(forward) or output_names(forward)):
+            raise TypeError(f"forward must be a function, names or None, got {forward!r:.80}")
         self.forward = forward
 
     def functions(self) -> dict[str, Any]:
@@ -29,8 +32,9 @@ class Likelihood(ForwardLikelihood):
 
     Args:
         forward: The costly part, (n, d) -> (n, m), or (n,) for one prediction. It is called like
-            the problem's quantity, so with a `simulator` it receives that one's output. None takes
-            what it would receive as the prediction itself.
+            the problem's quantity, so with a `simulator` it receives that one's output, and may
+            instead be the name of an output or a list of names. None takes what it would receive
+            as the prediction itself.
         log_density: The cheap part, which holds the data: predictions (n, m) -> (n,), in the
             problem's backend. It gets many rows at once even with `vectorized=False`, some of them
             emulated, and returns -inf for those that are impossible. It never gets a NaN.
@@ -41,7 +45,7 @@ class Likelihood(ForwardLikelihood):
         >>> data = Likelihood(lambda x: x[:, :2], lambda y: errors.log_prob(measured - y).sum(1))
     """
 
-    def __init__(self, forward: Callable[..., Any] | None, log_density: Callable[..., Any]) -> None:
+    def __init__(self, forward: Forward, log_density: Callable[..., Any]) -> None:
         super().__init__(forward)
         if not callable(log_density):
             raise TypeError(
@@ -64,8 +68,9 @@ class GaussianLikelihood(ForwardLikelihood):
 
     Args:
         forward: Predicts the m observations, (n, d) -> (n, m). It is called like the problem's
-            quantity, so with a `simulator` it receives that one's output. None takes what it
-            would receive as the prediction itself.
+            quantity, so with a `simulator` it receives that one's output, and may instead be the
+            name of an output or a list of names. None takes what it would receive as the
+            prediction itself.
         observations: The m measured values.
         noise: One standard deviation, m standard deviations, or an (m, m) covariance matrix.
 
@@ -75,7 +80,7 @@ class GaussianLikelihood(ForwardLikelihood):
     """
 
     @torch.inference_mode(False)  # or autograd could not use the data
-    def __init__(self, forward: Callable[..., Any] | None, observations: Any, noise: Any) -> None:
+    def __init__(self, forward: Forward, observations: Any, noise: Any) -> None:
         super().__init__(forward)
         self.observations = _as_observations(observations)
         self.noise = finite_array(noise, "noise")

@@ -46,6 +46,8 @@ class Inputs:
             field of r modes has r coordinates, which are named after its first r cells.
         kept: For each coordinate, the place of its name in `drawn_names`.
         decisions: Each of them by name, and `keys` its key or position in `inputs`.
+        places: The column, or the columns, of each input by its name.
+        entries: Each input as it was given, and as it was read.
         vectors: The inputs of several columns.
         discrete: For each coordinate, whether its input takes separate values.
         independent: For each coordinate, whether its input is a function of it alone, and no other
@@ -57,6 +59,8 @@ class Inputs:
         columns: list[Marginal | float] = []
         blocks: list[tuple[np.ndarray, np.ndarray]] = []  # normal scores, their correlation's root
         places: dict[str, int | slice] = {}  # the columns of each input so far
+        self.places = places
+        self.entries: dict[str, tuple[Any, Entry]] = {}
         self.joints: list[Placed] = []
         self.vectors: list[Vector] = []
         self.decisions: dict[str, Decision] = {}
@@ -65,7 +69,8 @@ class Inputs:
         self._description: dict[str, Any] = {"inputs": {}}
         dim = 0
         check = SamplerCheck()
-        entries = _read_entries(inputs, check)
+        given = _by_key(inputs)
+        entries = _read_entries(given, check)
         for key, entry in entries.items():
             start, named = len(names), isinstance(key, str)
             name = str(key) if named else f"x{start}"
@@ -82,6 +87,8 @@ class Inputs:
                 names += [f"x{start + i}" for i in range(width)]
                 places |= {f"x{i}": i for i in range(start, start + width)}
             self._description["inputs"][name] = entry.description
+            label = name if named or width == 1 else f"{names[start]}..{names[-1]}"
+            self.entries[label] = given[key], entry
             if entry.decision is not None:
                 self.decisions[name], self.keys[name] = entry.decision, key
             if entry.root is not None:
@@ -326,8 +333,8 @@ class Inputs:
         return {**self._description, "inputs": inputs, "names": list(self.names)}
 
 
-def _read_entries(inputs: Any, check: SamplerCheck) -> dict[str | int, Entry | Conditional]:
-    """Each input by its name or position. An object that is repeated is read once."""
+def _by_key(inputs: Any) -> dict[Any, Any]:
+    """Each input by its name or position."""
     if isinstance(inputs, str | bytes | set | frozenset):
         raise TypeError(f"inputs must be a list or a dict of distributions, got {inputs!r:.80}")
     if isinstance(inputs, ValuesView | np.ndarray):
@@ -335,13 +342,20 @@ def _read_entries(inputs: Any, check: SamplerCheck) -> dict[str | int, Entry | C
     if not isinstance(inputs, Mapping | Sequence):
         inputs = [inputs]
     check_count(len(inputs))
-    named = isinstance(inputs, Mapping)
-    pairs = list(inputs.items() if named else enumerate(inputs))
+    if not isinstance(inputs, Mapping):
+        return dict(enumerate(inputs))
+    for key in (key for key in inputs if not (isinstance(key, str) and key.strip())):
+        raise TypeError(f"the name of an input must be some text, got {key!r}")
+    return dict(inputs)
+
+
+def _read_entries(
+    inputs: Mapping[Any, Any], check: SamplerCheck
+) -> dict[str | int, Entry | Conditional]:
+    """An object that is repeated is read once."""
     known: dict[int, Entry | Conditional] = {}
     count = 0
-    for key, value in pairs:
-        if named and not (isinstance(key, str) and key.strip()):
-            raise TypeError(f"the name of an input must be some text, got {key!r}")
+    for key, value in inputs.items():
         if id(value) not in known:
             with _blaming(key):
                 known[id(value)] = value if isinstance(value, Conditional) else read_entry(value)
@@ -350,7 +364,7 @@ def _read_entries(inputs: Any, check: SamplerCheck) -> dict[str | int, Entry | C
         entry = known[id(value)]
         count += len(entry.columns) if isinstance(entry, Entry) else 1
         check_count(count)
-    return {key: known[id(value)] for key, value in pairs}
+    return {key: known[id(value)] for key, value in inputs.items()}
 
 
 @contextmanager
