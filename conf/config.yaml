@@ -43,6 +43,7 @@ hydra:
         ebm-torch problem=my/beam.yaml workers=4            your own problem
         ebm-torch check my/beam.yaml                        try its model at a few points
         ebm-torch resume=<run folder>                       go on with a run
+        ebm-torch report <run folder>                       write its report for a client
         ebm-torch -m p_ref=normal,gumbel seed=0,1           a sweep
     footer: |
       Hydra's own flags are listed by --hydra-help.

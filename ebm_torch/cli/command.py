@@ -1,4 +1,4 @@
-"""The command line: one run, a sweep, a run taken up again, or the check of a model."""
+"""The command line: one run, a sweep, a run taken up again, the check of a model, or a report."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from omegaconf import DictConfig
 from ebm_torch.cli.check import check
 from ebm_torch.cli.folders import STARTED_SWEEP
 from ebm_torch.cli.job import CommandJob, JobFailed, record_failure
+from ebm_torch.cli.report import report
 from ebm_torch.cli.resume import resume, resume_folder
 from ebm_torch.config.checks import ConfigError, describe
 from ebm_torch.config.composition import CONF, for_hydra, hydra_mistakes, plain
@@ -44,6 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         if arguments and arguments[0] == "check":
             check(arguments[1:])
+        elif arguments and arguments[0] == "report":
+            report(arguments[1:])
         elif (folder := resume_folder(arguments)) is not None:
             print(_summary(resume(folder, arguments), folder))
         else:

@@ -19,9 +19,7 @@ def quantity_names(quantity: Any, label: Any, has_system: bool) -> tuple[str, ..
     """One name for the whole quantity, or one for each margin."""
     names = output_names(quantity if label is None else label)
     if names is None and label is not None:
-        raise TypeError(
-            f"label must be text, or a list with one for each margin, got {label!r:.80}"
-        )
+        raise TypeError(f"label must be text, or a list of margins' names, got {label!r:.80}")
     if names and len(names) > 1 and not has_system:
         raise ValueError(
             f'the quantity has {len(names)} names: say how they make the event, as in system="any"'

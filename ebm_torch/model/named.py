@@ -46,7 +46,7 @@ def by_name(function: Callable[..., Any]) -> "ByName":
 class Delegate:
     """A wrapper that returns just what its `function` does."""
 
-    function: Callable[..., Any]
+    function: Any
 
 
 class ByName(Delegate):
@@ -131,9 +131,7 @@ def unwrapped(function: Any) -> Any:
             return function
 
 
-def connected(
-    functions: Mapping[str, Any], places: Places, vectorized: bool
-) -> dict[str, Callable[..., Any]]:
+def connected(functions: Mapping[str, Any], places: Places, vectorized: bool) -> dict[str, Any]:
     """A problem's functions by role, with all that goes by name made a function of one argument."""
     simulator, found = functions.get("simulator"), dict(functions)
     outputs = _stated_outputs(simulator)

@@ -3,13 +3,13 @@
 Nothing here goes through mathtext: it would misread users' names, and its start-up is slow.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,6 +23,20 @@ from ebm_torch.results.text import one_line
 BLUE, ORANGE, RED, GREY = "#1f6fb2", "#e08214", "#c0392b", "#555555"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+LEGEND: dict[str, Any] = {
+    "fontsize": 9,
+    "edgecolor": "none",
+    "handlelength": 1.2,
+    "columnspacing": 1,
+}
+
+
+class Panel(NamedTuple):
+    """A title, what draws under it, and a width."""
+
+    title: str
+    draw: Callable[[Axes], None]
+    columns: int = 1
 
 
 def panel(figure: Figure, box: tuple[float, float, float, float], title: str) -> Axes:

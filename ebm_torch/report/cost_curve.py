@@ -4,7 +4,7 @@ from os import PathLike
 
 from matplotlib.figure import Figure
 
-from ebm_torch.report.axes import BLUE, RED, note, panel, save
+from ebm_torch.report.axes import BLUE, RED, label_powers_of_ten, note, panel, save
 
 
 def plot_cost_curve(
@@ -24,6 +24,7 @@ def plot_cost_curve(
         chosen = "this design" if 1.0 in curve else "the safest design, which misses its target"
         axes.plot(unit, cost, "o", color=RED, markersize=9, label=chosen)
         axes.set(xscale="log", xlabel=label, ylabel="cost")
+        label_powers_of_ten(axes.xaxis)
         axes.legend(frameon=False)
     if path is not None:
         save(figure, path)

@@ -1,13 +1,13 @@
 """Where in a field the event comes about."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ebm_torch.report.axes import BLUE
+from ebm_torch.report.axes import BLUE, Panel
 from ebm_torch.results.names import columns_of
 from ebm_torch.results.result import Result
 
@@ -15,17 +15,19 @@ FIELDS_SHOWN = 3
 NAME_LENGTH = 14
 
 
-def field_panels(result: Result) -> Iterator[tuple[str, Callable[[Axes], None]]]:
-    """Titles, and what draws them: each field's importance by cell, and its mean in the event."""
+def field_panels(result: Result) -> Iterator[Panel]:
+    """Each field's importance by cell, and its mean in the event."""
     if not (samples := result.failure_samples):
         return
     for name, field in list(result.fields.items())[:FIELDS_SHOWN]:
         draw, label = partial(_draw_map, points=field.points), name[:NAME_LENGTH]
         cells = columns_of(samples.names, name)
         shares = np.array([result.importance.get(samples.names[i], 0.0) for i in cells])
-        yield f"{label}: importance by cell, in %", partial(draw, values=100 * shares)
+        yield Panel(f"{label}: importance by cell, in %", partial(draw, values=100 * shares))
         mean = samples.weights @ samples.x[:, cells]
-        yield f"{label}: mean in the event", partial(draw, values=mean)
+        unit = result.statement.unit(name)[:NAME_LENGTH]
+        title = f"{label}: mean in the event" + f", in {unit}" * bool(unit)
+        yield Panel(title, partial(draw, values=mean))
 
 
 def _draw_map(axes: Axes, points: np.ndarray, values: np.ndarray) -> None:

@@ -45,6 +45,19 @@ def event_label(result: Findings) -> str:
     return f"P({event_text(result)}{' | data' * result.has_data})"
 
 
+def quantity_label(result: Findings) -> str:
+    """For an axis."""
+    return _labelled(result.statement.quantity, result.statement.quantity_unit)
+
+
+def input_label(result: Findings, name: str) -> str:
+    return _labelled(name, result.statement.unit(name))
+
+
+def _labelled(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
 def with_unit(result: Findings, name: str, value: float) -> str:
     """An input's value."""
     return one_line(f"{value:.4g} {result.statement.unit(name)}".rstrip())

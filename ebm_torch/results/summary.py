@@ -102,7 +102,8 @@ def summarise(
         statement=Statement.of(problem),
         settings={
             **evaluator.settings,
-            "budgets": list(evaluator.stages),
+            "budgets": [stage + evaluator.spent_before for stage in evaluator.stages],
+            "reused": 0 if evaluator.reused is None else len(evaluator.reused),
             "versions": {name: environment()[name] for name in ("ebm_torch", "torch")},
         },
         threshold=float(problem.sign * problem.level) + 0.0,  # not −0

@@ -1,4 +1,5 @@
 import csv
+from pathlib import Path
 
 import pytest
 from scipy import stats
@@ -31,13 +32,15 @@ def test_a_sweep_over_targets_and_a_job_that_goes_on(command, dike, no_run_figur
     assert costs == pytest.approx(stats.norm.isf([1e-3, 1e-5]), rel=0.01)
 
     assert command("resume=s/0", "budget=100").code == 0
+    assert command("report", "s/0").code == 0
+    assert "Design report" in Path("s/0/report.html").read_text("utf-8")
     longer = Design.load("s/0/design.npz")
     assert longer.cost == pytest.approx(costs[0]) and longer.calls == 100
 
 
 def test_one_design_is_estimated_and_checked(command, dike, no_run_figure):
     done = command(dike, "problem.design=null", "problem.inputs.height=3", "budget=2000")
-    assert done.code == 0 and done.out.startswith("P(R >= 0) = 1.3")
+    assert done.code == 0 and done.out.startswith("P(overflow >= 0) = 1.3")
     assert command("check", dike).code == 0
 
 

@@ -51,7 +51,7 @@ def test_the_main_job(command, record):
     found = record(folder)
     assert outcome.code == 0
     assert "3000/3000" in outcome.err
-    assert outcome.out.startswith(f"P(R >= 0) = {found['probability']:.3e}\n")
+    assert outcome.out.startswith(f"P(overload >= 0) = {found['probability']:.3e}\n")
     assert outcome.out.endswith(f"Run folder: {folder}\n")
 
     assert found["exact"] == pytest.approx(4.457e-3, rel=1e-3)

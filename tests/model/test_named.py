@@ -130,7 +130,9 @@ def test_names_and_units_reach_the_result_and_its_file(tmp_path):
 
     text = str(ebm_torch.Result.load(tmp_path / "result.npz"))
     assert text == str(result) and text.startswith("P(margin <= 4 or sag <= -4.6 mm) = ")
-    assert " kN" in text and "margins met        sag " in text
+    assert "margins met        sag " in text
+    alone = estimate(replace(problem, quantity="sag", threshold=-4.6, system=None), 2000)
+    assert "load 11.5 kN" in str(alone)
     assert result.failure_samples["z"].shape == (len(result.failure_samples), 3)
     with pytest.raises(ebm_torch.RunFolderError, match="quantity outputs"):
         estimate(replace(problem, quantity=["sag", "margin"]), 150, run_dir=tmp_path, resume=True)

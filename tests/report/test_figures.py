@@ -55,6 +55,7 @@ def test_the_figure_shows_the_data_the_margins_and_the_tests_level(stored_result
     assert list(shown[""].lines[-1].get_ydata()) == [0.2, 0.2]  # the axes of the p-value
     lines = shown["Predictions against observations"].lines
     assert [lines[0].get_ydata()[0], lines[-1].get_ydata()[0]] == [1, result.predictions.mean[0]]
+    assert list(shown)[:2] == ["Exceedance curve", "Inputs that drive the event"]
     bars = shown["Margins met, given the event"].patches[0].get_data()
     assert bars.values == pytest.approx(100 * result.margin_shares)
 
@@ -84,8 +85,8 @@ def test_names_are_not_read_as_mathematics(stored_result, tmp_path):
         (lambda x: 1e-12 * x, -2e-12, "<=", "linear"),
         (lambda x: 1e9 + x, 1e9 + 2, ">=", "linear"),
         (lambda x: (5 * x).exp(), 2e4, ">=", "log"),
-        (lambda x: (5 * x).sinh(), 2e4, ">=", "symlog"),
-        (lambda x: (300 * x).exp(), 1e200, ">=", "symlog"),
+        (lambda x: (5 * x).sinh(), 2e4, ">=", "function"),
+        (lambda x: (300 * x).exp(), 1e200, ">=", "function"),
         (torch.tanh, 2, ">=", "linear"),
         (torch.zeros_like, 1, ">=", "linear"),
         (lambda x: (x > 2).double(), 1, ">=", "linear"),
@@ -99,6 +100,18 @@ def test_odd_quantities_can_be_drawn(function, threshold, event, scale, tmp_path
     shown = panels(plot_run(result, tmp_path / "run.png"))
     assert "Bias potential" not in shown
     assert shown["Exceedance curve"].get_xscale() == scale
+
+
+@pytest.mark.parametrize("shape", [torch.exp, lambda z: 1000 - (2 * z).exp(), lambda z: z**5])
+def test_a_skewed_quantity_is_spread_along_an_axis_with_its_name(shape):
+    labels = {"label": "head", "units": {"head": "m"}}
+    problem = ebm_torch.Problem([stats.norm()], shape, float(shape(torch.tensor(2.0))), **labels)
+    axes = panels(plot_run(ebm_torch.estimate(problem, 4000, method="monte_carlo")))
+    axes = axes["Exceedance curve"]
+    quartiles = shape(torch.tensor([-0.67, 0.67])).numpy()
+    first, third = (axes.transScale + axes.transLimits).transform(np.c_[quartiles, [1, 1]])[:, 0]
+    assert abs(third - first) > 0.06  # on a straight axis it is below 0.04
+    assert axes.get_xlabel().startswith("head (m)")
 
 
 def test_a_run_that_never_trained_can_be_drawn(stored_result, tmp_path):

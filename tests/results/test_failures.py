@@ -169,7 +169,8 @@ def test_each_margins_share_of_a_system(method, budget, tmp_path):
     event = run._sample.group(True)
     error = np.sqrt(truth * (1 - truth) * event.variance_factor / event.size)
     assert np.all(abs(run.margin_shares - truth) <= 5 * error)
-    assert str(run).startswith("P(R <= 0)") and re.search(r"margins met +\[0\] \d", str(run))
+    assert str(run).startswith("P(R[0] <= -2 or R[1] <= -2.5 or R[2] <= -30)")
+    assert re.search(r"margins met +R\[0\] \d", str(run))
     run.save(tmp_path / "run.npz")
     assert np.array_equal(Result.load(tmp_path / "run.npz").margin_shares, run.margin_shares)
 
