@@ -35,6 +35,8 @@ def test_the_command_runs_a_problem_file_and_continues_it(tmp_path, monkeypatch)
     (tmp_path / "model.py").write_text("def total(x):\n    return x.sum(1)")
     main(["problem=roof.yaml", "budget=2000", "workers=2", "hydra.run.dir=run"])
     main(["resume=run", "budget=3000", "workers=1"])
+    main(["report", "run"])
+    assert "total ≥ 4" in (tmp_path / "run" / "report.html").read_text("utf-8")
     assert_near(ebm_torch.Result.load("run/result.npz"), PRIOR)
     assert (tmp_path / "run" / "run.png").read_bytes().startswith(b"\x89PNG")
 

@@ -1,6 +1,7 @@
 """Distributions by mean and spread, as engineers' tables give them, and two other kinds.
 
-Each family takes the mean and either `std` or `cov`, the coefficient of variation std / |mean|, as
+Each family takes the mean and either `std` or `cov`, the coefficient of variation `std / |mean|`,
+as
 numbers or arrays, and returns a frozen SciPy distribution.
 """
 

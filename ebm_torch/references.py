@@ -1,4 +1,8 @@
-"""Reference distributions p_ref: what training makes the biased quantity look like."""
+"""Reference distributions p_ref: what training makes the biased quantity look like.
+
+Parameters are in the quantity's own units, and the run chooses a `loc` or a `scale` that is left
+out. A skewed family turns its heavy side toward the event.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -11,6 +15,8 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ebm_torch.checks import finite_number
+
+__all__ = ["GEV", "Gumbel", "Normal", "StudentT", "Uniform"]
 
 _TINY = 2.0**-53  # keeps a probability strictly between 0 and 1
 _IMPLAUSIBLE = 1e-12  # a point with less mass than this beyond it was not drawn from p_ref

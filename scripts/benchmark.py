@@ -1,7 +1,7 @@
 """Compare ebm_torch with other methods: error at equal calls, coverage, warnings and seconds.
 
 Prints Markdown tables and draws one figure. --suite, --hard and --cases add up; with none of them,
-the standard suite runs. docs/benchmarks.md describes the suites and the method.
+the standard suite runs. benchmarks/suites.md describes the suites and the method.
 """
 
 import argparse

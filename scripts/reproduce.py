@@ -1,4 +1,4 @@
-"""Run the paper's experiments again. See docs/reproduction.md."""
+"""Run the paper's experiments again. See benchmarks/paper.md."""
 
 import logging
 

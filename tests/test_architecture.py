@@ -1,4 +1,4 @@
-"""The layout in docs/architecture.md: imports point one way, and folders stay small."""
+"""The layout in CONTRIBUTING.md: imports point one way, and folders stay small."""
 
 import ast
 import re
@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "ebm_torch"
-TABLE = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("## Packages")[1]
+TABLE = (ROOT / "CONTRIBUTING.md").read_text("utf-8").split("## Packages")[1]
 LAYERS = [
     name
     for cell in re.findall(r"^\| (`\w+`[^|]*)\|", TABLE.split("## ")[0], re.MULTILINE)

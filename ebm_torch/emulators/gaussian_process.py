@@ -41,7 +41,7 @@ _BUFFERS = (
 class GPEmulator(Emulator):
     """Kriging with a Matérn 5/2 kernel, a length for each input, and a quadratic trend.
 
-    k(u, v) = a₀ Matérn(|z − w|) + a₁ u·v + a₂ u²·v² + a₃ (z·w)² + a₄ h(u)·h(v) + const, with
+    k(u, v) = a₀ Matérn(‖z − w‖) + a₁ u·v + a₂ u²·v² + a₃ (z·w)² + a₄ h(u)·h(v) + const, with
     z = u / ℓ, w = v / ℓ and h(u) = u √(1 + u²). A point of weight ω has noise a₅ / ω.
     u is widened by its projections on the few directions in which the last fit bent the most.
     The a and ℓ maximise the marginal likelihood

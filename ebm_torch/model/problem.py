@@ -33,7 +33,7 @@ class Problem:
 
     Args:
         inputs: A list, or a dict by name, of SciPy or torch distributions, constants and
-            `Decision`s. Each takes a column of x, in order; a multivariate normal, or a
+            decisions. Each takes a column of x, in order; a multivariate normal, or a
             distribution with a vector of parameters, takes several.
         quantity: A function or `nn.Module`, (n, d) in physical units -> (n,), or (n, m) margins
             with `system`. With `simulator` it may be the name of an output, or a list of names.

@@ -60,9 +60,11 @@ def design(
     Args:
         problem: One with a `Decision` among its inputs.
         cost: A cheap function of the decisions by name.
-        target: The greatest probability allowed, or with system="any" one for each margin.
+        target: The greatest probability allowed, below 0.5, or with system="any" one for each
+            margin. That margin's risk is the result's `probability` times its `margin_shares`.
         budget: The most model calls, for the search and the estimate together; at least 60.
         constraints: Cheap functions of the decisions by name, each at least 0 where it is met.
+            The model is called only at designs that meet them.
 
     Example:
         >>> from scipy import stats

@@ -29,6 +29,9 @@ class BiasPotential(nn.Module):
     """A trainable function V of one variable. Sampling is tilted by exp(−V).
 
     A subclass needs only ``forward``, from (n,) to (n,), and should start at V = 0.
+    It must be a fixed function of one point, so dropout and batch normalisation are refused. Layers
+    such as `nn.Linear` draw their first weights from torch's global generator: seed that if a run
+    is to be resumed. The command line does so.
 
     Args:
         support: (low, high) in the quantity's own units; V then receives the quantity itself.

@@ -60,6 +60,10 @@ class Command(ExternalModel):
     `{load}` stands for the input of that name, `{load:10.4f}` for the same in a Python format, and
     an argument `{inputs}` for all of them. It prints its outputs on its last line.
 
+    A command in one string is split as a POSIX shell would, but on Windows a backslash is an
+    ordinary character. Windows has only been emulated in the tests. If this process is killed with
+    SIGKILL, a running program goes on to its end and leaves its scratch folder behind.
+
     Args:
         args: The program and its arguments. Those that name a file in `folder` get its full path.
         timeout: Seconds after which the program and its children are killed and the call fails.

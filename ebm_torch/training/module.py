@@ -34,6 +34,9 @@ class RareEventModule(pl.LightningModule):
 
     One round of the method is one epoch and one step, so `max_epochs`, `max_steps` and
     `every_n_epochs` all count rounds. The module needs no data, and stops the Trainer itself.
+    `result` ends the run, so save checkpoints before it. A subclass may return schedulers from
+    `configure_optimizers`: each steps once a round, and a `ReduceLROnPlateau` watches `kl`.
+    `on_after_backward` and `on_before_optimizer_step` fire at each of a round's many steps.
 
     Attributes:
         potential: The module's own copy of the potential, which is the one that is trained.

@@ -1,4 +1,4 @@
-"""The example of docs/programs.md, with the real ngspice."""
+"""examples/circuit, with the real ngspice."""
 
 import runpy
 import shutil
@@ -27,8 +27,3 @@ def test_ngspice_gives_the_overshoot_of_a_second_order_system():
         peak = 1 + np.exp(-np.pi * damping / np.sqrt(1 - damping**2))
         np.testing.assert_allclose(problem.model(x).quantity, peak, rtol=1e-4)
         assert (peak >= problem.threshold).tolist() == [False, True, False]
-
-
-def test_the_manual_shows_the_files_as_they_are():
-    page = (FOLDER.parents[1] / "docs" / "programs.md").read_text(encoding="utf-8")
-    assert all((FOLDER / name).read_text() in page for name in ("filter.cir", "problem.yaml"))

@@ -1,4 +1,4 @@
-"""The worked example of docs/groundwater.md."""
+"""examples/groundwater."""
 
 import runpy
 from pathlib import Path
@@ -63,8 +63,3 @@ def test_a_short_monte_carlo_run_agrees_with_the_large_one(script):
     risk, error = risks["before the data"]
     assert risk == pytest.approx(MONTE_CARLO["before the data"][0], abs=5 * error)
     assert risks["after the data"][0] < risk / 5  # too few samples to say more
-
-
-def test_the_manual_shows_the_problem_file_as_it_is():
-    page = (FOLDER.parents[1] / "docs" / "groundwater.md").read_text(encoding="utf-8")
-    assert (FOLDER / "problem.yaml").read_text(encoding="utf-8") in page

@@ -23,9 +23,8 @@ def codes(result):
 
 
 def test_the_docs_have_a_row_for_each_code():
-    section = (ROOT / "docs" / "results.md").read_text("utf-8").split("## Warnings")[1]
-    rows = re.findall(r"^\| `(\w+)` \|", section.split("\n## ")[0], re.MULTILINE)
-    assert sorted(rows) == sorted(diagnostics.CODES)
+    rows = re.findall(r"^- ([^:]+):", (ROOT / "docs" / "warnings.md").read_text("utf-8"), re.M)
+    assert sorted(re.findall(r"\w+", " ".join(rows))) == sorted(diagnostics.CODES)
 
 
 def test_a_warning_is_a_string_that_keeps_its_code():

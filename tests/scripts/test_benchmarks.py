@@ -68,7 +68,7 @@ def test_an_interrupted_benchmark_goes_on_without_repeating_a_run(benchmark_runs
 
 def test_publishing_replaces_the_cells_that_have_runs_and_keeps_the_rest(load, tmp_path):
     rewrite, page = load("benchmarking.tables").rewrite, tmp_path / "page.md"
-    text = (ROOT / "docs" / "benchmarks.md").read_text("utf-8")
+    text = (ROOT / "benchmarks" / "suites.md").read_text("utf-8")
     page.write_text(text, "utf-8")
     run = {"case": "rp53", "budget": 10_000, "seed": 0, "low": 1.1, "high": 2, "calls": 10_000}
     run |= {"seconds": 3, "flagged": True}

@@ -1,4 +1,4 @@
-"""gradients.bin: a second journal, with a row for each gradient. docs/simulators.md has its format.
+"""gradients.bin: a second journal, with a row for each gradient. docs/formats.md has its format.
 
 A call's gradients are written before the call. They can be made again, so a call whose gradients
 are missing is only repeated.

@@ -1,4 +1,4 @@
-"""The append-only file that holds every finished model call. docs/simulators.md gives its format.
+"""The append-only file that holds every finished model call. docs/formats.md gives its format.
 
 Records are in the order they finished. A call number occurs again when a failed call was retried
 or the method had to start afresh, and no record ever replaces another.

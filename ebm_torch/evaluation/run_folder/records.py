@@ -1,4 +1,4 @@
-"""The bytes of a journal, and finding its records among damaged ones. See docs/simulators.md."""
+"""The bytes of a journal, and finding its records among damaged ones. See docs/formats.md."""
 
 from __future__ import annotations
 

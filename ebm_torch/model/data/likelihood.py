@@ -37,7 +37,10 @@ class Likelihood(ForwardLikelihood):
             as the prediction itself.
         log_density: The cheap part, which holds the data: predictions (n, m) -> (n,), in the
             problem's backend. It gets many rows at once even with `vectorized=False`, some of them
-            emulated, and returns -inf for those that are impossible. It never gets a NaN.
+            emulated, and returns -inf for those that are impossible. It never gets a NaN. An
+            exception in it stops the run under every `on_failure`. `log_evidence` can be compared
+            between models only if it is normalised, and the fit to the data is not checked. With
+            over 512 predictions it is emulated as a whole, and over 50,000 are refused.
 
     Example:
         >>> import torch
