@@ -1,8 +1,7 @@
 """Distributions by mean and spread, as engineers' tables give them, and two other kinds.
 
 Each family takes the mean and either `std` or `cov`, the coefficient of variation `std / |mean|`,
-as
-numbers or arrays, and returns a frozen SciPy distribution.
+as numbers or arrays, and returns a frozen SciPy distribution.
 """
 
 import math

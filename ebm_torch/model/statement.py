@@ -141,7 +141,8 @@ def _kind(law: Any) -> str:
         measured = f", measured at {len(law.measured)} places" * (len(law.measured) > 0)
         moments = _moments(law.mean, law.std)
         field = "lognormal" if law.lognormal else "normal"
-        return f"{field} field{moments}, {law.kernel} correlation over {lengths}{measured}"
+        kernel = law.kernel.replace("_", " ")
+        return f"{field} field{moments}, {kernel} correlation over {lengths}{measured}"
     if (family := getattr(getattr(law, "dist", None), "name", None)) in _FAMILIES:
         return _FAMILIES[family] + _moments(law.mean(), law.std())
     name = family or getattr(law, "name", None) or type(law).__name__.removesuffix("_frozen")

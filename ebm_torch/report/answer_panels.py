@@ -118,7 +118,9 @@ def _draw_failures(axes: Axes, result: Result, names: list[str]) -> None:
     assert samples is not None
     rows = resample(np.log(samples.weights.clip(min=1e-300)), _POINTS_SHOWN)
     x, y = (samples[name][np.unique(rows)].clip(-1e99, 1e99) for name in names)
-    axes.plot(x, y, ".", color=BLUE, markersize=3, alpha=0.5, label="failures")
+    axes.plot(
+        x, y, ".", color=BLUE, markersize=4 if len(x) > 50 else 8, alpha=0.5, label="failures"
+    )
     if points := [point.x for point in result._design_points or [] if point.located]:
         places = ([point[name] for point in points] for name in names)
         axes.plot(*places, "o", color=RED, markersize=5, label="design point")

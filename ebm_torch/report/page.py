@@ -137,10 +137,9 @@ def _spread(samples: FailureSamples, name: str) -> list[float]:
 
 
 def _point_inputs(result: Result) -> list[str]:
-    """The inputs that matter most, apart from the cells of fields, which have maps."""
-    shares, points = display.whole_importance(result), result._design_points
-    names = [name for name in shares if points and name in points[0].x.keys()]  # noqa: SIM118
-    return sorted(names, key=lambda name: -shares[name])[:_ROWS]
+    """The inputs that matter most, with a field as one."""
+    shares = display.whole_importance(result)
+    return sorted(shares, key=lambda name: -shares[name])[:_ROWS]
 
 
 def _images(panels: Iterable[Panel]) -> list[Image]:
@@ -167,5 +166,8 @@ def _odds(value: float) -> str:
 
 
 def _number(value: Any) -> str:
+    """A number, or the range of a field's values."""
+    if np.ndim(value):
+        return f"{_number(value.min())} to {_number(value.max())}"
     text = f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
     return "−" + text[1:] if text.startswith("-") else text

@@ -142,6 +142,7 @@ def test_each_kind_of_input_is_described(tmp_path):
     assert "a cauchy 0 −6.314 to 6.314" in text and "b Poisson, mean 3" in text
     assert "c depends on earlier inputs" in text and "14 more inputs" in text
     assert "25 values: normal field, mean 2, standard deviation 0.5, exponential" in text
+    assert re.search(r"Design points .* k \S+ to \S+", text)
     assert "Correlation: a and b: 0.3 (copula)" in text
 
 
