@@ -124,7 +124,7 @@ def _summary(name: str, law: Any, entry: Entry) -> InputSummary:
     if entry.joint is not None:  # its columns are no marginals
         return InputSummary(name, _kind(law), len(columns), None)
     some = columns[:: math.ceil(len(columns) / _SAMPLED_COLUMNS)]
-    z = torch.tensor(_SCORES, dtype=torch.float64)
+    z = torch.tensor(_SCORES, dtype=torch.float64, device="cpu")
     table = torch.stack([0 * z + one if isinstance(one, float) else one(z) for one in some])
     spread = [float(table[:, 0].min()), float(table[:, 1].median()), float(table[:, 2].max())]
     is_constant = all(isinstance(one, float) for one in columns)

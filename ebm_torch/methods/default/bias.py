@@ -21,6 +21,7 @@ _TRAINED_FROM = 0.1  # V is not trusted below this quantile of p_ref, where it h
 
 _CHUNK = 2**14  # points at a time, which bounds the memory of V's features
 _FEW_STATES = 4  # effective ones in a bin count half; a few stuck chains would make V wild
+_MOST_CHANGE = 5.0  # nats; states that differ more from all calls have not yet left their start
 _TRACE_POINTS = 200
 
 
@@ -87,7 +88,8 @@ class Bias:
             size = (mass.square() / sum_by(index, states.weights.square(), len(first))).nan_to_num(
                 0.0, 0.0
             )
-            change = (mass.log() - log_mass).where(size > 0, 0.0)
+            change = (mass.log() - log_mass).where(size > 0, math.nan)
+            change = (change - change.nanmedian()).clamp(-_MOST_CHANGE, _MOST_CHANGE).nan_to_num()
             change = change - size @ change / size.sum()
             log_mass = log_mass + size / (size + _FEW_STATES) * change
         points = self._argument(self.scale.score[middle], self.scale.middle[middle])

@@ -18,6 +18,7 @@ from ebm_torch.sampling.chains import Chains
 
 _NEGLECT = math.log(10)  # a mode with so many times fewer draws than its due is a new one
 _PATIENCE = 5  # leads in a row that come to nothing; a curved boundary gives any number of them
+_ENDLESS = 0.2  # of the probes; so few may meet a known mode merely because that one is large
 _IDLE_SHARE = 0.08  # of the budget, for leads that come to nothing
 _DIFFERENCE = 0.05  # in u, for a slope: wide enough for output that was rounded
 _WIDEST_DIFFERENCE = 0.5  # in u; over more, curvature would turn the slope
@@ -125,15 +126,15 @@ class Leads:
     def _share_behind(self, left: int, leads: int) -> float:
         """Takes each lead that is left to be worth as much as those that the probes explained.
 
-        Until a probe meets a known mode there may be no end to them, as in a vibration, and many
-        that are negligible add up. Each lead then counts as a mode of its own, and no refit of the
-        proposal clears that warning.
+        While probes seldom meet a known mode there may be no end to them, as in a vibration, and
+        many that are negligible add up. Each lead then counts as a mode of its own, or more do by
+        Chao's (1984) bound on unseen species, and no refit of the proposal clears that warning.
         """
         if not self._followed:
             return float(left > 0)
         found = self.added / (1 + self.added)
-        if not self._repeats:
-            behind = found / self._followed * leads * (left > 0)
+        if self._repeats < _ENDLESS * self._followed:
+            behind = found * max(leads / self._followed, (self._followed - 1) / 2) * (left > 0)
             return max(behind / (1 + behind), self.open_share)
         behind = found * left / max(leads - left, self._followed)
         hope = 1 - self._fruitless / _PATIENCE  # the best leads went first
