@@ -222,6 +222,7 @@ print(json.dumps(report))
 """
 
 
+@pytest.mark.slow
 def test_a_call_leaves_no_trace_even_inside_a_slurm_task(tmp_path):
     slurm = {"SLURM_NTASKS": "4", "SLURM_PROCID": "2", "SLURM_JOB_NAME": "job", "WORLD_SIZE": "4"}
     finished = subprocess.run(

@@ -26,6 +26,7 @@ def checked_runs(problem, truth, method, budget, runs=16):
     return results
 
 
+@pytest.mark.slow
 def test_the_reported_error_is_the_real_one(normal_problem):
     problem, truth = normal_problem(lambda x: x.sum(1) / 2, 3.0, dim=4), stats.norm.sf(3)
     results = checked_runs(problem, truth, "subset", 2000, runs=80)
@@ -34,6 +35,7 @@ def test_the_reported_error_is_the_real_one(normal_problem):
     assert np.mean([result.cov for result in results]) == pytest.approx(spread, rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -54,6 +56,7 @@ def test_four_separate_failure_regions():
     checked_runs(problems.four_branch(1), truth, "subset", 5000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "threshold", "truth"),
     [
@@ -69,6 +72,7 @@ def test_plateaus_and_ties(quantity, threshold, truth, normal_problem):
     checked_runs(normal_problem(quantity, threshold), truth, "subset", 4000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["subset", "bus"])
 @pytest.mark.parametrize(
     "setting",

@@ -24,6 +24,7 @@ def dike(tmp_path):
     return f"problem={tmp_path / 'dike.yaml'}"
 
 
+@pytest.mark.slow
 def test_a_sweep_over_targets_and_a_job_that_goes_on(command, dike, no_run_figure):
     done = command("-m", dike, "budget=60", "problem.design.target=1e-3,1e-5", "hydra.sweep.dir=s")
     assert done.code == 0 and "job 1: Design for a target of 1e-05" in done.out, done.err

@@ -30,6 +30,7 @@ def fill_the_disk(monkeypatch):
     return fill
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["config.json", "run.json", "result.npz", "result.json", "run.png"]
 )

@@ -61,6 +61,7 @@ def test_an_interrupted_run_says_how_to_go_on(command, arguments, roof, name, co
     assert_resumes(command, roof)
 
 
+@pytest.mark.slow
 def test_a_killed_process_is_resumed(command, arguments, roof):
     (roof.parent / "stop.txt").write_text("SIGKILL")
     script = [sys.executable, ROOT / "scripts" / "train.py"]
@@ -119,6 +120,7 @@ def test_an_edited_problem_file_is_pointed_out(command, finished, roof, record):
     assert record(finished)["threshold"] == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, text, cause",
     [

@@ -67,6 +67,7 @@ def test_the_main_job(command, record):
     assert [float(row["ksd"]) for row in rows] == pytest.approx(in_python.trace.history["ksd"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["paper", "monte_carlo", "subset", "bus"])
 def test_every_other_method_ends_with_its_files(command, record, method):
     arguments = ["problem.threshold=-1", "budget=1500", "progress=false", "hydra.run.dir=run"]
@@ -122,6 +123,7 @@ class TestUsersFiles:
         assert f"counted as {on_failure}" in outcome.out
         assert_close(record("run"), truth)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "parallel",
         [
@@ -139,6 +141,7 @@ class TestUsersFiles:
         assert record("run")["interval"] == list(alone.interval)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments, key, hint",
     [

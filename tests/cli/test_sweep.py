@@ -16,6 +16,7 @@ def sweep(command, *arguments):
         return outcome, list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_sweep_ends_with_a_table_grouped_by_what_was_swept(command, record):
     arguments = "problem=four_branch p_ref=normal,gumbel,gev seed=0,1 budget=2000"
     outcome, rows = sweep(command, *arguments.split())
@@ -29,6 +30,7 @@ def test_a_sweep_ends_with_a_table_grouped_by_what_was_swept(command, record):
     assert Path("my sweep/summary.png").is_file()
 
 
+@pytest.mark.slow
 def test_p_ref_is_swept_in_the_units_of_the_quantity(command, roof):
     arguments = ["p_ref=normal", "p_ref.loc=4,5", "p_ref.scale=0.5,1", "budget=2000"]
     _, rows = sweep(command, f"problem={roof}", *arguments)
@@ -59,6 +61,7 @@ def test_problem_files_can_be_swept(command, roof, monkeypatch, record):
     assert [record(f"my sweep/{job}")["threshold"] for job in range(3)] == [5, 1, 2]
 
 
+@pytest.mark.slow
 def test_a_job_that_is_run_again_goes_on_and_another_is_kept_out(command, roof, record):
     arguments = [f"problem={roof}", "problem.quantity=model.py:logged", "budget=2000"]
     outcome, _ = sweep(command, *arguments, "seed=0,0,1", "hydra.sweep.subdir=shared")
@@ -68,6 +71,7 @@ def test_a_job_that_is_run_again_goes_on_and_another_is_kept_out(command, roof, 
     assert record("my sweep/shared")["seed"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plugin, arguments, failed",
     [

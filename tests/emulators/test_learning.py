@@ -70,6 +70,7 @@ def test_a_yes_or_no_is_fitted_as_it_is():
     assert read(x, has_threshold=True).side.abs().sum() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "template", [None, MLPEmulator(steps=30), Plane()], ids=["gp", "mlp", "own"]
 )

@@ -45,6 +45,7 @@ def client(tmp_path_factory):
         yield client
 
 
+@pytest.mark.slow
 def test_a_client_or_its_executor_gives_the_result_of_one_process(client):
     problem = Problem([stats.norm()] * 2, lambda x: x.sum(1), 3.0, batch_size=20)
     alone = estimate(problem, 2000)
@@ -85,6 +86,7 @@ def test_a_worker_that_is_terminated_again_and_again_is_an_outage(client, monkey
     assert evaluator.failed_calls == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [ModelUnavailable, KeyboardInterrupt])
 def test_a_call_that_finishes_after_the_run_was_stopped_is_kept(client, tmp_path, stop):
     begun, parent = tmp_path / "begun", os.getpid()

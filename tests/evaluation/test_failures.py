@@ -80,6 +80,7 @@ def test_by_default_the_run_stops_with_the_input_to_blame(kind, row):
     assert "load=4.0" in str(caught.value) and cause in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("policy", "score"), [("event", math.inf), ("safe", -math.inf)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_failed_points_are_counted_in_or_out_and_no_other_is_touched(kind, policy, score):

@@ -150,6 +150,7 @@ def test_a_run_interrupted_again_and_again_repeats_only_the_calls_in_flight(
     assert log.stat().st_size == unbroken.calls + len(moments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("send", [os.kill, os.killpg])
 @pytest.mark.parametrize("number", SIGNALS)
 def test_workers_end_with_the_run_and_no_interruption_counts_as_a_failure(
@@ -284,6 +285,7 @@ ebm_torch.estimate(problem, 300, method="monte_carlo", run_dir="run", resume=os.
 """
 
 
+@pytest.mark.slow
 def test_a_script_resumes_in_a_new_interpreter(tmp_path):
     (tmp_path / "study.py").write_text(SCRIPT)
 

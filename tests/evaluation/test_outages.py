@@ -89,6 +89,7 @@ def test_when_the_very_first_call_fails_the_set_up_is_blamed():
         Evaluator(problem, 100)(U)
 
 
+@pytest.mark.slow
 def test_inside_a_submitit_job(tmp_path):
     submitit = pytest.importorskip("submitit")
 

@@ -34,6 +34,7 @@ def no_process_is_left():
     assert set(multiprocessing.active_children()) <= before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_failure", ["raise", "safe"])
 def test_the_result_is_identical_however_the_calls_are_shared_out(on_failure):
     def quantity(x):
@@ -73,6 +74,7 @@ def test_workers_run_at_the_same_time_and_are_reused():
     assert len(pids) == 4 and os.getpid() not in pids
 
 
+@pytest.mark.slow
 def test_workers_that_cannot_be_forked_receive_a_lambda_that_starts_processes(monkeypatch, pooled):
     def as_on_windows(size):
         if size >= 2**28:

@@ -81,6 +81,7 @@ def test_format_version_1_opens():
     assert stored.calls == 60 and len(stored.curve) == 5 and stored.result.design_points
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop_at", [20, 45], ids=["in the search", "in the estimate"])
 def test_a_run_resumes_exactly(plain, tmp_path, stop_at):
     made, limit = [0], [stop_at]
@@ -101,6 +102,7 @@ def test_a_run_resumes_exactly(plain, tmp_path, stop_at):
         design(dike(licensed), lambda height: 2 * height, 1e-4, 60, run_dir=tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_another_target_reuses_the_calls(plain, tmp_path):
     found = design(dike(), height, 1e-6, 60, reuse=plain[1], run_dir=tmp_path)
     assert_good(found, index(1e-6), tail(found.cost) / 1e-6)
@@ -108,6 +110,7 @@ def test_another_target_reuses_the_calls(plain, tmp_path):
         design(dike(lambda x: x[:, 1] - 2 * x[:, 0]), height, 1e-6, 60, reuse=plain[1])
 
 
+@pytest.mark.slow
 def test_a_target_for_each_margin_with_a_constraint_and_a_bound():
     inputs = {"a": Decision(0, 9), "b": Decision(0, 9), "c": Decision(1, 2)}
     inputs |= {
@@ -120,6 +123,7 @@ def test_a_target_for_each_margin_with_a_constraint_and_a_bound():
     assert found.values["a"] == pytest.approx(3) and found.on_bounds == {"c": "low"}
 
 
+@pytest.mark.slow
 def test_data_are_taken_into_account():
     inputs = {"height": Decision(0, 9), "level": stats.norm(), "wave": stats.norm()}
     gauge = GaussianLikelihood(lambda x: x[:, 1:2], [2.0], 0.5)
@@ -128,6 +132,7 @@ def test_data_are_taken_into_account():
     assert_good(found, posterior.isf(1e-4), posterior.sf(found.cost) / 1e-4)
 
 
+@pytest.mark.slow
 def test_the_cheaper_of_two_local_optima_is_found():
     def capacity(place, size):  # the middle of the range lies on the slope of the lower hill
         return size * (1 + 0.5 * np.exp(-8 * (place - 0.3) ** 2) + np.exp(-8 * (place + 0.7) ** 2))
@@ -138,6 +143,7 @@ def test_the_cheaper_of_two_local_optima_is_found():
     assert_good(found, index(1e-4) / 2, tail(capacity(**found.values)) / 1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_find_the_direction_among_many_inputs():
     inputs = {"height": Decision(0, 8), "rain": stats.norm(np.zeros(400))}
     problem = Problem(inputs, lambda x: x[:, 1:].sum(1) / 20 - x[:, 0], 0, gradient=True)
@@ -145,6 +151,7 @@ def test_gradients_find_the_direction_among_many_inputs():
     assert_good(found, index(1e-4), tail(found.cost) / 1e-4)
 
 
+@pytest.mark.slow
 def test_a_solver_that_fails_past_the_threshold():
     def collapsing(x):
         return (x[:, 1] - x[:, 0]).where(x[:, 1] - x[:, 0] < 0.5, torch.nan)
@@ -153,6 +160,7 @@ def test_a_solver_that_fails_past_the_threshold():
     assert_good(found, index(1e-4), tail(found.cost) / 1e-4)
 
 
+@pytest.mark.slow
 def test_a_way_of_failing_that_only_the_estimate_sees_is_a_warning(monkeypatch):
     at = Problem.at
     wetter = dike(lambda x: x[:, 1] + 1 - x[:, 0])

@@ -48,6 +48,7 @@ def test_the_measurements_are_those_that_their_script_makes(script, capsys):
     assert capsys.readouterr().out == (FOLDER / "wells.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_risks_agree_with_a_large_monte_carlo_run(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     results = script("run.py")["main"]("figure.png")

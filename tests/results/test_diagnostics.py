@@ -36,6 +36,7 @@ def test_a_warning_is_a_string_that_keeps_its_code():
         assert (other, other.code) == (text, "large_cov")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["default", "paper", "monte_carlo", "subset"])
 def test_one_cause_has_one_code_in_every_method(method):
     problem = Problem([stats.norm()], lambda x: x[:, 0].tanh(), 2)

@@ -105,6 +105,7 @@ def test_an_unreached_event_has_no_samples_and_no_importance(importance_run):
     assert run.failure_samples.x.shape == (0, 2) and run.importance == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_failure, truth", [("event", 2.275e-2), ("safe", 2.140e-2)])
 def test_failed_calls_are_counted_and_weighed(importance_run, on_failure, truth):
     problem = Problem([NORMAL], lambda x: torch.where(x[:, 0] > 3, torch.nan, x[:, 0]), 2)

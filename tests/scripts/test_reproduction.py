@@ -81,6 +81,7 @@ def test_the_store_forgets_what_is_stale_or_damaged(tmp_path):
     assert store.read(batch) is None
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_page_and_redoes_only_what_is_asked(tmp_path, monkeypatch):
     def shortened(batch, count):
         """The real runs for the batch's first setting, cut short, stand in for all of them."""

@@ -92,6 +92,7 @@ def change_environment(monkeypatch, **changes):
     monkeypatch.setattr(run_folder, "environment", lambda: manifest.environment() | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "problem", "budget"),
     [

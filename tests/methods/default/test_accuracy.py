@@ -38,6 +38,7 @@ def test_without_data(normals, assert_right, kind):
     assert_right(estimate(normals(*arguments)), truth, largest_cov=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rotated", [False, True])
 def test_forty_modes(normals, assert_right, rotated):
     axes = stats.ortho_group.rvs(20, random_state=0) if rotated else np.eye(20)
@@ -45,6 +46,7 @@ def test_forty_modes(normals, assert_right, rotated):
     assert_right(result, 1 - (1 - 2 * tail(4.5)) ** 20, largest_cov=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["contamination", "load_capacity"])
 def test_the_papers_problems_with_data(assert_right, name):
     result = estimate(getattr(problems, name)())
@@ -67,6 +69,7 @@ def test_a_narrow_correlated_posterior(normals, assert_right, bare):
     assert_right(estimate(normals(12, lambda x: x @ weights, threshold, data)), tail(4), 0.03)
 
 
+@pytest.mark.slow
 def test_the_lighter_mode_of_a_posterior_carries_the_risk(normals, assert_right):
     shares, centres, noise = np.array([0.99, 0.01]), np.array([-2.0, 2.0]), 0.2
 
@@ -83,6 +86,7 @@ def test_data_far_from_the_prior(normals, assert_right):
     assert_right(estimate(problem), tail(12, 8 / 1.01, np.sqrt(1 + 0.01 / 1.01)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "choice",
     [
@@ -136,6 +140,7 @@ def test_a_target_cov_ends_the_run_early(assert_right):
     assert loose.calls < 2500 and loose.calls < tight.calls < 100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [30, 100, 200, 500])
 @pytest.mark.parametrize("name", ["four_branch", "contamination", "load_capacity"])
 def test_a_tiny_budget_gives_a_true_interval_or_a_warning(
@@ -150,6 +155,7 @@ def test_a_tiny_budget_gives_a_true_interval_or_a_warning(
         assert_right(result, problems.exact_probability(name), largest_cov=0.2)
 
 
+@pytest.mark.slow
 def test_500_calls_are_enough_for_a_plane_at_five_sigma(normals):
     problem = normals(10, lambda x: x.sum(1) / 10**0.5, 5)
     runs = [estimate(problem, 500, seed, method=ON_THE_MODEL) for seed in range(12)]

@@ -82,6 +82,7 @@ def test_far_tails(assert_right, distribution, threshold):
     assert_right(result, distribution.sf(threshold - 1e-9))
 
 
+@pytest.mark.slow
 def test_a_shift_of_the_log_likelihood_changes_only_the_evidence(normals, assert_right):
     def runs(shift):
         problem = normals(1, first, 3, lambda x: shift - (first(x) - 1) ** 2 / 2)

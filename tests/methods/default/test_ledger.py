@@ -22,6 +22,7 @@ def test_it_keeps_every_call_in_order_and_calls_none_beyond_the_limit(normals):
     assert ledger.calls.score.tolist() == pytest.approx([1, 0.6 * (36 + 2), -2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("low", [-1e6, -1e300, -LARGEST])
 def test_a_wall_in_the_likelihood_sends_no_call_far_out(assert_right, low):
     farthest = []

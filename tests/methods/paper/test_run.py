@@ -52,6 +52,7 @@ def test_each_potential_finds_a_lower_tail_in_large_units(potential):
     assert abs(np.median(result.trace.states) - problem.threshold) < 1.5e3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("potential", ["rbf", "grid", "mlp"])
 def test_each_potential_finds_a_posterior_tail(potential):
     # One observation of −1 with unit noise: the posterior is N(−1/2, 1/2). The prior gives 0.05.

@@ -154,6 +154,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 @pytest.mark.parametrize("dim, calls", [(2, 60), (2, 3000), (5, 300), (20, 2000), (3, "chains")])
 def test_a_located_point_is_at_the_models_own_threshold(importance_run, name, dim, calls):

@@ -35,6 +35,7 @@ def test_samples_and_predictions_follow_the_posterior(importance_run, correlatio
     assert fit.noise == pytest.approx(0.8) and run.reliable and "best fit" in str(run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["subset", "bus"])
 def test_the_predictions_of_chains_follow_the_posterior(method):
     observed, count = np.array([0.5, 1.0, 1.6]), 12

@@ -106,6 +106,7 @@ def test_a_missing_derivative_says_why(importance_run, law, reason):
     assert last["mean"].reason is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chains", [False, True])
 def test_errors_hold_for_few_draws_and_for_chains(importance_run, chains):
     problem = Problem([NORMAL] * 2, lambda x: 0.8 * x[:, 0] + 0.6 * x[:, 1], 3)

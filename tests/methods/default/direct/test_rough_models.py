@@ -23,6 +23,7 @@ def test_a_series_of_unequal_parallel_stages(assert_right):
     assert_right(estimate(problem, 6000), truth, largest_cov=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "threshold", "truth"),
     [
@@ -41,6 +42,7 @@ def test_a_sum_that_any_heavy_tail_can_carry(assert_right):
     assert_right(estimate(problem), stats.levy(scale=15**2).sf(1e12), largest_cov=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped(assert_warned, seed):
     axes = stats.ortho_group.rvs(100, random_state=0)
@@ -59,6 +61,7 @@ def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped(assert
         assert_warned(result, "modes were still turning up", "weights are degenerate")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("declared", [True, False], ids=["Bernoulli", "a step in a normal"])
 def test_a_rare_switch_is_in_the_estimate(declared, seed):

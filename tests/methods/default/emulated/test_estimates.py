@@ -59,6 +59,7 @@ def test_all_that_follows_from_the_calls(normals):
     assert result.importance["x0"] > 0.9
 
 
+@pytest.mark.slow
 def test_curved_data_take_a_large_budget_over_to_the_emulator(normals, assert_right):
     grid = np.linspace(-9, 9, 20_001)  # x₁ given x₀ is normal, so one dimension is left
     centre, variance = (grid**2 / 2 - 0.5) / 1.0025, 0.0025 / 1.0025
@@ -136,6 +137,7 @@ class Constant(Emulator):
         return u.new_zeros(len(u), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Shifted, OneEyed, Constant])
 def test_a_wrong_emulator_never_gives_a_tight_wrong_answer(normals, assert_warned, kind):
     problem = normals(2, lambda x: abs(x[:, 0]), 4)
@@ -149,6 +151,7 @@ def test_a_wrong_emulator_never_gives_a_tight_wrong_answer(normals, assert_warne
         assert "cannot explain" in " ".join(result.warnings) or result.cov > 0.1
 
 
+@pytest.mark.slow
 def test_an_event_out_of_reach(normals):
     result = estimate(normals(1, np.tanh, 2), 60)
     assert result.probability == 0 and "never reached" in result.warnings[0]
@@ -163,6 +166,7 @@ def test_an_emulator_of_the_wrong_shape_is_named(normals):
         estimate(normals(2, diagonal, 4), 100, method=Default(emulator=Flat()))
 
 
+@pytest.mark.slow
 def test_a_mode_that_only_scouts_reach_is_in_the_estimate_or_a_warning(
     normals, assert_right, assert_warned
 ):

@@ -35,6 +35,7 @@ def test_a_target_ends_the_run_early(normals, assert_right):
     assert result.route == "emulated" and result.calls < 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("emulator", ["gp", MLPEmulator(steps=30)], ids=["gp", "mlp"])
 def test_a_checkpoint_resumes_exactly(normals, assert_resumes_exactly, emulator):
     problem = normals(2, curved, 9.0)

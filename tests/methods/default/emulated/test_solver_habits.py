@@ -37,6 +37,7 @@ def test_a_flag_just_past_the_threshold(assert_right, flag):
     assert_right(estimate(of_normals(3, head, 10.3, "<="), 100), truth, largest_cov=0.03)
 
 
+@pytest.mark.slow
 def test_sixty_safety_factors(assert_right):
     def factors(x):
         return np.exp(1.5 + 0.3 * (0.6 * x[:, :1] + 0.8 * x[:, 1:]))
@@ -107,6 +108,7 @@ def test_scattered_failures_that_are_safe_do_not_spoil_the_fit(assert_right):
     assert_right(result, 0.9 * curved_tail(4), largest_cov=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.1, 0.02])
 def test_scattered_failures_that_count_add_their_rate(rate):
     result = estimate(crashing(rate), 1000, on_failure="event")
@@ -126,6 +128,7 @@ def test_a_factorial_of_old_calls_does_no_harm(assert_right, tmp_path):
     assert_right(result, tail(4.5), largest_cov=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "log_density",
     [

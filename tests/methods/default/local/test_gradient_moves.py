@@ -79,6 +79,7 @@ def test_many_planes_are_sampled_as_a_mixture(assert_right):
     assert result.calls == 2000 and "batches" in result.details
 
 
+@pytest.mark.slow
 def test_the_stein_test_ends_the_search_for_planes():
     problem = sloped(peak, 5.0)
     tested = [estimate(problem, 8000, seed).details for seed in range(3)]
@@ -111,6 +112,7 @@ def test_precise_data_on_a_curved_model():
     assert_near(estimate(problem, 6000), truth, largest_cov=0.6)
 
 
+@pytest.mark.slow
 def test_a_gradient_too_rough_to_find_the_sheet_ends_in_a_warning(assert_warned):
     assert_warned(estimate(curved(0.9)[0], 6000), "degenerate", "few first draws", "too large")
 
@@ -171,6 +173,7 @@ each_kind = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @each_kind
 def test_a_run_resumes_exactly(problem, tmp_path):
     saver = pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
@@ -182,6 +185,7 @@ def test_a_run_resumes_exactly(problem, tmp_path):
         assert module.result() == unbroken
 
 
+@pytest.mark.slow
 @each_kind
 def test_every_tensor_is_made_on_the_device_of_the_run(problem):
     setup = make_setup("default", None, "auto", None, 0, None)

@@ -51,6 +51,7 @@ def test_the_hand_over_works_with_data(normals):
     assert result.log_evidence == pytest.approx(stats.norm.logpdf(1, 0, 1.01**0.5), abs=0.3)
 
 
+@pytest.mark.slow
 def test_it_can_be_forbidden(normals, assert_warned):
     result = estimate(normals(150, peak, 4.8), 4000, method=Default(local_move="none"))
     assert result.route == "direct"

@@ -82,6 +82,7 @@ def test_a_checkpoint_in_a_subspace_resumes_exactly(assert_resumes_exactly):
     assert_resumes_exactly(problem=wide(100, lambda x: (x @ axes).exp().sum(1), 30), budget=60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_field", [True, False], ids=["random_field", "multivariate_normal"])
 def test_a_measured_field_needs_no_gradients(assert_right, as_field):
     places = np.linspace(0, 1, 300)
