@@ -38,6 +38,7 @@ class Leads:
         self.added = self.open_share = 0.0
         self._done: list[int] = []  # calls that were followed, or made by a probe
         self._followed = self._fruitless = self._repeats = self._spent = self._wasted = 0
+        self._seen_again = 0  # leads that needed no probe, as another had found their mode
 
     def cover(self, search: Search, event: Proposal) -> tuple[float, Proposal | None]:
         """The share of the event in modes that `event` still neglects, and a proposal for them."""
@@ -59,7 +60,7 @@ class Leads:
         """Probes leads while that pays. Returns the share of the probability that they add."""
         ledger, log_total = self.context.ledger, float(search.event_weight().logsumexp(0))
         rows, leads, log_target, gap = self._unexplained(search, event, log_total)
-        added = 0.0
+        added, followed_before = 0.0, self._followed
         while True:
             if self.modes:
                 log_known = _around(search, self.modes).log_prob(leads.u) + math.log1p(added)
@@ -85,6 +86,7 @@ class Leads:
             self._wasted += cost * in_vain
             self._fruitless = (self._fruitless + 1) * in_vain
             self._repeats += not share and any(mode.log_mass > -math.inf for mode in modes)
+        self._seen_again += len(rows) - left - (self._followed - followed_before)
         self.open_share = self._share_behind(left, len(rows))
         return added / (1 + added)
 
@@ -133,8 +135,9 @@ class Leads:
         if not self._followed:
             return float(left > 0)
         found = self.added / (1 + self.added)
-        if self._repeats < _ENDLESS * self._followed:
-            behind = found * max(leads / self._followed, (self._followed - 1) / 2) * (left > 0)
+        if self._repeats <= _ENDLESS * self._followed:
+            unseen = (self._followed - 1) / 2 * (left > 0 or self._seen_again < self._followed)
+            behind = found * max(leads / self._followed * (left > 0), unseen)
             return max(behind / (1 + behind), self.open_share)
         behind = found * left / max(leads - left, self._followed)
         hope = 1 - self._fruitless / _PATIENCE  # the best leads went first

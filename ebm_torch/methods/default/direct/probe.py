@@ -20,6 +20,9 @@ from ebm_torch.sampling.moves import standard_normal
 
 _RETREAT = (0.95, 0.9, 0.84, 0.77, 0.69, 0.6, 0.5)  # of a lead's distance; scouts overshoot by less
 _LINE = (-1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0)  # past the level; farther on is negligible
+_MINOR = 0.03  # of the probability; the draws find the rest of a mode that seems larger
+_TURNS, _ALIGNED = 3, 0.99  # slopes for one lead, and the cosine at which two of them agree
+_FLAT = 0.1  # in u; a plane that foresees the line this well needs no second slope
 _TRUST_RADIUS = 4.0  # how much farther than the frame's centre a Newton step may lead
 _RESETS = 3  # passes over the inputs; the second removes those that stood in for one another
 _JUMP = 2.0  # times what its slope predicts, an input's effect is taken for a step
@@ -67,7 +70,7 @@ class Probe:
             start = self._off_the_top(lead)
             nearby = context.ledger(start.u + step * self.axes)
             change, self.lead = self._change(nearby.score, start.score), u
-        self.slope = change / step
+        self.slope, self.step = change / step, step
         self.peak = u - self.lead @ self.axes
 
     def gradient(self) -> Tensor:
@@ -91,15 +94,32 @@ class Probe:
         return [*modes, self._across_steps(z, stepped)] if len(stepped) else modes, True
 
     def _along_slope(self, log_total: float) -> tuple[list[Mode], float]:
-        """The mode that the slope points to, and the least distance at which it may begin."""
+        """The modes that the slope points to, and the least distance at which the first may begin.
+
+        A curved mode seems small from the side. So where it does, the slope is measured again on
+        the line, as in the Hasofer-Lind iteration.
+        """
         assert self.search.bias is not None
-        if not (direction := _unit(self.slope)).any():
-            return [], math.inf
+        direction, begins = _unit(self.slope), math.inf
+        modes: list[Mode] = []
         distance = max(self.search.bias.level, -_LINE[0]) + direction.new_tensor(_LINE)
-        scores, log_target = self._evaluate(line := distance[:, None] * direction)
-        before = int(((scores >= self.context.problem.level).cumsum(0) == 0).sum())
-        begins = float(distance[before - 1]) if before else 0.0
-        return [self._on_line(line, scores, log_target, log_total)], begins
+        while direction.any():
+            scores, log_target = self._evaluate(line := distance[:, None] * direction)
+            last = int(((scores >= self.context.problem.level).cumsum(0) == 0).sum()) - 1
+            if not modes:
+                begins = float(distance[last]) if last >= 0 else 0.0
+            modes.append(self._on_line(line, scores, log_target, log_total))
+            affordable = self.context.evaluator.remaining > 2 * most_calls(len(direction))
+            is_minor = modes[-1].log_mass <= log_total + math.log(_MINOR)
+            z, score = line[max(last, 0)], scores[max(last, 0)]
+            miss = score - self.score - self.slope @ (z - self.lead)
+            is_flat = miss.abs() < _FLAT * self.slope.norm()
+            if is_flat or not (is_minor and affordable and len(modes) < _TURNS):
+                break
+            nearby = z + self.step * torch.ones_like(z).diag()
+            turned = _unit(self._change(self._evaluate(nearby)[0], score))
+            direction = turned * (turned @ direction <= _ALIGNED)
+        return modes, begins
 
     def _on_line(self, line: Tensor, score: Tensor, log_target: Tensor, log_total: float) -> Mode:
         """The mode that an evaluated line of points runs into."""

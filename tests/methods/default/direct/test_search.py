@@ -66,6 +66,15 @@ def test_a_probe_finds_a_modes_nearest_point_and_its_probability(normals):
     assert context.evaluator.calls - before <= most_calls(100)
 
 
+def test_a_curved_mode_that_is_seen_from_the_side_is_not_taken_for_a_small_one(normals):
+    context, search = start(normals(10, lambda x: x[:, 0] - 0.08 * x[:, 1] ** 2, 3))
+    search = sampled(context, search, search.bulk.proposal, 20_000).advanced(context, np.inf)
+    search = draw_at(context, search, 7, 6, *np.zeros(8))
+    truth = np.log(stats.norm.expect(lambda z: stats.norm.sf(3 + 0.08 * z**2)))
+    first, *others = probe_last(context, search, truth)
+    assert first.log_mass < truth - 3 < others[-1].log_mass < truth
+
+
 def test_the_tip_of_a_convex_region_is_not_taken_for_a_mode_larger_than_the_event(normals):
     # A plane that touches this ball has 800 times its probability.
     problem = normals(15, lambda x: -((x - 0.8) ** 2).sum(1), -5)
