@@ -120,6 +120,11 @@ def test_every_stored_format_has_one(version, tmp_path):
     assert f"Seed {result.seed}" in text_of(result, tmp_path)
 
 
+def test_a_stored_result_keeps_its_names_and_inputs(tmp_path):
+    text = text_of(Result.load(FIXTURES / "result_v4_named.npz"), tmp_path)
+    assert "stress ≥ 6 or sag ≥ 3.5 mm" in text and "load kN normal, mean 10" in text
+
+
 @pytest.mark.parametrize(
     ("method", "threshold", "words"),
     [("form", 3, "no error bar"), ("paper", 3, "no error bar"), ("subset", 1e9, "never reached")],

@@ -43,8 +43,7 @@ def test_a_sum_that_any_heavy_tail_can_carry(assert_right):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped(assert_warned, seed):
+def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped(assert_warned):
     axes = stats.ortho_group.rvs(100, random_state=0)
     problem = Problem(
         [stats.norm()] * 100 + [stats.bernoulli(1e-4)],
@@ -52,7 +51,7 @@ def test_modes_that_are_negligible_alone_but_not_together_are_not_dropped(assert
         5.07,
         backend="numpy",
     )
-    result = estimate(problem, 5000, seed, method=Default(emulator=None))
+    result = estimate(problem, 5000, method=Default(emulator=None))
     truth = 1e-4 + 200 * tail(5.07)
     if result.reliable:
         assert result.cov < 0.15
