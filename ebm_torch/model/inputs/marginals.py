@@ -71,7 +71,8 @@ class ClosedForms:
     def __init__(self, members: Sequence["ClosedForm"]) -> None:
         self.family = members[0].family
         rows = [(member.loc, member.scale, member.shape) for member in members]
-        self.parameters = torch.tensor(rows, dtype=torch.float64).T.contiguous().unbind()
+        table = torch.tensor(rows, dtype=torch.float64, device="cpu")
+        self.parameters = table.T.contiguous().unbind()
 
     def __call__(self, z: Tensor) -> Tensor:
         return closed_form(self.family, z, *(values.to(z.device) for values in self.parameters))
