@@ -1,4 +1,8 @@
-"""What is asked of a design, in shares: 0 at a decision's low bound and 1 at its high one."""
+"""What is asked of a design, in shares: 0 at a decision's low bound and 1 at its high one.
+
+Between positive bounds, equal shares are equal ratios. Sizes act by their powers, so a model is
+far smoother in their logarithms.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -14,6 +18,8 @@ from ebm_torch.model.problem import Problem
 HIGHEST_TARGET = 0.5  # a likelier event is no risk to design against
 _PROBES = 256  # designs that show the spread of the cost and of each constraint
 _STARTS = 8  # in the search for a design that meets the constraints
+_LARGEST_RATIO = 100.0  # of the bounds; a lower one may only stand for zero
+_STRAIGHT = 1e-9  # a bend that is none, but can be divided by
 _ROUNDING = 1e-10  # of a constraint's spread
 
 
@@ -21,6 +27,7 @@ class Brief:
     """The decisions, the cost, the constraints and the targets, checked before any model call.
 
     Attributes:
+        bend: Each decision's log ratio over its range.
         probes: (n, decisions) designs that are spread evenly over the bounds.
         start: A design that meets the constraints.
     """
@@ -30,6 +37,9 @@ class Brief:
             raise ValueError("the problem has nothing to choose: put a Decision among its inputs")
         self.names = tuple(problem.decisions)
         self._bounds = np.array([(one.low, one.high) for one in problem.decisions.values()]).T
+        low, high = self._bounds
+        ratio = np.divide(high, low, out=np.ones_like(low), where=low > 0)
+        self.bend = np.log(ratio.clip(1 + _STRAIGHT, _LARGEST_RATIO))
         self.targets = _checked_targets(problem, target)
         if not isinstance(constraints, list | tuple):
             constraints = [constraints]
@@ -45,8 +55,8 @@ class Brief:
         problem.at(**self.values(self.start))
 
     def values(self, shares: np.ndarray) -> dict[str, float]:
-        low, high = self._bounds
-        values = (low * (1 - shares) + high * shares).clip(low, high)
+        (low, high), part = self._bounds, np.expm1(self.bend * shares) / np.expm1(self.bend)
+        values = (low * (1 - part) + high * part).clip(low, high)
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def cost(self, shares: np.ndarray) -> float:
@@ -70,6 +80,7 @@ class Brief:
             shares = minimize(
                 lambda v, wanted=shares: np.square(v - wanted).sum(),
                 shares,
+                jac=lambda v, wanted=shares: 2 * (v - wanted),  # differences blur so short a move
                 method="SLSQP",
                 bounds=[(0, 1)] * len(shares),
                 constraints=self.rules,

@@ -40,7 +40,7 @@ _DRAWS = 2048  # at a design on the way; they show its risk to about a tenth
 _MOST_MARGINS, _TURNS = 64, 3  # nearest ones of a system, and steps to where each is largest
 _SMOOTHING = 0.15  # in the reliability index: about a quarter of the draws then give the slope
 _NEAR = 0.3  # in the reliability index: how far from a quantile the calls fall
-_CAUTION = 0.5  # of the emulator's errors, added to each margin; its patches partly cancel
+_CAUTION = 0.5  # of the emulator's mean error in the event, added to it; its patches partly cancel
 _LEAST_UNIT = 1e-3  # of a margin, whose spread is 1, where it takes few values
 _PENALTY = 100.0  # spreads of the cost for a unit of the reliability index that is missing
 _STEPS, _TOLERANCE = 25, 1e-4  # of SLSQP; that is a share of the cost's spread
@@ -76,10 +76,16 @@ class Risk:
         """The least of the surrogate's own margins that a unit of the reliability index is."""
         return float(self.units.min() * torch.as_tensor(self._slopes).min())
 
-    def improved(self, shares: np.ndarray, reaches: Sequence[float], draws: int = _DRAWS) -> Trial:
+    def improved(
+        self,
+        shares: np.ndarray,
+        reaches: Sequence[float],
+        draws: int = _DRAWS,
+        caution: float = _CAUTION,
+    ) -> Trial:
         """Measures the risk, and moves to the best design within reach of that one, in turn."""
         for reach in reaches:
-            self._measure(shares, draws)
+            self._measure(shares, draws, caution)
             shares = (trial := self.solved(shares, reach)).shares
         return trial
 
@@ -128,7 +134,7 @@ class Risk:
             return margins
         return worst(self.surrogate.problem, margins / self._slopes)[:, None]
 
-    def _measure(self, design: np.ndarray, count: int) -> None:
+    def _measure(self, design: np.ndarray, count: int, caution: float) -> None:
         shares = torch.as_tensor(design, device=self.generator.device)
         self._proposals = [*self._proposals[-_REMEMBERED:], self._fitted(shares)]
         latest = len(self._proposals) / 2, self._proposals[-1]
@@ -137,26 +143,28 @@ class Risk:
         log_ratio = log_prior(z) - proposal.log_prob(z)
         margins, errors = self.predict(shares, z)
         log_likelihood = self.surrogate.log_likelihood(self.space.points(shares, z))
-        cautious, order = (margins + _CAUTION * errors).sort(0, descending=True)
+        ranked, order = margins.sort(0, descending=True)
         log_weight = self._normalised(log_ratio, log_likelihood)
         tails = running_sum(log_weight.exp()[order])
 
         def quantiles(factor: float) -> np.ndarray:
             rows = (tails < tails.new_tensor(factor * self.targets)).sum(0).clamp(max=count - 1)
-            return cautious.gather(0, rows[None])[0].numpy(force=True)
+            return ranked.gather(0, rows[None])[0].numpy(force=True)
 
         indices = special.ndtri(1.5 * self.targets) - special.ndtri(self.targets / 2)
         self.levels = quantiles(1)
         self.units = ((quantiles(1 / 2) - quantiles(1.5)) / indices).clip(min=_LEAST_UNIT)
         # The chains keep only some ways of failing, and the draws all. Light ones need calls too.
-        distance = (margins - z.new_tensor(self.levels)) / errors.hypot(
-            z.new_tensor(_NEAR * self.units)
-        )
+        units = z.new_tensor(self.units)
+        lead = (margins - z.new_tensor(self.levels)) / units
+        distance = lead / (errors / units).hypot(z.new_tensor(_NEAR))
         priority = log_weight[:, None] / 2 + errors.log() - distance.square() / 2
         self.states = [z[resample(column, _CHAINS, self.generator)] for column in priority.T]
         self._z, self._log_ratio = z, log_ratio
         self._offset = np.zeros_like(self.levels)
-        self._offset = self.levels / self.units - self._shortfalls(1, tuple(design))[0]
+        failing = (log_weight[:, None] + log_ndtr(lead / _SMOOTHING)).softmax(0)
+        cautious = self.levels + caution * (failing * errors).sum(0).numpy(force=True)
+        self._offset = cautious / self.units - self._shortfalls(1, tuple(design))[0]
 
     def _normalised(self, log_ratio: Tensor, log_likelihood: Tensor) -> Tensor:
         if self.surrogate.data is None:

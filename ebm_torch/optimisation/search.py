@@ -8,13 +8,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ebm_torch.emulators.learning import learn
-from ebm_torch.emulators.surrogate import Surrogate
 from ebm_torch.evaluation.evaluator import Evaluator
 from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default.span.moments import Moments, scaled
 from ebm_torch.methods.default.span.subspace import MOST_AXES
 from ebm_torch.optimisation.brief import HIGHEST_TARGET, Brief
+from ebm_torch.optimisation.learner import Learner
 from ebm_torch.optimisation.outcome import Optimum
 from ebm_torch.optimisation.risk import Risk, Trial
 from ebm_torch.optimisation.space import Space
@@ -24,16 +23,17 @@ from ebm_torch.sampling.stratified import stratified_uniforms
 from ebm_torch.sampling.weights import resample
 
 _FIRST_SHARE = (0.3, 0.5)  # of the calls; the second where a plane needs more than the first
-_ROUNDS, _EXPLORING_ROUNDS = 7, 5  # the last ones only sharpen the design that has been chosen
+_ROUNDS, _EXPLORING_ROUNDS = 10, 6  # the last ones only sharpen the design that has been chosen
 _ELSEWHERE = 0.3  # of an exploring round, at other designs that may be cheaper
 _SCOUTS = 0.15  # of a round: with data in the posterior, and else far out in all directions
-_JITTER = (0.15, 0.04)  # of a range, in the first and last round; it shows the decisions' slopes
-_HOPE = 2.0  # errors by which the emulator may be wrong at a design that is worth a call
+_JITTERS = np.geomspace(0.15, 0.035, _ROUNDS + 1)  # of a range; they show the decisions' slopes
+_REACH = 2.5  # jitters: how far a round moves, and how far the last ones look for calls
+_HOPE = 2.0  # errors by which the emulator may be wrong at another design
 _RESTARTS, _RESTART_THINNING = 3, 4  # searches from such designs, on one in so many draws
 _APART = 0.15  # of a range; a design that differs by less from another leads to the same optimum
 _SCREENED_STATES = 16  # for each target, at which the other designs are compared
 # How far each step may go, as a share of the range. Draws hold only near where they were made.
-_STEPS, _FINAL_STEPS = (1.0, 0.1), (0.05, 0.01)
+_STEPS, _FINAL_STEPS, _CURVE_STEPS = (1.0, 0.1), (0.05, 0.01), (0.2, 0.1)
 _FINAL_DRAWS = 2**15  # they measure the surrogate's risk to about 1 %
 _MISSED = 0.02  # in the reliability index: a shortfall that is more than the optimiser's own
 _FACTORS = ((10**0.5, 10.0), (0.1**0.5, 0.1))  # on the targets, each from the design before
@@ -45,38 +45,31 @@ def search(evaluator: Evaluator, brief: Brief, calls: int, generator: torch.Gene
     problem, index = evaluator.problem, -float(special.ndtri(brief.targets.min()))
     space, known = _first_calls(evaluator, brief, calls, index, generator)
     risk, shares, fresh = Risk(brief, space, generator), brief.start, len(known)
-    surrogate: Surrogate | None = None
-    for done in range(_ROUNDS + 1):
-        risk.surrogate = surrogate = learn(
-            space.shown(known),
-            surrogate,
-            problem=problem,
-            generator=generator,
-            states=space.states,
-            fresh=fresh,
-            is_noisy=space.subspace is not None,
-            level=index,
-            unit=risk.unit if done else 1.0,
+    learner = Learner(problem, space, index, generator)
+    for done, jitter in enumerate(_JITTERS):
+        is_exploring, reach = done <= _EXPLORING_ROUNDS, _REACH * jitter
+        risk.space, risk.surrogate = learner.near(
+            shares, 1.0 if is_exploring else reach, known, fresh, risk.unit if done else 1.0
         )
-        best = risk.improved(shares, _STEPS[:1] if done else _STEPS)
+        best = risk.improved(shares, [reach])
         others: list[np.ndarray] = []
-        if done <= _EXPLORING_ROUNDS:
+        if is_exploring:
             best, others = _with_restarts(risk, best)
         shares = best.shares
-        if (fresh := math.ceil((calls - evaluator.calls) / max(_ROUNDS - done, 1))) <= 0:
-            break
-        points = _next_points(risk, shares, others if done < _EXPLORING_ROUNDS else [], fresh, done)
-        known = evaluator(space.to_call(*points, generator)).after(known)
-    if problem.has_data and surrogate is not None and surrogate.data is None:
+        if fresh := math.ceil(max(calls - evaluator.calls, 0) / max(_ROUNDS - done, 1)):
+            others = others if done < _EXPLORING_ROUNDS else []
+            points = _next_points(risk, shares, others, fresh, jitter)
+            known = evaluator(space.to_call(*points, generator)).after(known)
+    if problem.has_data and risk.surrogate.data is None:
         raise diagnostics.zero_likelihood(evaluator.calls)
 
-    best = risk.improved(risk.improved(shares, _STEPS[:1]).shares, _FINAL_STEPS, _FINAL_DRAWS)
+    best = risk.improved(shares, _FINAL_STEPS, _FINAL_DRAWS)
     curve = {1.0: best}
     for factors in _FACTORS:
         trial = best
         for factor in (one for one in factors if one * brief.targets.max() < HIGHEST_TARGET):
             risk.targets = factor * brief.targets
-            trial = curve[factor] = risk.improved(trial.shares, _STEPS)
+            trial = curve[factor] = risk.improved(trial.shares, _CURVE_STEPS)
     costs = [(f, brief.cost(t.shares)) for f, t in sorted(curve.items()) if t.shortfall < _MISSED]
     values, cost = brief.values(best.shares), brief.cost(best.shares)
     spent = evaluator.spent_before + evaluator.calls
@@ -87,7 +80,7 @@ def _first_calls(
     evaluator: Evaluator, brief: Brief, calls: int, index: float, generator: torch.Generator
 ) -> tuple[Space, Calls]:
     """Designs all over the bounds, at inputs out to the target. Gradients may give a subspace."""
-    problem, space = evaluator.problem, Space.of(evaluator.problem, generator.device)
+    problem, space = evaluator.problem, Space.of(evaluator.problem, brief.bend, generator.device)
     count = min(max(_FIRST_SHARE[0] * calls, 2 * problem.dim), _FIRST_SHARE[1] * calls)
     count = max(round(count) - len(evaluator.reused or ()), round(count / 4), 2)
     uniform = stratified_uniforms(count, problem.dim, 1, generator)[0]
@@ -141,9 +134,8 @@ def _with_restarts(risk: Risk, best: Trial) -> tuple[Trial, list[np.ndarray]]:
     optima = [risk.solved(one, every=_RESTART_THINNING) for one in others]
     optima = [one for one in optima if abs(one.shares - best.shares).max() > _APART]
     if (rival := min(optima, key=lambda one: one.merit, default=best)).merit < best.merit:
-        rival = risk.improved(
-            rival.shares, _STEPS
-        )  # the draws may only have missed its way of failing
+        # The draws may only have missed its way of failing, or the emulator be wrong there.
+        rival = risk.improved(rival.shares, _STEPS, caution=_HOPE)
         if rival.merit < best.merit:
             return rival, [best.shares, *others]
         best = replace(best, shares=risk.improved(best.shares, _STEPS[1:]).shares)
@@ -151,7 +143,7 @@ def _with_restarts(risk: Risk, best: Trial) -> tuple[Trial, list[np.ndarray]]:
 
 
 def _next_points(
-    risk: Risk, best: np.ndarray, others: list[np.ndarray], count: int, done: int
+    risk: Risk, best: np.ndarray, others: list[np.ndarray], count: int, jitter: float
 ) -> tuple[Tensor, Tensor]:
     """Designs near the best or elsewhere, each at a point on a target's quantile."""
     generator, states = risk.generator, torch.cat(risk.states)
@@ -169,7 +161,6 @@ def _next_points(
     centres = np.tile(best, (count, 1))
     for row in range(round(_ELSEWHERE * count) if others else 0):
         centres[-1 - row] = others[row % len(others)]
-    jitter = np.geomspace(*_JITTER, _ROUNDS)[done]
     noise = standard_normal(generator, centres.shape, z.device).numpy(force=True)
     designs = 1 - abs(1 - abs(centres + jitter * noise))  # reflected at the bounds
     return z.new_tensor(np.array([_allowed(risk.brief, one) for one in designs])), z

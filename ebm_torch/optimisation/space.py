@@ -1,8 +1,9 @@
-"""The emulator's coordinates: each decision on a straight scale, beside the random inputs."""
+"""The emulator's coordinates: one for each decision, beside the random inputs."""
 
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,26 +22,32 @@ class Space:
 
     Attributes:
         decided, free: Where the two lie among the coordinates.
+        bend: The decisions' scales, as in `Brief`.
         subspace: The directions of u that the coordinates are, if not all.
+        is_straight: Whether the emulator sees the decisions' values, and not their shares.
     """
 
     decided: Tensor
     free: Tensor
+    bend: Tensor
     states: States
     subspace: Subspace | None = None
+    is_straight: bool = False
 
     @classmethod
-    def of(cls, problem: Problem, device: torch.device) -> "Space":
+    def of(cls, problem: Problem, bend: np.ndarray, device: torch.device) -> "Space":
         chosen = [name in problem.decisions for name in problem.random_names]
         mask = torch.tensor(chosen, device=device)
-        return cls(mask.nonzero()[:, 0], (~mask).nonzero()[:, 0], States.of(problem, device))
+        decided, free = mask.nonzero()[:, 0], (~mask).nonzero()[:, 0]
+        return cls(decided, free, torch.as_tensor(bend, device=device), States.of(problem, device))
 
     def along(self, problem: Problem, axes: Tensor) -> "Space":
         """With only these directions among the random inputs, none of which is discrete."""
         decisions = axes.new_zeros(len(axes), len(self.decided))
         subspace = Subspace.of(problem, decisions.scatter_(0, self.decided[None], 1.0), axes)
         order = torch.arange(subspace.axes.shape[1], device=axes.device)
-        return Space(order[: len(self.decided)], order[len(self.decided) :], self.states, subspace)
+        decided, free = order.tensor_split([len(self.decided)])
+        return replace(self, decided=decided, free=free, subspace=subspace)
 
     @property
     def free_states(self) -> States:
@@ -49,18 +56,27 @@ class Space:
 
     def points(self, shares: Tensor, z: Tensor) -> Tensor:
         """For the emulator."""
-        return self._joined(_WIDTH * (shares - 0.5), z)
+        seen = self._straight(shares) if self.is_straight else shares
+        return self._joined(_WIDTH * (seen - 0.5), z)
 
     def to_call(self, shares: Tensor, z: Tensor, generator: torch.Generator) -> Tensor:
         """For the model, to which a decision is a uniform input."""
-        u = self._joined(torch.special.ndtri(shares).clamp(-_BOUND, _BOUND), z)
+        u = self._joined(
+            torch.special.ndtri(self._straight(shares).clamp(0, 1)).clamp(-_BOUND, _BOUND), z
+        )
         return u if self.subspace is None else self.subspace.lift(u, generator)
 
     def shown(self, calls: Calls) -> Calls:
         """The model's calls, as the emulator sees them."""
         u = calls.u if self.subspace is None else self.subspace.project(calls.u)
-        shares = torch.special.ndtr(u[:, self.decided])
-        return replace(calls, u=self.points(shares, u[:, self.free]))
+        return replace(calls, u=self.points(self.shares(calls), u[:, self.free]))
+
+    def shares(self, calls: Calls) -> Tensor:
+        u = calls.u if self.subspace is None else self.subspace.project(calls.u)
+        return (torch.special.ndtr(u[:, self.decided]) * self.bend.expm1()).log1p() / self.bend
+
+    def _straight(self, shares: Tensor) -> Tensor:
+        return (self.bend * shares).expm1() / self.bend.expm1()
 
     def _joined(self, decisions: Tensor, z: Tensor) -> Tensor:
         order = torch.cat([self.decided, self.free]).argsort()

@@ -21,6 +21,7 @@ from ebm_torch import (
     read_calls,
 )
 from ebm_torch.distributions import conditional
+from ebm_torch.optimisation.brief import Brief
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 tail, index = stats.norm.sf, stats.norm.isf
@@ -206,3 +207,40 @@ def test_a_correlation_matrix_covers_the_random_inputs_alone():
     free, fixed = problem.to_physical(torch.eye(3)[::2]), problem.at(x1=0.5)
     assert free[:, ::2].T @ free[:, ::2] == pytest.approx(np.array([[1, 0.6], [0.6, 1]]))
     assert fixed.to_physical(torch.eye(2)) == pytest.approx(free)
+
+
+def test_a_design_that_just_breaks_a_curved_constraint_is_mended():
+    sizes = {"width": Decision(80, 300), "thickness": Decision(6, 30), "load": stats.norm()}
+    brief = Brief(
+        Problem(sizes, lambda x: x[:, 2], 0),
+        lambda width: width,
+        1e-4,
+        [lambda width, thickness: 20 * thickness - width],
+    )
+    for share in np.linspace(0.4, 1, 30):
+        width = brief.values(np.array([share, 0]))["width"]
+        broken = np.array([share, math.log(width / 20 / 6) / math.log(5) - 2e-9])
+        assert not brief.allows(broken)
+        assert brief.nearest_allowed(broken) == pytest.approx(broken, abs=1e-7)
+
+
+@pytest.mark.slow
+def test_many_sizes_that_act_by_their_reciprocals():
+    """Eight equal springs in series, each under a load of its own."""
+    inputs = [Decision(1, 40)] * 8 + [stats.norm(1, 0.25)] * 8
+    problem = Problem(inputs, lambda x: (x[:, 8:] / x[:, :8]).sum(1), 2)
+    found = design(problem, lambda **stiffness: sum(stiffness.values()), 1e-5, 600)
+    give = 1 / np.array(list(found.values.values()))
+    risk = tail((2 - give.sum()) / (0.25 * np.linalg.norm(give)))
+    assert_good(found, 8 * (8 + 0.25 * math.sqrt(8) * index(1e-5)) / 2, risk / 1e-5)
+
+
+@pytest.mark.slow
+def test_a_model_too_wavy_for_one_emulator_still_meets_its_target():
+    def strength(d):
+        return d[..., 5] + 0.35 * np.cos(4 * d[..., :5]).sum(-1)
+
+    inputs = [*[Decision(0, 3)] * 5, Decision(0, 9), stats.norm()]
+    problem = Problem(inputs, lambda x: x[:, 6] - strength(x), 0, backend="numpy")
+    found = design(problem, lambda **chosen: list(chosen.values())[5], 1e-4, 800)
+    assert 0.8 < tail(strength(np.array(list(found.values.values())))) / 1e-4 <= 1.1
