@@ -14,6 +14,7 @@ from ebm_torch.emulators.scales import Scale
 _SURPRISE = 0.03  # a precise fit that misses no new call by more is kept as it is
 _ROUGH = 0.03  # a process's error above which a network may do better
 _NETWORK_FROM = 450  # exact calls; with fewer, a network's thousands of weights are a guess
+_LIKELIHOOD_STEPS = 750  # for a bare log-likelihood: it spans hundreds of nats, and one counts
 _RIVAL_GROWTH = 2.0  # of the calls, after which a process may challenge the leading network
 _FAR_BEHIND = 2.0  # times the process's error, at which the network is trained no further
 _MOST_HANDICAP = 2.5  # by which a process that is full must beat the network
@@ -83,6 +84,9 @@ def _trained(task: FitTask, kind: Emulator, old: Fit | None, guide: Fit) -> Fit:
     if (side != 0).any():
         y = allowed(scale(guide.values(points)), y, side)
     emulator = old.emulator if old else built(kind, u.shape[1], y.shape[1], task.generator)
+    is_bare_likelihood = task.unit is None and task.may_kink
+    if is_bare_likelihood and task.template is None and isinstance(emulator, MLPEmulator):
+        emulator.steps = _LIKELIHOOD_STEPS
     centre = weight @ y / weight.sum()
     with torch.enable_grad():
         emulator.fit(u, y - centre, weight, task.generator)

@@ -25,7 +25,7 @@ from ebm_torch.results import diagnostics
 # Errors by which the event lies beyond the emulator's: 1 call in 100 would hit it.
 _USELESS_ERROR = 2.3
 _USELESS_POWER = 0.15  # of the likelihood; the correcting calls could not make up the rest
-_USELESS_ROUNDS = 2  # in a row; in one, the calls may only be mending a false mode
+_USELESS_ROUNDS = 2  # in a row for each emulator; in one, the calls may only mend a false mode
 _TRIED_SHARE = 0.4  # of the training calls, before an emulator is given up
 _EMULATOR_SHARE = 0.65  # of the calls at most; the rest is enough to correct it to a few per cent
 _LEAST_PLANNED, _PLANNED_PER_INPUT = 200, 100  # calls with target_cov, for each emulator to settle
@@ -118,7 +118,7 @@ def exhausted(context: Context, state: EmulatedState) -> bool:
 
 def successor(context: Context, state: EmulatedState) -> Handover | None:
     """Gives up an emulator that learns too little, if the run chose it and calls are left."""
-    useless = state.useless_rounds >= _USELESS_ROUNDS
+    useless = state.useless_rounds >= _USELESS_ROUNDS * (1 + context.problem.has_data)
     tried = _spent(context, state) >= _TRIED_SHARE * _EMULATOR_SHARE
     allowed = context.options.emulator == "auto" and context.options.local_move != "none"
     enough = context.evaluator.remaining >= tuning.EMULATED_BELOW
