@@ -1,7 +1,7 @@
 """What is asked of a design, in shares: 0 at a decision's low bound and 1 at its high one.
 
-Between positive bounds, equal shares are equal ratios. Sizes act by their powers, so a model is
-far smoother in their logarithms.
+Between positive bounds, equal shares are equal ratios, since a step in a size matters by its
+ratio to that size.
 """
 
 import inspect

@@ -36,7 +36,8 @@ class Learner:
         Gives the scale on which the last `fresh` calls were predicted better.
         """
         is_near = self._nearby(calls, shares, radius)
-        calls, fresh = calls[is_near.nonzero()[:, 0]], int(is_near[len(calls) - fresh :].sum())
+        fresh = int(is_near[len(calls) - fresh :].sum())
+        calls = calls[is_near.nonzero()[:, 0]]
         learned = [
             learn(
                 space.shown(calls),
@@ -58,6 +59,6 @@ class Learner:
 
     def _nearby(self, calls: Calls, shares: np.ndarray, radius: float) -> Tensor:
         space = self._spaces[0]
-        apart = (space.shares(calls) - calls.u.new_tensor(shares)).square().mean(1).sqrt()
+        apart = (space.split(calls)[0] - calls.u.new_tensor(shares)).square().mean(1).sqrt()
         least = int(np.clip((len(space.decided) + len(space.free)) ** 2, *_LEAST_CALLS))
         return apart <= apart.kthvalue(min(least, len(calls))).values.clamp(min=radius)

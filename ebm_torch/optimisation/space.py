@@ -68,12 +68,13 @@ class Space:
 
     def shown(self, calls: Calls) -> Calls:
         """The model's calls, as the emulator sees them."""
-        u = calls.u if self.subspace is None else self.subspace.project(calls.u)
-        return replace(calls, u=self.points(self.shares(calls), u[:, self.free]))
+        return replace(calls, u=self.points(*self.split(calls)))
 
-    def shares(self, calls: Calls) -> Tensor:
+    def split(self, calls: Calls) -> tuple[Tensor, Tensor]:
+        """Each call's shares, and its random inputs z."""
         u = calls.u if self.subspace is None else self.subspace.project(calls.u)
-        return (torch.special.ndtr(u[:, self.decided]) * self.bend.expm1()).log1p() / self.bend
+        shares = (torch.special.ndtr(u[:, self.decided]) * self.bend.expm1()).log1p() / self.bend
+        return shares, u[:, self.free]
 
     def _straight(self, shares: Tensor) -> Tensor:
         return (self.bend * shares).expm1() / self.bend.expm1()
