@@ -41,6 +41,7 @@ _KINDS = (  # rule, trust in the own distance, offset, width, least share
     (_EVENLY, 0, 0.5, 1, 0.1),  # tries planes that so far seem of no weight
 )
 _MOST_PLANES = 3000  # their overlaps take time with the square of this
+_SPARED = 0.1  # of those stay for their mass, since a steep mode scores low until just before it
 _MOST_VALUES = 2**24  # in the planes' normals, or in a batch of draws: 130 MB
 _CHUNK = 2**20  # values in a temporary array
 _LEFT_OUT = 1e3  # nats taken from a part; finite, in case it is the only one
@@ -113,7 +114,7 @@ class PlaneMixture:
 
     @classmethod
     def of(cls, context: Context, planes: Planes, probability: float) -> "PlaneMixture":
-        """Merges planes that are the same, and thins them if they are too many."""
+        """Merges planes that are the same, and keeps the best if they are too many."""
         planes = replace(planes, distance=planes.distance.clamp(-tuning.FARTHEST, tuning.FARTHEST))
         apart = (2 - 2 * planes.normal @ planes.normal.T).clamp_(min=0)
         same = apart + (planes.distance - planes.distance[:, None]) ** 2 < _SAME**2
@@ -121,16 +122,18 @@ class PlaneMixture:
         rows = first.unique()
         planes = replace(planes, weight=sum_by(first, planes.weight, len(first)))[rows]
         # Planes that nearly agree share the draws that one of them would get.
-        crowd = apart[rows][:, rows].mul_(math.log(probability) / 2).exp_().sum(1)
+        overlap = apart[rows][:, rows].mul_(math.log(probability) / 2).exp_()
         log_mass = log_ndtr(-planes.distance).clamp(max=math.log(probability))
-        log_weight = planes.weight.clamp(min=1e-300).log()  # already a density, so not shared
-        rules = torch.stack([log_mass - crowd.log(), log_weight, -crowd.log()]).softmax(1)
         most = min(_MOST_PLANES, _MOST_VALUES // context.problem.dim)
         if len(rows) > most:
-            rows, weight = thin(rules.mean(0).log(), most, context.generator)
-            gain = weight / rules.mean(0)[rows]
-            planes = replace(planes[rows], weight=planes.weight[rows] * gain)
-            rules = torch.nn.functional.normalize(rules[:, rows] * gain, p=1)
+            # A call nearer to the event gives a truer plane. Of those in it, the latest stay.
+            merit = context.ledger.calls.score[planes.call].clamp(max=context.problem.level)
+            merit[(log_mass - overlap.sum(1).log()).topk(int(_SPARED * most)).indices] = math.inf
+            rows = merit.argsort(stable=True)[-most:].sort().values
+            planes, overlap, log_mass = planes[rows], overlap[rows][:, rows], log_mass[rows]
+        crowd = overlap.sum(1)
+        log_weight = planes.weight.clamp(min=1e-300).log()  # already a density, so not shared
+        rules = torch.stack([log_mass - crowd.log(), log_weight, -crowd.log()]).softmax(1)
         share = rules.new_full((len(_KINDS),), 1 / len(_KINDS))
         return cls(planes, probability, rules[[kind[0] for kind in _KINDS]], share)
 

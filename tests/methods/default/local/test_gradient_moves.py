@@ -8,7 +8,7 @@ from scipy import stats
 
 from ebm_torch import Default, GaussianLikelihood, Problem, RareEventModule, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.default.local import blur, gradient_rounds
+from ebm_torch.methods.default.local import blur, gradient_rounds, planes
 from ebm_torch.methods.default.route import Handover
 from ebm_torch.methods.default.span import from_gradients
 from ebm_torch.methods.default.span.moments import Moments
@@ -68,6 +68,11 @@ def curved(steepness=1.0):
     return problem, weight @ tail(4.5 - first) / weight.sum(), weight.sum()
 
 
+def started(problem, budget):
+    setup = make_setup("default", None, "auto", None, 0, None)
+    return setup.start(Evaluator(problem, budget), torch.device("cpu")).context
+
+
 def assert_near(result, truth, largest_cov):
     assert result.cov < largest_cov
     assert abs(np.log(result.probability / truth)) < 4 * result.cov
@@ -93,6 +98,19 @@ def test_a_steep_way_of_failing_that_no_chain_leads_to_is_found(assert_right):
     steepness = torch.tensor([0.7, 2.0], dtype=torch.float64)
     problem = sloped(lambda x: (steepness * (x @ AXES[:, :2] - 4.2)).amax(1), 0.0)
     assert_right(estimate(problem, 2000), 2 * tail(4.2), largest_cov=0.05)
+
+
+def test_of_too_many_planes_the_truest_stay_and_so_does_a_lone_heavy_one(monkeypatch):
+    monkeypatch.setattr(planes, "_MOST_PLANES", 20)
+    context = started(sloped(lambda x: x[:, 0], 4.0), 100)
+    u = torch.zeros(41, 40, dtype=torch.float64)
+    u[:, 0] = torch.linspace(0, 3, 41)
+    context.ledger(u)
+    normal = torch.nn.functional.normalize(AXES[0] + 0.1 * AXES[[0, *range(40)]], dim=1)
+    normal[0] = AXES[1]  # its call has the lowest score of all
+    found = planes.Planes(normal, 4 + u[:, 0], torch.arange(41), torch.ones(41))
+    kept = planes.PlaneMixture.of(context, found, tail(4)).planes.call.tolist()
+    assert len(kept) == 20 and {0, *range(23, 41)} <= set(kept)
 
 
 def test_the_chains_at_the_threshold_are_not_spent_on_the_bulk(monkeypatch):
@@ -130,8 +148,7 @@ def test_a_gradient_too_rough_to_find_the_sheet_ends_in_a_warning(assert_warned)
 
 def test_exact_draws_undo_the_blur():
     problem, _, evidence = curved()
-    setup = make_setup("default", None, "auto", None, 0, None)
-    context = setup.start(Evaluator(problem, 60_000), torch.device("cpu")).context
+    context = started(problem, 60_000)
     u = torch.randn(20_000, 40, generator=context.generator, dtype=torch.float64)
     states = blur.blurred(context, 0.25, u)
     weight = (states.log_likelihood + blur.sharpen(context, 0.25, states, False).log_weight).exp()
