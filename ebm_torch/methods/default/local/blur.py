@@ -25,12 +25,11 @@ from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 
 CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
-# ε, and its limit times the root of the number of data. With more, the weights become uneven.
-_BLUR = (0.25, 0.5)
+_BLUR = 0.15  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
 _LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
 # The chance that a state gets an exact draw: in the posterior, on the way up, and at the threshold.
 # The estimate rests on the two ends, and only the exceedance curve on the way between.
-_CHANCES = (0.25, 0.01, 0.5)
+_CHANCES = (0.25, 0.01, 1.0)
 
 
 class Blur(NamedTuple):
@@ -43,12 +42,11 @@ class Blur(NamedTuple):
 def needed(context: Context, u: Tensor) -> float:
     """ε, or 0 if a step of that length bends the predictions by less than their noise."""
     _, residuals, jacobian = _linearised(context, u)
-    blur = min(_BLUR[0], _BLUR[1] / math.sqrt(jacobian.shape[1]))
-    moved = _nearby(context, u, blur, standard_normal(context.generator, u.shape, u.device))
+    moved = _nearby(context, u, _BLUR, standard_normal(context.generator, u.shape, u.device))
     there = context.ledger(moved).residuals
     assert there is not None
     bend = (there - residuals - _times(jacobian, moved - u)).norm(dim=1)
-    return blur if bend.median() > 1 else 0.0
+    return _BLUR if bend.median() > 1 else 0.0
 
 
 def blurred(context: Context, blur: float, u: Tensor) -> Sloped:
@@ -88,9 +86,12 @@ def some_exact(
 
 
 def _distance_to_event(context: Context, blur: float, states: Sloped) -> Tensor:
-    """How many standard deviations of ξ each state lies below the threshold, by its gradient."""
+    """How many standard deviations of ξ each state's mean u′ lies below the threshold."""
+    assert states.by_likelihood is not None
+    shift = _nearby(context, states.u, blur, blur * states.by_likelihood) - states.u
+    expected = states.score + (states.by_score * shift).sum(1)
     spread = blur * states.by_score.norm(dim=1)
-    return ((context.problem.level - states.score) / spread).nan_to_num(0.0)
+    return ((context.problem.level - expected) / spread).nan_to_num(0.0)
 
 
 def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -> WeightedRows:

@@ -50,7 +50,12 @@ def conclude(
     calls = (exact := found.exact).calls
     in_event = ledger.calls.score[calls] >= problem.level
 
-    log_weight = pinned(found.log_weight + exact.log_weight, in_event, probability)
+    log_weight = found.log_weight + exact.log_weight
+    if populations[-1].corrected is not None:  # the few exact draws on the way up are far heavier
+        last = found.own[-1] + populations[-1].exact.log_weight
+        last = pad(last, (len(calls) - len(last), 0), value=-math.inf)
+        log_weight = last.where(in_event, log_weight)
+    log_weight = pinned(log_weight, in_event, probability)
     size = float(effective_size(log_weight[in_event]))
     interval, warnings = (0.0, 1.0), []
     if probability == 0:

@@ -31,10 +31,8 @@ def seeded(context: Context, parent: Population, tilt: Staircase | Ramp, calls: 
     """The next population, with as many chains as suit `calls`."""
     generator, held, log_gain = context.generator, parent.held, parent.log_weight(tilt)
     if held is None:
-        order = parent.score.argsort(stable=True)  # so that the seeds are stratified
-        seeds = order[resample(log_gain[order], -(-calls // _MOVES), generator)]
-        order = torch.randperm(len(seeds), generator=generator, device=seeds.device)
-        return parent.seeded(tilt, seeds[order])
+        seeds = _stratified(parent.score, log_gain, -(-calls // _MOVES), generator)
+        return parent.seeded(tilt, seeds)
     # Only the tips have gradients. A chain's first state stands for it in the family tree.
     tips = parent.calls
     if parent.tips is not None:
@@ -43,8 +41,17 @@ def seeded(context: Context, parent: Population, tilt: Staircase | Ramp, calls: 
     moves = min(_PATH / parent.step**2, _MOST_MOVES[tilt.power == 1])
     count = min(int(calls / moves), len(tips))  # more chains than seeds would only repeat them
     count = min(max(count, _LEAST_CHAINS), math.ceil(calls / _LEAST_MOVES))
-    seeds = resample(log_gain, count, generator)
+    seeds = _stratified(held.score, log_gain, count, generator)
     return replace(parent.seeded(tilt, seeds), tips=tips[seeds], held=held[seeds])
+
+
+def _stratified(
+    score: Tensor, log_weight: Tensor, count: int, generator: torch.Generator
+) -> Tensor:
+    """Seeds that cover the scores evenly. They are shuffled, as a move may take only the first."""
+    order = score.argsort(stable=True)
+    seeds = order[resample(log_weight[order], count, generator)]
+    return seeds[torch.randperm(count, generator=generator, device=seeds.device)]
 
 
 def extended(

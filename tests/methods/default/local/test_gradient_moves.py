@@ -133,7 +133,9 @@ def test_precise_data(bare):
 
 def test_precise_data_on_a_curved_model():
     problem, truth, _ = curved()
-    assert_near(estimate(problem, 6000), truth, largest_cov=0.6)
+    result = estimate(problem, 6000)
+    assert_near(result, truth, largest_cov=0.6)
+    assert result.details["effective_size"] > 60  # one draw from the way up would outweigh most
 
 
 @pytest.mark.parametrize("budget", [100, 152, 230])
