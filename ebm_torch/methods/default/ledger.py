@@ -56,7 +56,7 @@ class Ledger:
     def work_in(self, subspace: Subspace | None) -> None:
         """From now on, takes and shows every point in these coordinates."""
         calls, reused, self.subspace = self.whole, self._evaluator.reused, subspace
-        self._projected, self._earlier = [], None
+        self._projected, self._earlier, self.latest = [], None, None
         if subspace is not None:
             earlier = calls[subspace.fitted_to :].after(reused)
             self._projected, self._set_at = [self._shown(calls)], len(calls)

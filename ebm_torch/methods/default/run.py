@@ -94,9 +94,9 @@ class DefaultRun(AlternatingRun):
         self.state, self.last_round = yield from route.move(context, self.state)
         ledger.is_watched = False
         change: Handover | Subspace | None = route.successor(context, self.state)
-        if change is None and self.moments is not None and ledger.subspace is not None:
-            unsure = self.state.misclassified
-            self.moments, change = from_gradients.revised(context, self.moments, unsure)
+        if change is None and self.moments is not None and ledger.latest is not None:
+            is_rough = emulated.is_rough(context, self.state)
+            self.moments, change = from_gradients.revised(context, self.moments, is_rough)
         if change is not None:
             self.last_round = replace(self.last_round, testable=False)
         if isinstance(change, Subspace):

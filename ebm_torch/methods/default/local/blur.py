@@ -24,7 +24,7 @@ from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 
-CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
+_CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
 _BLUR = 0.15  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
 _LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
 # The chance that a state gets an exact draw: in the posterior, on the way up, and at the threshold.
@@ -37,6 +37,11 @@ class Blur(NamedTuple):
 
     width: float
     toward_event: bool
+
+
+def calls_per_move(blurring: Blur | None) -> int:
+    """The most that one chain's move can take."""
+    return 1 + (_CALLS_PER_DRAW if blurring else 0)
 
 
 def needed(context: Context, u: Tensor) -> float:

@@ -61,7 +61,7 @@ def move(context: Context, state: LocalState) -> Moves[LocalState]:
     seen: list[Chains] = []
     rise = _CLIMB_RISE if state.climb else _RISE
     if not state.populations:
-        calls = _steered_calls(context, state, distance / _RISE, state.origin.power)
+        calls = _steered_calls(context, state, distance / rise, state.origin.power)
         child = drawn(context, state, calls)
         if not child.log_likelihood.isfinite().any():
             raise diagnostics.zero_likelihood(len(child))
@@ -73,7 +73,7 @@ def move(context: Context, state: LocalState) -> Moves[LocalState]:
         if parent.tilt.power == 1:
             bias, distance = ramps.raised(context, scale_of(state), bias, rise)
             kl = yield from train(bias, context.options.sgd_steps)
-        calls = _steered_calls(context, state, distance / _RISE, power)
+        calls = _steered_calls(context, state, distance / rise, power)
         child = seeded(context, parent, ramps.ramp_for(parent.held, power, bias), calls)
         state, calls = first_part(state, bias, child.chains, calls)
         blurring = state.blurring(bias is not None and bias.arrived)

@@ -63,7 +63,7 @@ def extended(
 ) -> Population:
     """The population with as many more states as `calls` allows. Its proposals join `seen`."""
     ledger, tilt, generator = context.ledger, population.tilt, context.generator
-    end, cost = len(ledger) + calls, 1 + (blur.CALLS_PER_DRAW if blurring else 0)
+    end, cost = len(ledger) + calls, blur.calls_per_move(blurring)
 
     def room() -> int:
         return min(end - len(ledger), context.evaluator.remaining // cost)

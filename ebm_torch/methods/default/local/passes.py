@@ -11,7 +11,7 @@ from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.local import ramps
-from ebm_torch.methods.default.local.blur import CALLS_PER_DRAW, Blur
+from ebm_torch.methods.default.local.blur import Blur, calls_per_move
 from ebm_torch.methods.default.local.planes import PlaneMixture, Planes
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.proposal import Proposal
@@ -69,8 +69,7 @@ class LocalState:
 
     @property
     def move_calls(self) -> int:
-        """The most that one chain's move can take."""
-        return 1 + CALLS_PER_DRAW * bool(self.blur)
+        return calls_per_move(self.blurring(self.arrived))
 
     def blurring(self, at_threshold: bool) -> Blur | None:
         return Blur(self.blur, at_threshold) if self.blur else None

@@ -24,7 +24,6 @@ _FOLLOWED = 3  # of the scouts in the event, which are called again for their gr
 # Directions. In more, tangent planes beat an emulator of a kinked model. A span that is not exact
 # must be smaller, since the tail tends to bring further directions.
 _MOST_WITHOUT_DATA, _EXACT = (8, 16), 0.01
-_ROUGH = 0.3  # of the event; an emulator that is unsure of more ends no better than the planes
 _LEAST_LOCAL = 500  # calls; with fewer, a poor subspace does better than chains on the model
 _TESTED = 48  # gradients of a round that test the subspace
 _REVISED_UNTIL = 0.5  # of the budget, so that new calls can measure the new emulator's error
@@ -55,22 +54,21 @@ def search(context: Context, route: str) -> tuple[Moments, Handover] | str | Non
 
 
 def revised(
-    context: Context, moments: Moments, misclassified: float
+    context: Context, moments: Moments, is_rough: bool
 ) -> tuple[Moments, Subspace | Handover | None]:
     """After a round in the subspace: a better one, or a route that needs none, if either is due.
 
     Args:
-        misclassified: The share of the event that hangs on the emulator's error.
+        is_rough: Whether the emulator in the subspace is.
     """
     evaluator, ledger = context.evaluator, context.ledger
-    if ledger.latest is None or ledger.subspace is None:
-        return moments, None
+    assert ledger.latest is not None and ledger.subspace is not None
     rows = scaled(*ledger.latest, ledger.calls.log_likelihood.max())
     rows, ledger.latest = rows[:: len(rows) // _TESTED + 1], None
     lost, moments = left_out(rows, ledger.subspace.axes), moments.added(rows)
     if evaluator.calls >= _REVISED_UNTIL * evaluator.stage_budget:
         return moments, None
-    is_poor = lost > 1 or (misclassified > _ROUGH and not context.problem.has_data)
+    is_poor = lost > 1 or is_rough
     is_large = moments.axes().shape[1] > _small_rank(context, 1.0)
     if is_poor and is_large and context.problem.dim > 2 * MOST_AXES and _may_move_locally(context):
         return moments, Handover("local")
