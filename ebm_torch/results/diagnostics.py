@@ -262,6 +262,14 @@ def unexplained_calls(count: int) -> str:
     )
 
 
+@_entry("The emulator has not learned")
+def modes_not_learned() -> str:
+    return (
+        "The emulator has not learned every way of failing: some calls in the event lie apart from "
+        f"all that the chains found, so the estimate may be far too low. {_ONE_BY_ONE}"
+    )
+
+
 # The model and the data
 
 

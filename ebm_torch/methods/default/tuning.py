@@ -47,6 +47,7 @@ WELL_EMULATED_INPUTS = 125  # a full Gaussian process then has four calls for ea
 FIRST_DESIGN_SHARE = 0.12  # of the calls, or enough for a linear fit, up to the next share
 LARGEST_FIRST_DESIGN = 0.4  # more would leave too few calls to follow what it shows
 SETTLED_CHANGE = 0.15  # in s from round to round, which is twice the chains' own noise
+ROUGH = 0.3  # of the event; an emulator that is unsure of more has not learned its shape
 UNCALLED_SHARE = 0.02  # of the estimate; states with less chance cannot move it beyond its error
 PLANES = 512  # tangent planes; about as many modes can be told apart
 FEW_PLANES = 128  # for the way up and for leads, which get few draws

@@ -13,7 +13,6 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent, moves
 from ebm_torch.methods.default.emulated.discrete import switched, with_states
 from ebm_torch.methods.default.emulated.informed import best_shares, fit_informed, informed_frame
-from ebm_torch.methods.default.emulated.leads import followed_leads
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.mixture import Frame, Mixture
 from ebm_torch.proposals.proposal import Proposal
@@ -114,8 +113,8 @@ def mended(context: Context, ascent: Ascent, proposal: Proposal, drawn: Candidat
     return Proposal.blend((1, proposal), (1, with_states(fitted, states, points)))
 
 
-def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
-    """Covers the emulated event, the way up to it, and the posterior."""
+def fit_proposal(context: Context, ascent: Ascent, leads: Tensor) -> Proposal:
+    """Covers the emulated event, the modes behind `leads`, the way up to it, and the posterior."""
     surrogate, states, generator = ascent.surrogate, ascent.surrogate.states, context.generator
     u, (s, even), count = ascent.pooled[0].u[:, :-1], ascent.evenly, len(ascent.stages[0].chains)
 
@@ -134,7 +133,7 @@ def fit_proposal(context: Context, ascent: Ascent) -> Proposal:
     informed, points = _fit_to_chains(context, ascent, ascent.soft_event, near)
     # No one family suits a curved sheet, a count and a thousand half spaces.
     families = [informed, ascent.planes(points[:: len(points) // tuning.PLANES], frame)]
-    if len(leads := followed_leads(context, ascent)):
+    if len(leads):
         families += [ascent.planes(leads, frame), Proposal.of(Mixture.around(leads, frame))]
     if len(hits := context.known_calls().hits(context.problem)):  # the chains may have lost a mode
         families.append(Proposal.of(Mixture.around(hits[:: len(hits) // tuning.PLANES + 1], frame)))

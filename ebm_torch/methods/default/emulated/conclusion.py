@@ -15,6 +15,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal, mended
 from ebm_torch.methods.default.emulated.correction import Correction, combine, correct
+from ebm_torch.methods.default.emulated.leads import followed_leads
 from ebm_torch.methods.default.emulated.scattered import (
     with_scattered_failures,
     without_scattered_failures,
@@ -54,7 +55,8 @@ _MISS_PER_MARGIN = 2  # times a safe call's distance from the event, by which a 
 def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:
     problem, trained_on = context.problem, context.ledger.known
     as_ratio = problem.has_data or ascent.level < 1  # a common event's complement counts as well
-    batches = _correct(context, ascent, as_ratio) if arrived else []
+    leads = followed_leads(context, ascent)
+    batches = _correct(context, ascent, leads, as_ratio) if arrived else []
     finding = _estimated(
         context, ascent, [without_scattered_failures(ascent, b) for b in batches], as_ratio, trace
     )
@@ -62,6 +64,9 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
     warnings = finding.warnings + _unseen(context, ascent, finding.probability)
     if finding.draws is not None:
         warnings += _unexplained(context, ascent, trained_on)
+        # A rough emulator can fit such calls one by one, and leave out the mode around them.
+        if len(leads) and ascent.misclassified > tuning.ROUGH:
+            warnings.append(diagnostics.modes_not_learned())
     return replace(finding, warnings=warnings)
 
 
@@ -92,10 +97,10 @@ def _estimated(
     return Finding(*figures, warnings, draws, estimate.log_evidence, trace, details, extras)
 
 
-def _correct(context: Context, ascent: Ascent, as_ratio: bool) -> list[Correction]:
+def _correct(context: Context, ascent: Ascent, leads: Tensor, as_ratio: bool) -> list[Correction]:
     if not (evaluator := context.evaluator).remaining:
         return []
-    proposal = fit_proposal(context, ascent)
+    proposal = fit_proposal(context, ascent, leads)
     per_call = _CALL_VARIANCE + ascent.misclassified + ascent.surrogate.likelihood_variance
     largest = max(_LARGEST_BATCH, -(-evaluator.stage_budget // _MOST_BATCHES))
     batches: list[Correction] = []

@@ -25,7 +25,6 @@ from ebm_torch.results import diagnostics
 # Errors by which the event lies beyond the emulator's: 1 call in 100 would hit it.
 _USELESS_ERROR = 2.3
 _USELESS_POWER = 0.15  # of the likelihood; the correcting calls could not make up the rest
-_ROUGH = 0.3  # of the event; an emulator that is unsure of more ends no better than the planes
 _USELESS_ROUNDS = 2  # in a row for each emulator; in one, the calls may only mend a false mode
 _TRIED_SHARE = 0.4  # of the training calls, before an emulator is given up
 _EMULATOR_SHARE = 0.65  # of the calls at most; the rest is enough to correct it to a few per cent
@@ -129,7 +128,7 @@ def successor(context: Context, state: EmulatedState) -> Handover | None:
 
 def is_rough(context: Context, state: EmulatedState) -> bool:
     """Whether tangent planes would do as well. With data there are none."""
-    return state.misclassified > _ROUGH and not context.problem.has_data
+    return state.misclassified > tuning.ROUGH and not context.problem.has_data
 
 
 @torch.no_grad()

@@ -146,3 +146,15 @@ def test_any_density_of_the_predictions(assert_right, log_density):
     assert_right(
         estimate(problem, 150), posterior @ tail((3.5 - 0.6 * GRID) / 0.8), largest_cov=0.05
     )
+
+
+@pytest.mark.slow
+def test_a_steep_mode_behind_a_cap_among_many_inputs_is_not_lost_silently(assert_warned):
+    axes = stats.ortho_group.rvs(100, random_state=0)[:, :3]
+
+    def capped(x):
+        return np.minimum(((x @ axes - 4.1) * [1.0, 2.5, 3.0]).max(1), 0.0)
+
+    result = estimate(of_normals(100, capped, 0.0), 3000)
+    if not result.interval[0] <= 3 * tail(4.1) <= result.interval[1]:
+        assert_warned(result, "has not learned every way")
