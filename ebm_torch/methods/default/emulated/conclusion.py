@@ -64,8 +64,8 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
     warnings = finding.warnings + _unseen(context, ascent, finding.probability)
     if finding.draws is not None:
         warnings += _unexplained(context, ascent, trained_on)
-        # A rough emulator can fit such calls one by one, and leave out the mode around them.
-        if len(leads) and ascent.misclassified > tuning.ROUGH:
+        # An emulator that has not settled can fit such calls, and still miss their mode's bulk.
+        if len(leads) and ascent.misclassified > tuning.SETTLED_SHARE:
             warnings.append(diagnostics.modes_not_learned())
     return replace(finding, warnings=warnings)
 

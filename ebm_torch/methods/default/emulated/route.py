@@ -25,6 +25,7 @@ from ebm_torch.results import diagnostics
 # Errors by which the event lies beyond the emulator's: 1 call in 100 would hit it.
 _USELESS_ERROR = 2.3
 _USELESS_POWER = 0.15  # of the likelihood; the correcting calls could not make up the rest
+_ROUGH = 0.3  # of the event; an emulator that is unsure of more ends no better than the planes
 _USELESS_ROUNDS = 2  # in a row for each emulator; in one, the calls may only mend a false mode
 _TRIED_SHARE = 0.4  # of the training calls, before an emulator is given up
 _EMULATOR_SHARE = 0.65  # of the calls at most; the rest is enough to correct it to a few per cent
@@ -42,7 +43,6 @@ _FIRST_DESIGN_LEVEL = 2.0  # in s, before anything is known: the first design re
 _TRUSTED_CLIMB = 3.5  # in s, each round; farther out an emulator is only a guess
 _HOPELESS_ERROR = 2 * _USELESS_ERROR  # errors; a level that needs so many is not raised further
 _STEIN_STATES = 64  # more would be relatives, and reject a V that is good enough to sample under
-_SETTLED_SHARE = 0.05  # the share of the event that the emulator may have on the wrong side
 _SETTLED_VARIANCE = 0.1  # of the log-likelihood's error; it adds this to each call's variance
 _NEGLIGIBLE_ERROR = 0.03  # of both together; further training would gain less than its calls do
 # Calls, of which a dozen far ones would show any mode as near as the event.
@@ -128,7 +128,7 @@ def successor(context: Context, state: EmulatedState) -> Handover | None:
 
 def is_rough(context: Context, state: EmulatedState) -> bool:
     """Whether tangent planes would do as well. With data there are none."""
-    return state.misclassified > tuning.ROUGH and not context.problem.has_data
+    return state.misclassified > _ROUGH and not context.problem.has_data
 
 
 @torch.no_grad()
@@ -174,7 +174,7 @@ def move(context: Context, state: EmulatedState) -> Moves[EmulatedState]:
     size, leads = _round_size(context, state), followed_leads(context, ascent)
     # Once the known event is settled, calls are better spent on looking for another part of it.
     seeking = not context.problem.has_data and state.sought < _ENOUGH_SOUGHT
-    settled = ascent.misclassified < _SETTLED_SHARE and _found_event(context, state)
+    settled = ascent.misclassified < tuning.SETTLED_SHARE and _found_event(context, state)
     seeking &= settled or bool(_unsought(context, state))
     precise = ascent.misclassified + surrogate.likelihood_variance < _NEGLIGIBLE_ERROR
     if precise and settled and not len(leads):  # the next calls only check it, in whatever order
