@@ -28,7 +28,7 @@ _TRIAL_TABLE_SHARE = 0.3  # when they are first tried: enough draws to be judged
 _DISCRETE_TABLE_SHARE = 0.8  # at least, if all inputs are discrete; a network loses cuts with less
 _TABLE_RETRY = 0.5  # nats by which the fit must worsen before tables that lost are tried again
 _TABLE_POINTS = 3000  # fifty for each of the most parts
-_NEAR_POINTS = 12  # times the elite: enough for 32 Gaussians
+_NEAR_POINTS = (16, 10)  # times the elite, for 32 Gaussians; fewer where tables lead, which blur
 _NEAR_NATS = 6.0  # points that came close are at most this much likelier than the event
 _SUBSPACE_SHARE = 0.7  # of the Gaussian parts; the rest guard against a direction left out
 
@@ -60,7 +60,7 @@ def fit_event(context: Context, search: Search) -> Proposal:
     """A proposal for the event. While its points are too few, those that came close count too."""
     score, level, log_weight = search.archive.score, context.problem.level, search.event_weight()
     size, elite = effective_size(log_weight), elite_size(context)
-    wanted = _NEAR_POINTS * elite
+    wanted = _NEAR_POINTS[search.fitness.table_share > 0.5] * elite
     if size < (wanted if search.fitness.misfit > tuning.POOR_FIT else elite):
         everywhere = search.log_weight()
         scale = NormalScores.fit(score, everywhere)

@@ -49,7 +49,7 @@ _NEW_MODES = 0.02  # of the probability, about the estimate's error; so much was
 _LATE_SHARE = 0.8  # of the budget: a run that has not arrived makes the best of its event points
 _BLIND_ROUNDS = 3  # tries at finding any likelihood; the scouts have then reached seven sigma
 _BULK_SHARES = (0.55, 0.2)  # of a round, with data: until the posterior is reached, and after
-_SCOUT_SHARES = (0.125, 0.6)  # of a round, and of one on a plateau
+_SCOUT_SHARES = (0.25, 0.1, 0.6)  # of the first round, of a later one, and on a plateau
 _OUTLIER_SHARE = 0.1  # of a round, if a point fits the data far better than expected
 _REUSED_SHARE = 0.5  # added to the first round, near reused calls; they may be about another event
 _LINEAR_BY = 2  # direct rounds; a quadratic has then had the points to fit, if it ever will
@@ -111,9 +111,9 @@ def exhausted(context: Context, state: DirectState) -> bool:
 
 def successor(context: Context, state: DirectState) -> Handover | None:
     """An emulator for data that are far from linear, or local chains for too many modes."""
-    search = state.search
+    search, model = state.search, state.search.bulk.model
     in_time = len(search.archive.batches) == _LINEAR_BY and may_emulate(context)
-    if in_time and search.bulk.nonlinearity > _NONLINEAR_ERROR:
+    if in_time and model is not None and model.error > _NONLINEAR_ERROR:
         return Handover("emulated", first_design=len(search.archive))
     too_many = state.trial is not None and not state.trial.few_modes
     leaves = too_many and is_lost(search) and _may_leave(context, search)
@@ -218,7 +218,8 @@ def _move_chains(context: Context, state: DirectState) -> tuple[DirectState, Vis
 
 
 def _proposal(context: Context, search: Search) -> Proposal:
-    share = _SCOUT_SHARES[search.stalls > 0]
+    first, later, stalled = _SCOUT_SHARES
+    share = stalled if search.stalls else first if search.bias is None else later
     bulk = 0.0
     if context.problem.has_data and search.bias is not None:
         bulk = _BULK_SHARES[search.bulk.power == 1]

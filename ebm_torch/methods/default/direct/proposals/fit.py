@@ -9,7 +9,7 @@ from torch import Tensor
 from ebm_torch.methods.default.direct.proposals.shrinkage import fit_gaussians, outlier_bound
 from ebm_torch.proposals.clustering import find_clusters
 from ebm_torch.proposals.mixture import SMALLEST_VARIANCE, Frame, Mixture
-from ebm_torch.sampling.weights import covariances, flatten, thin
+from ebm_torch.sampling.weights import covariances, effective_size, flatten, thin
 
 _CLUSTER_DIMENSIONS = 12  # with more inputs, modes are sought in a subspace
 _MATRIX_ELEMENTS = 2**23  # over all parts, each of which takes a dozen matrices to fit
@@ -17,9 +17,10 @@ _EQUAL_SHARE = 0.15  # split evenly between the parts, so that small modes stay 
 _LEAST_POINTS, _POINTS_PER_INPUT = 2000, 30  # in a fit: sixty for each of the most parts
 _LEAST_SHARE = 0.01  # of a large sample, so that fits go on improving with the budget
 _EVEN_PER_INPUT, _LEAST_EVEN = 4, 20  # equal weights for a regression, whatever the true ones
-_LEAST_CAPPED = 8  # a mode keeps a part, and the bias stays small
+_LEAST_CAPPED, _CAPPED_SHARE = 8, 1 / 30  # a mode keeps a part, and the bias stays small
 _RIDGE, _MOST_RIDGE = 0.05, 0.5  # times (inputs / points)², and its limit: none with many points
 _UNUSUAL = 0.3  # in log variance, or as a singular value; noise seldom reaches it
+_NARROW_INTEREST = 0.1  # modes show as wide directions, so narrow ones count for less
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,9 @@ def capped(log_weight: Tensor) -> Tensor:
     Their number grows with the root of the sample's size, as in truncated importance sampling
     (Ionides, 2008).
     """
-    return flatten(log_weight, max(_LEAST_CAPPED, round(math.sqrt(len(log_weight)) / 4)))
+    size = float(effective_size(log_weight))
+    count = max(_LEAST_CAPPED, math.sqrt(len(log_weight)) / 4, _CAPPED_SHARE * size)
+    return flatten(log_weight, round(count))
 
 
 def _axes(z: Tensor, value: Tensor, mass: Tensor, mean: Tensor) -> Tensor:
@@ -131,8 +134,9 @@ def _subspace(whole: Mixture) -> Tensor:
     """Orthonormal directions in which the sample differs most from the frame's Gaussian."""
     scale, stretch = whole.scale[0], whole.stretch[0]
     log_variance = torch.cat([stretch.log(), 2 * (scale / scale.median()).log()])
+    interest = torch.where(log_variance > 0, log_variance, -_NARROW_INTEREST * log_variance)
     count = min(int((log_variance.abs() > _UNUSUAL).sum()), _CLUSTER_DIMENSIONS - 1)
-    chosen = log_variance.abs().topk(count).indices
+    chosen = (interest * (log_variance.abs() > _UNUSUAL)).topk(count).indices
     identity = torch.ones_like(scale).diag()
     directions = torch.cat([whole.basis[0], identity], dim=1)[:, chosen]
     span, strength, _ = torch.linalg.svd(

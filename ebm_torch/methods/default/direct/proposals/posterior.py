@@ -1,6 +1,6 @@
 """Reaches the posterior from the prior by raising the likelihood's power, round by round."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from ebm_torch.sampling.weights import effective_size, flatten, thin
 
 _TRUSTED_ERROR = 1.0  # in log density: a model this good is a better start than the prior
 _BOLD_ERROR = 2.0  # and one this good is worth a share of the draws
+_NEGLIGIBLE_ERROR = 0.1  # a model this good on new points is kept, which saves its refit
 _BOLD_SHARE = 0.5  # so a leap that fails costs half of one round
 _TRUST_RADIUS = 5.0  # a model leads at most this much farther out than the heaviest point
 _MOST_POINTS, _POINTS_PER_INPUT = 2000, (4, 8)  # for the model: more only take time
@@ -29,7 +30,7 @@ class Bulk:
     proposal: Proposal
     frame: Frame | None  # where a mode of it is close to standard normal
     fitted_to: int = 0  # the archive's size at the time
-    nonlinearity: float = 0.0  # a quadratic's error in the log-likelihood, once one can be fitted
+    model: Quadratic | None = None  # of the log-likelihood
 
     @classmethod
     def prior(cls, dim: int, device: torch.device, power: float) -> "Bulk":
@@ -42,7 +43,7 @@ def approach_posterior(
     """Raises the power as far as `least_size` effective points allow, and refits."""
     power = _next_power(archive, bulk.power, least_size)
     log_weight = archive.log_weight(power)
-    model = _quadratic(archive, log_weight, generator)
+    model = _quadratic(archive, log_weight, bulk, generator)
     start, radius = None, float(archive.u[log_weight.argmax()].norm()) + _TRUST_RADIUS
     if model is not None and power * model.error <= _TRUSTED_ERROR:
         start = model.gaussian(power, radius)
@@ -55,8 +56,7 @@ def approach_posterior(
         ahead = model.gaussian(min(1.0, _BOLD_ERROR / max(model.error, 1e-300)), radius)
         leap = Proposal.guarded(Mixture.spherical(len(ahead.centre), 1.0, value.device, ahead))
         proposal = Proposal.blend((1 - _BOLD_SHARE, proposal), (_BOLD_SHARE, leap))
-    error = model.error if model else 0.0
-    return Bulk(power, proposal, mixture.pooled_frame(), len(archive), error)
+    return Bulk(power, proposal, mixture.pooled_frame(), len(archive), model)
 
 
 def _next_power(archive: Archive, power: float, least_size: float) -> float:
@@ -68,7 +68,7 @@ def _next_power(archive: Archive, power: float, least_size: float) -> float:
 
 
 def _quadratic(
-    archive: Archive, log_weight: Tensor, generator: torch.Generator
+    archive: Archive, log_weight: Tensor, bulk: Bulk, generator: torch.Generator
 ) -> Quadratic | None:
     """The model that best fits the points nearest the posterior."""
     dim = archive.u.shape[1]
@@ -78,4 +78,6 @@ def _quadratic(
     most = max(_MOST_POINTS, _POINTS_PER_INPUT[1] * dim, count)
     rows, weight = thin(flatten(log_weight, count), most, generator)
     u, values = archive.u[rows], archive.log_likelihood[rows]
+    if bulk.model is not None and (error := bulk.model.miss(u, values, weight)) < _NEGLIGIBLE_ERROR:
+        return replace(bulk.model, error=error)
     return fit_quadratic(u, values, archive.table[rows].residuals, weight)

@@ -12,6 +12,7 @@ _SMALLEST_SCALE = 1e-2  # narrower directions go to the low-rank term, which rou
 _FEW_POINTS = 3  # a variance from n points grows by this over n, and borrows exp((1 − n) / this)
 _LEAST_ROOM = 0.05  # a coordinate that lies less across the axis says nothing of the spread there
 _LOG_VARIANCE_NOISE = 2.5  # over n: 2 for equal weights, and a little more for unequal ones
+_HEAVY_EDGE = 1.5  # times d · weight, which is what one point adds to an eigenvalue, for a margin
 
 
 def fit_gaussians(z: Tensor, mass: Tensor, axis: Tensor) -> Mixture:
@@ -38,7 +39,7 @@ def fit_gaussians(z: Tensor, mass: Tensor, axis: Tensor) -> Mixture:
 
     inverse_root = torch.linalg.inv(root)
     variances, directions = torch.linalg.eigh(inverse_root @ scatter @ inverse_root.mT)
-    stretch = _shrink_spectrum(variances, size)
+    stretch = _shrink_spectrum(variances, size, weight.amax(1, keepdim=True))
     factor = root @ directions
     covariance = factor * stretch[:, None, :] @ factor.mT
 
@@ -97,7 +98,7 @@ def _shrink_mean(values: Tensor, size: Tensor, free: Tensor | int) -> Tensor:
     return torch.where(outlying, values, values * trust)
 
 
-def _shrink_spectrum(variances: Tensor, size: Tensor) -> Tensor:
+def _shrink_spectrum(variances: Tensor, size: Tensor, heaviest: Tensor) -> Tensor:
     """Sets eigenvalues within the Marchenko–Pastur bulk to 1 and debiases those outside it.
 
     The formulas are those of the spiked covariance model (Donoho, Gavish and Johnstone, 2018).
@@ -105,8 +106,9 @@ def _shrink_spectrum(variances: Tensor, size: Tensor) -> Tensor:
     dim = variances.shape[1]
     ratio = dim / size
     reach = ratio.sqrt() + 1 / size.sqrt()
-    lower, upper = (1 - reach).clamp(min=0).square(), (1 + reach).square()
-    outside = (variances > upper) | (variances < lower - 1e-12)
+    # Unequal weights stretch the upper edge: one heavy point makes a direction look wide.
+    upper = torch.maximum((1 + reach).square(), 1 + ratio + _HEAVY_EDGE * dim * heaviest)
+    outside = (variances > upper) | (variances < (1 - reach).clamp(min=0).square() - 1e-12)
     half = (variances + 1 - ratio) / 2
     gap = (half.square() - variances).clamp(min=0).sqrt()
     spike = torch.where(variances > 1, half + gap, variances / (half + gap))
