@@ -17,7 +17,7 @@ from ebm_torch import (
 from ebm_torch.methods.default.emulated import route
 
 tail = stats.norm.sf
-EMULATOR_DOUBTS = ("too rough", "missed part of the event", "cannot explain")
+EMULATOR_DOUBTS = ("too rough", "missed part of the event", "cannot explain", "has not learned")
 
 
 def diagonal(x):

@@ -72,11 +72,15 @@ def test_a_margin_that_enough_scouts_could_not_move_is_left_out(assert_right):
 
 
 def test_a_margin_that_gives_way_only_near_its_limit_is_tried_there(assert_right):
+    second = []
+
     def margins(x):
+        second.extend(x[:, 1])
         return np.stack([x[:, 0] - 4.5, np.maximum(x[:, 1] - 4.5, 0.05 * (x[:, 1] - 4) - 0.5)], 1)
 
-    result = estimate(of_normals(6, margins, 0.0, system="any"), 100)
+    result = estimate(of_normals(6, margins, 0.0, system="any"), 200)
     assert_right(result, 2 * tail(4.5), largest_cov=0.1)
+    assert max(second[:55]) > 4.5  # scouts alone mostly take longer
 
 
 def test_the_least_of_three_margins_as_one_number(assert_right):
