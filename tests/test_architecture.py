@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -79,3 +80,13 @@ def test_the_tests_mirror_the_package():
     }
     assert tested - folders(PACKAGE) == set()
     assert {folder for folder in folders(PACKAGE) if len(folder.parts) == 1} - tested == set()
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for path in MODULES.values()
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert not [name for name, count in names.items() if count > 1]

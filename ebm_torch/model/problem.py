@@ -289,9 +289,9 @@ class Problem:
         vars(self).update(pickle.loads(state))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
-        twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
 
 
 def _checked_threshold(

@@ -16,7 +16,7 @@ _LEAST_CALLS = (50, 330)  # limits on twice a quadratic's terms; a process is sl
 _BENT = 0.1  # a log ratio of the bounds, below which the two scales are alike
 
 
-class Learner:
+class DesignEmulators:
     """Keeps a surrogate on each scale. A size's power suits one, and a product the other."""
 
     def __init__(

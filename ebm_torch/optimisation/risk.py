@@ -47,7 +47,7 @@ _STEPS, _TOLERANCE = 25, 1e-4  # of SLSQP; that is a share of the cost's spread
 
 
 @dataclass(frozen=True)
-class Trial:
+class RatedDesign:
     """A design, with the reliability index that it lacks and its cost with a penalty for that."""
 
     shares: np.ndarray
@@ -82,14 +82,14 @@ class Risk:
         reaches: Sequence[float],
         draws: int = _DRAWS,
         caution: float = _CAUTION,
-    ) -> Trial:
+    ) -> RatedDesign:
         """Measures the risk, and moves to the best design within reach of that one, in turn."""
         for reach in reaches:
             self._measure(shares, draws, caution)
             shares = (trial := self.solved(shares, reach)).shares
         return trial
 
-    def solved(self, start: np.ndarray, reach: float = 1.0, every: int = 1) -> Trial:
+    def solved(self, start: np.ndarray, reach: float = 1.0, every: int = 1) -> RatedDesign:
         """The local optimum, as one in so many of the latest draws has it."""
         brief, slopes = self.brief, lru_cache(1)(partial(self._shortfalls, every))
         rule = {
@@ -111,7 +111,7 @@ class Risk:
             if shares is not None:
                 lacking = float(slopes(tuple(shares))[0].max(initial=0))
                 merit = brief.cost(shares) / brief.cost_spread + _PENALTY * lacking
-                trials.append(Trial(shares, lacking, merit))
+                trials.append(RatedDesign(shares, lacking, merit))
         return min(trials, key=lambda trial: trial.merit)
 
     def predict(self, shares: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,9 +13,9 @@ from ebm_torch.evaluation.values import Calls
 from ebm_torch.methods.default.span.moments import Moments, scaled
 from ebm_torch.methods.default.span.subspace import MOST_AXES
 from ebm_torch.optimisation.brief import HIGHEST_TARGET, Brief
-from ebm_torch.optimisation.learner import Learner
+from ebm_torch.optimisation.learner import DesignEmulators
 from ebm_torch.optimisation.outcome import Optimum
-from ebm_torch.optimisation.risk import Risk, Trial
+from ebm_torch.optimisation.risk import RatedDesign, Risk
 from ebm_torch.optimisation.space import Space
 from ebm_torch.results import diagnostics
 from ebm_torch.sampling.moves import standard_normal
@@ -45,7 +45,7 @@ def search(evaluator: Evaluator, brief: Brief, calls: int, generator: torch.Gene
     problem, index = evaluator.problem, -float(special.ndtri(brief.targets.min()))
     space, known = _first_calls(evaluator, brief, calls, index, generator)
     risk, shares, fresh = Risk(brief, space, generator), brief.start, len(known)
-    learner = Learner(problem, space, index, generator)
+    learner = DesignEmulators(problem, space, index, generator)
     for done, jitter in enumerate(_JITTERS):
         is_exploring, reach = done <= _EXPLORING_ROUNDS, _REACH * jitter
         risk.space, risk.surrogate = learner.near(
@@ -112,7 +112,7 @@ def _allowed(brief: Brief, shares: np.ndarray) -> np.ndarray:
     return brief.start if nearest is None else nearest
 
 
-def _with_restarts(risk: Risk, best: Trial) -> tuple[Trial, list[np.ndarray]]:
+def _with_restarts(risk: Risk, best: RatedDesign) -> tuple[RatedDesign, list[np.ndarray]]:
     """Looks for a better local optimum. Also gives other designs that may yet prove cheaper."""
     brief = risk.brief
     designs = np.array([*filter(risk.brief.allows, risk.brief.probes), best.shares])
