@@ -43,6 +43,7 @@ def client(tmp_path_factory):
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+        client.wait_for_workers(2, timeout=60)  # Dask cannot close a worker that is restarting
 
 
 @pytest.mark.slow
