@@ -48,7 +48,6 @@ _LARGEST_SURPRISE = 0.15  # the share of the estimate from calls that the emulat
 _TOLERATED_SHARE = 0.01  # of the calls in the event; a network misses a few in a thousand anywhere
 _SURPRISING = 4.0  # errors; chance gives one call in 30,000
 _LEAST_MISS = 0.5  # in s; a smaller miss moves a mode's edge and does not hide it
-_LEARNED_ERROR = 0.12  # in s; with less, the emulator places a mode's probability within about 1.6
 _FITS_THE_DATA = 0.4  # a call's relevance; below it, its misfit is over six times the tolerated one
 _MISS_PER_MARGIN = 2  # times a safe call's distance from the event, by which a miss must be larger
 
@@ -64,7 +63,10 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
     finding = with_scattered_failures(context, ascent, finding)
     warnings = finding.warnings + _unseen(context, ascent, finding.probability)
     if finding.draws is not None:
-        warnings += _unexplained(context, ascent, trained_on) + _unlearned(ascent, leads)
+        warnings += _unexplained(context, ascent, trained_on)
+        # An emulator that has not settled can fit such calls, and still miss their mode's bulk.
+        if len(leads) and ascent.misclassified > tuning.SETTLED_SHARE:
+            warnings.append(diagnostics.modes_not_learned())
     return replace(finding, warnings=warnings)
 
 
@@ -188,14 +190,6 @@ def _unexplained(context: Context, ascent: Ascent, trained_on: Calls) -> list[st
     if missed.sum() <= _TOLERATED_SHARE * (true == 0).sum():
         return []
     return [diagnostics.unexplained_calls(int(missed.sum()))]
-
-
-def _unlearned(ascent: Ascent, leads: Tensor) -> list[str]:
-    """A rough emulator can fit the calls behind `leads`, and still miss their mode's bulk."""
-    if not len(leads) or ascent.misclassified <= tuning.SETTLED_SHARE:
-        return []
-    error = ascent.surrogate.predict(leads).error.median()
-    return [diagnostics.modes_not_learned()] if error > _LEARNED_ERROR * ascent.unit else []
 
 
 def _check(context: Context, ascent: Ascent, u: Tensor, values: Calls) -> EmulatorCheck:
