@@ -15,8 +15,8 @@ from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.local.blur import blurred
 from ebm_torch.methods.default.route import Context
 from ebm_torch.model.problem import Problem
-from ebm_torch.sampling.hamiltonian import gradient_moments
-from ebm_torch.sampling.ladder.tilts import Ramp
+from ebm_torch.sampling.hamiltonian import gradient_moments, principal_axes
+from ebm_torch.sampling.ladder.tilts import Ramp, Staircase
 from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 from ebm_torch.sampling.normal_scores import NormalScores
@@ -30,17 +30,17 @@ _MOST_BEND = 10.0  # a span's width in the score over the last one's; more is a 
 _MOST_RESIDUALS = 16  # each has a gradient of its own, to be computed in every call
 _DIFFERENCE = 0.01  # in each of u: wide enough for rounded output, and narrow for a rough model
 _LARGEST_MISS = 0.5  # of the change; with more, the gradient's pull does about as much harm as good
-_POOLED = 64  # gradients, and so the most directions, in a metric that all chains share
+_POOLED = 128  # the most directions in a metric that all chains share, and gradients to update it
+_REMEMBERED = 0.85  # of that metric, each level; one level's few chains show only as many directions
 
 
-def ramp_for(states: Sloped, power: float, bias: Bias | None) -> Ramp:
-    """Reads V at three scores, between and beyond which the score is exponential in s."""
-    pooled = states.u.new_zeros(1, 0, states.u.shape[1])
-    if states.by_likelihood is not None and states.by_residuals is None:
-        # The mean square of a log density's gradient is its mean curvature.
-        rows = states.by_likelihood[:: math.ceil(len(states) / _POOLED)]
-        strength, axes = gradient_moments(power * rows)
-        pooled = (axes * strength.sqrt()).T[None, strength > 1]
+def ramp_for(states: Sloped, last: Staircase | Ramp, power: float, bias: Bias | None) -> Ramp:
+    """Reads V at three scores, between and beyond which the score is exponential in s.
+
+    Args:
+        states: The chains under the `last` tilt.
+    """
+    pooled = _shared_stiffness(states, last, power)
     if bias is None:
         return Ramp(power, pooled)
     scores = bias.scale.score
@@ -61,6 +61,19 @@ def ramp_for(states: Sloped, power: float, bias: Bias | None) -> Ramp:
     fallen = pad(falls.cumsum(0), (1, 0))
     knots = anchors[0] - spans[0] + pad(widths.cumsum(0), (1, 0))
     return Ramp(power, pooled, knots, fallen[-1] - fallen)
+
+
+def _shared_stiffness(states: Sloped, last: Staircase | Ramp, power: float) -> Tensor:
+    """The mean square of a log density's gradient is its mean curvature, which grows with power."""
+    if states.by_likelihood is None or states.by_residuals is not None:
+        return states.u.new_zeros(1, 0, states.u.shape[1])
+    gradients = states.by_likelihood[:: math.ceil(len(states) / _POOLED)]
+    strength, axes = gradient_moments(power * gradients)
+    if isinstance(last, Ramp):
+        new = (axes * ((1 - _REMEMBERED) * strength.clamp(min=0)).sqrt()).T
+        earlier = math.sqrt(_REMEMBERED * power / last.power) * last.pooled[0]
+        strength, axes = principal_axes(torch.cat([earlier, new]))
+    return (axes * strength.sqrt()).T[None, strength > 1 - _REMEMBERED][:, -_POOLED:]
 
 
 def has_few_residuals(problem: Problem) -> bool:

@@ -133,6 +133,14 @@ def test_precise_data(bare):
     assert_near(estimate(problem, 4000), truth, largest_cov=0.3)
 
 
+@pytest.mark.slow
+def test_more_precise_readings_than_there_are_chains():
+    data = GaussianLikelihood(lambda x: x[:, :60], np.full(60, 0.5), 0.05)
+    mean, spread = 0.5 / (1 + 0.05**2), (1 + 1 / (1 + 0.05**-2)) ** 0.5
+    problem = sloped(lambda x: x[:, 0] + x[:, -1], mean + 3 * spread, data, dim=80)
+    assert_near(estimate(problem, 12_000), tail(3), largest_cov=0.5)
+
+
 def test_precise_data_on_a_curved_model():
     problem, truth, _ = curved()
     result = estimate(problem, 6000)
