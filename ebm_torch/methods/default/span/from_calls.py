@@ -10,14 +10,14 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.route import Context, Handover
 from ebm_torch.methods.default.span.regression import ranked_outputs, slopes
 from ebm_torch.methods.default.span.scouts import hits_outside
-from ebm_torch.methods.default.span.subspace import Subspace, allows_subspace
+from ebm_torch.methods.default.span.subspace import MOST_EMULATED_AXES, Subspace, allows_subspace
 from ebm_torch.proposals.mixture import Mixture
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.sampling.moves import standard_normal
 
 _MOST_INPUTS = 3000  # for a route that the user chose: memory grows with their square
 
-_CALLS_PER_MODE, _FEWEST_MODES, _MOST_MODES = 50, 8, 100  # an emulator learns little of more
+_CALLS_PER_MODE, _FEWEST_MODES = 50, 8  # finer modes would be fitted to noise
 _FIELD_DECAY = 0.9  # over the last quarter of the leading modes; independent inputs have none
 _CALLS_PER_SLOPE = 1.35  # for each input, to fit a plane and to judge it
 _UNEXPLAINED = 0.3  # of an output's variance; with more left, finer modes may matter
@@ -30,7 +30,7 @@ def search(context: Context, route: str) -> Handover:
     problem = context.problem
     is_free = context.options.emulator == "auto"  # a user's choice stands for as long as it can
     is_wide = problem.dim > (tuning.MOST_DENSE_INPUTS if is_free else _MOST_INPUTS)
-    is_hard = problem.dim > tuning.WELL_EMULATED_INPUTS and (problem.has_data or route != "direct")
+    is_hard = problem.dim > tuning.WELL_EMULATED_INPUTS
     if (is_wide or (is_free and is_hard)) and _can_reduce(context):
         modes, shares = _field_modes(context)
         if len(shares) and (handover := _for_a_field(context, modes, shares)):
@@ -46,7 +46,7 @@ def _can_reduce(context: Context) -> bool:
 
 def _field_modes(context: Context) -> tuple[Tensor, Tensor]:
     """All scalar inputs and the leading modes, with their variances. None if there is no field."""
-    modes, shares = context.problem.prior.leading_modes(_MOST_MODES)
+    modes, shares = context.problem.prior.leading_modes(MOST_EMULATED_AXES)
     count = max(context.evaluator.stages[0] // _CALLS_PER_MODE, _FEWEST_MODES)
     count += int((shares == 1).sum())
     count *= bool(shares[-1] < _FIELD_DECAY * shares[-len(shares) // 4])

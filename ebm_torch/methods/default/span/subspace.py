@@ -10,7 +10,8 @@ from ebm_torch.methods.default.options import Options
 from ebm_torch.model.problem import Problem
 from ebm_torch.sampling.moves import standard_normal
 
-MOST_AXES = 32  # from gradients; in more, an emulator needs more calls than gradient moves do
+MOST_AXES = 32  # without data; in more, an emulator needs more calls than gradient moves do
+MOST_EMULATED_AXES = 100  # an emulator learns little of more
 SCOUT_SPREAD = 2.5  # in every input; one such point in 25 crosses a given plane at a typical level
 _NEW_AXIS = 0.01  # of a unit direction; with less outside the other axes, it needs none of its own
 _UNUSUAL = 6.0  # standard deviations of a squared distance
