@@ -10,6 +10,7 @@ from ebm_torch.methods.default.span.moments import Moments, left_out, scaled
 from ebm_torch.methods.default.span.scouts import hits_outside
 from ebm_torch.methods.default.span.subspace import (
     MOST_AXES,
+    MOST_EMULATED_AXES,
     SCOUT_SPREAD,
     Subspace,
     allows_subspace,
@@ -24,6 +25,8 @@ _FOLLOWED = 3  # of the scouts in the event, which are called again for their gr
 # Directions. In more, tangent planes beat an emulator of a kinked model. A span that is not exact
 # must be smaller, since the tail tends to bring further directions.
 _MOST_WITHOUT_DATA, _EXACT = (8, 16), 0.01
+# About the log-likelihood's variance outside the span. Then 1 call in 50 counts, as with chains.
+_LOST_WITH_DATA = 4.0
 _LEAST_LOCAL = 500  # calls; with fewer, a poor subspace does better than chains on the model
 _TESTED = 48  # gradients of a round that test the subspace
 _REVISED_UNTIL = 0.5  # of the budget, so that new calls can measure the new emulator's error
@@ -42,8 +45,9 @@ def search(context: Context, route: str) -> tuple[Moments, Handover] | str | Non
     (moments, lost), dim = found, context.problem.dim
     rank, made = moments.axes().shape[1], len(context.ledger)
     may_reduce = rank > 0 and allows_subspace(context.problem, context.options)
-    is_small = may_reduce and lost <= 1 and rank <= _small_rank(context, lost)
-    if not is_small and dim <= (2 * MOST_AXES if rank else tuning.MOST_DENSE_INPUTS):
+    tolerated = _LOST_WITH_DATA if context.problem.has_data else 1
+    is_small = may_reduce and lost <= tolerated and rank <= _small_rank(context, lost)
+    if not is_small and (_has_few_inputs(context) if rank else dim <= tuning.MOST_DENSE_INPUTS):
         return moments, Handover(route, first_design=made)
     if not is_small and (_may_move_locally(context) or not may_reduce):
         return moments, Handover("local")
@@ -70,7 +74,7 @@ def revised(
         return moments, None
     is_poor = lost > 1 or is_rough
     is_large = moments.axes().shape[1] > _small_rank(context, 1.0)
-    if is_poor and is_large and context.problem.dim > 2 * MOST_AXES and _may_move_locally(context):
+    if is_poor and is_large and not _has_few_inputs(context) and _may_move_locally(context):
         return moments, Handover("local")
     return moments, None if lost <= 1 else _subspace(context, moments)
 
@@ -94,7 +98,7 @@ def _survey(context: Context) -> tuple[Moments, float] | str:
             return warning
         rows = scaled(calls, gradients, ledger.calls.log_likelihood.max())
         rows[is_scout] *= _SCOUT_WEIGHT
-        lost = left_out(rows[~is_scout], moments.axes()[:, :MOST_AXES])
+        lost = left_out(rows[~is_scout], moments.axes()[:, : _most_axes(context)])
         moments = moments.added(rows)
         rank = moments.axes().shape[1]
         is_known = lost <= 1 and rank > 0 and batch >= fewest
@@ -106,8 +110,19 @@ def _survey(context: Context) -> tuple[Moments, float] | str:
 
 def _small_rank(context: Context, lost: float) -> int:
     """The most directions that are worth a subspace, if it leaves out so much."""
-    most = MOST_AXES if context.problem.has_data else _MOST_WITHOUT_DATA[lost < _EXACT]
-    return min(most, context.problem.dim // 2)
+    most = MOST_EMULATED_AXES if context.problem.has_data else _MOST_WITHOUT_DATA[lost < _EXACT]
+    return min(most, context.problem.dim // 2) if _has_few_inputs(context) else most
+
+
+def _most_axes(context: Context) -> int:
+    """Chains spend thousands of calls on precise data, so an emulator then wins in more."""
+    return MOST_EMULATED_AXES if context.problem.has_data else MOST_AXES
+
+
+def _has_few_inputs(context: Context) -> bool:
+    """Whether the usual route, in all inputs, does better than gradient moves."""
+    problem = context.problem
+    return problem.dim <= (tuning.WELL_EMULATED_INPUTS if problem.has_data else 2 * MOST_AXES)
 
 
 def _scouted(context: Context, moments: Moments) -> Moments | None:
@@ -123,7 +138,7 @@ def _scouted(context: Context, moments: Moments) -> Moments | None:
 
 
 def _subspace(context: Context, moments: Moments) -> Subspace:
-    return Subspace.of(context.problem, moments.axes()[:, :MOST_AXES])
+    return Subspace.of(context.problem, moments.axes()[:, : _most_axes(context)])
 
 
 def _reused(context: Context) -> Moments:

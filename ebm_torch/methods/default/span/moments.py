@@ -17,7 +17,7 @@ from ebm_torch.sampling.hamiltonian import principal_axes
 _LEFT_OUT = 0.02
 _NEGLIGIBLE = 0.01  # of what may lie outside; a direction that holds less is not worth an axis
 _STEEPEST = 1e3  # for the data; beside a steeper gradient the others would be lost in rounding
-_KEPT = 64  # directions that are remembered, which is twice as many as a span may have
+_KEPT = 128  # directions that are remembered: more than a span may have, to tell when it is full
 
 
 @dataclass(frozen=True)

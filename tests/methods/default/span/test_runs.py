@@ -110,6 +110,26 @@ def test_a_measured_field_needs_no_gradients(assert_right, as_field):
     assert result.details["directions"] < 15
 
 
+@pytest.mark.slow
+def test_dozens_of_precise_readings_each_get_a_direction(assert_right):
+    axes = frame(300, 41)
+    data = GaussianLikelihood(lambda x: x @ axes[:, :40], np.full(40, 0.5), 0.1)
+    mean, spread = 0.5 / (1 + 0.1**2), (1 + 1 / (1 + 0.1**-2)) ** 0.5
+    problem = wide(300, lambda x: x @ (axes[:, 0] + axes[:, 40]), 4.0, log_likelihood=data)
+    result = estimate(problem, 700)
+    assert_right(result, tail((4 - mean) / spread), largest_cov=0.15)
+    assert result.details["directions"] == 41
+
+
+@pytest.mark.slow
+def test_a_field_with_a_few_calls_for_each_cell_stays_in_its_modes(assert_right):
+    places = np.linspace(0, 1, 900)
+    spread = np.exp(-abs(places[:, None] - places) / 0.3).mean() ** 0.5
+    field = distributions.random_field(places, 0, 1, 0.3)
+    result = estimate(Problem({"k": field}, lambda x: x.mean(1).abs(), 4 * spread), 2000)
+    assert_right(result, 2 * tail(4), largest_cov=0.03)
+
+
 @pytest.mark.parametrize("two_sided", [False, True])
 def test_too_many_independent_inputs_take_their_slope_or_else_local_moves(
     monkeypatch, normals, assert_right, two_sided
