@@ -52,7 +52,10 @@ _FITS_THE_DATA = 0.4  # a call's relevance; below it, its misfit is over six tim
 _MISS_PER_MARGIN = 2  # times a safe call's distance from the event, by which a miss must be larger
 
 
-def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> Finding:
+def conclude(
+    context: Context, ascent: Ascent, arrived: bool, is_proven: bool, trace: Trace
+) -> Finding:
+    """`is_proven` if the emulator has foreseen which scouts would land in the event."""
     problem, trained_on = context.problem, context.ledger.known
     as_ratio = problem.has_data or ascent.level < 1  # a common event's complement counts as well
     leads = followed_leads(context, ascent)
@@ -65,7 +68,7 @@ def conclude(context: Context, ascent: Ascent, arrived: bool, trace: Trace) -> F
     if finding.draws is not None:
         warnings += _unexplained(context, ascent, trained_on)
         # An emulator that has not settled can fit such calls, and still miss their mode's bulk.
-        if len(leads) and ascent.misclassified > tuning.SETTLED_SHARE:
+        if len(leads) and ascent.misclassified > tuning.SETTLED_SHARE and not is_proven:
             warnings.append(diagnostics.modes_not_learned())
     return replace(finding, warnings=warnings)
 

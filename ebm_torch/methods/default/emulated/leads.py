@@ -1,8 +1,11 @@
 """Follows up calls in the event that the chains do not lead to, such as those behind a step."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from ebm_torch.emulators.surrogate import Surrogate
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.route import Context
@@ -12,6 +15,9 @@ from ebm_torch.sampling.moves import log_prior
 _USUAL_GAP = 0.9  # a quantile of the chains' own: planes fit a wedge's tip poorly, yet it is known
 _LEAD_MOVES = 4  # each takes a chain about halfway from its lead to the mode's near edge
 _LEAD_REACH = 2.0  # in s past the level; a mode farther out has under a thousandth of the event
+_FAR = 2.0  # in u, beyond the radius of the event's mass; the chains' states lie within that
+_MISS_COST = 9  # foreseen calls; an emulator that misses one in ten then never gains credit
+ENOUGH_FORESEEN = 8  # with one of three equal modes unlearned, chance gives that one time in 25
 
 
 def followed_leads(context: Context, ascent: Ascent) -> Tensor:
@@ -41,3 +47,17 @@ def followed_leads(context: Context, ascent: Ascent) -> Tensor:
         return u
     distance = ascent.planes(u, None).gaussians.mean.norm(dim=1)
     return u[distance < ascent.level + _LEAD_REACH]
+
+
+def foreseen(context: Context, surrogate: Surrogate, count: int, level: float, unit: float) -> int:
+    """How many of the last `count` calls lay far out in the event, as the emulator said they would.
+
+    Each one that it held safe counts against that. Leads arise on any event that curves around the
+    origin, but only a mode that the emulator has not learned keeps taking it by surprise.
+    """
+    calls = context.ledger.calls[len(context.ledger) - count :]
+    far = calls.u.norm(dim=1) > math.sqrt(context.dim + level**2) + _FAR
+    if not len(hits := calls.u[far & (calls.score >= context.problem.level)]):
+        return 0
+    missed = int((surrogate.predict(hits).margin < -unit).sum())
+    return len(hits) - missed - _MISS_COST * missed

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.spatial import distance
 
 from ebm_torch import GaussianLikelihood, Problem, distributions, estimate
 from ebm_torch.methods.default import tuning
@@ -128,6 +129,22 @@ def test_a_field_with_a_few_calls_for_each_cell_stays_in_its_modes(assert_right)
     field = distributions.random_field(places, 0, 1, 0.3)
     result = estimate(Problem({"k": field}, lambda x: x.mean(1).abs(), 4 * spread), 2000)
     assert_right(result, 2 * tail(4), largest_cov=0.03)
+
+
+@pytest.mark.slow
+def test_an_event_that_curves_around_the_origin_is_not_taken_for_unlearned_modes(assert_right):
+    places = np.indices((20, 20)).reshape(2, -1).T / 20
+    covariance = np.exp(-distance.cdist(places, places) / 0.3)
+    # The truth: draws of the field less its mean, each with the mean at which it fails.
+    rest = np.random.default_rng(0).multivariate_normal(np.zeros(400), covariance, 10_000)
+    rest -= np.outer(rest.mean(1), covariance.mean(1) / covariance.mean())
+    slope, needed = covariance.mean(1) / covariance.mean() ** 0.5, np.zeros(len(rest))
+    for _ in range(5):
+        values = np.exp(rest + np.outer(needed, slope))
+        needed -= np.log(values.mean(1) / 11) * values.sum(1) / (values @ slope)
+    field = distributions.random_field(places, 0, 1, 0.3)
+    result = estimate(Problem({"k": field}, lambda x: x.exp().mean(1), 11), 2500)
+    assert_right(result, tail(needed).mean(), largest_cov=0.2)
 
 
 @pytest.mark.parametrize("two_sided", [False, True])
