@@ -15,7 +15,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.emulated.ascent import Ascent
 from ebm_torch.methods.default.emulated.candidates import draw_candidates, fit_proposal, mended
 from ebm_torch.methods.default.emulated.correction import Correction, combine, correct
-from ebm_torch.methods.default.emulated.leads import followed_leads
+from ebm_torch.methods.default.emulated.leads import followed_leads, show_unlearned_mode
 from ebm_torch.methods.default.emulated.scattered import (
     with_scattered_failures,
     without_scattered_failures,
@@ -52,10 +52,7 @@ _FITS_THE_DATA = 0.4  # a call's relevance; below it, its misfit is over six tim
 _MISS_PER_MARGIN = 2  # times a safe call's distance from the event, by which a miss must be larger
 
 
-def conclude(
-    context: Context, ascent: Ascent, arrived: bool, is_proven: bool, trace: Trace
-) -> Finding:
-    """`is_proven` if the emulator has foreseen which scouts would land in the event."""
+def conclude(context: Context, ascent: Ascent, arrived: bool, credit: int, trace: Trace) -> Finding:
     problem, trained_on = context.problem, context.ledger.known
     as_ratio = problem.has_data or ascent.level < 1  # a common event's complement counts as well
     leads = followed_leads(context, ascent)
@@ -67,8 +64,7 @@ def conclude(
     warnings = finding.warnings + _unseen(context, ascent, finding.probability)
     if finding.draws is not None:
         warnings += _unexplained(context, ascent, trained_on)
-        # An emulator that has not settled can fit such calls, and still miss their mode's bulk.
-        if len(leads) and ascent.misclassified > tuning.SETTLED_SHARE and not is_proven:
+        if show_unlearned_mode(ascent, leads, credit):
             warnings.append(diagnostics.modes_not_learned())
     return replace(finding, warnings=warnings)
 

@@ -17,7 +17,7 @@ _LEAD_MOVES = 4  # each takes a chain about halfway from its lead to the mode's 
 _LEAD_REACH = 2.0  # in s past the level; a mode farther out has under a thousandth of the event
 _FAR = 2.0  # in u, beyond the radius of the event's mass; the chains' states lie within that
 _MISS_COST = 9  # foreseen calls; an emulator that misses one in ten then never gains credit
-ENOUGH_FORESEEN = 8  # with one of three equal modes unlearned, chance gives that one time in 25
+_ENOUGH = 8  # foreseen calls; with one of three equal modes unlearned, that is one chance in 25
 
 
 def followed_leads(context: Context, ascent: Ascent) -> Tensor:
@@ -49,15 +49,26 @@ def followed_leads(context: Context, ascent: Ascent) -> Tensor:
     return u[distance < ascent.level + _LEAD_REACH]
 
 
-def foreseen(context: Context, surrogate: Surrogate, count: int, level: float, unit: float) -> int:
-    """How many of the last `count` calls lay far out in the event, as the emulator said they would.
+def credited(
+    context: Context, surrogate: Surrogate, credit: int, count: int, level: float, unit: float
+) -> int:
+    """`credit` plus those of the last `count` calls that lay far out in the event, as foreseen.
 
-    Each one that it held safe counts against that. Leads arise on any event that curves around the
-    origin, but only a mode that the emulator has not learned keeps taking it by surprise.
+    Each one that the emulator held safe counts against it, down to a debt that `_ENOUGH` repay.
     """
     calls = context.ledger.calls[len(context.ledger) - count :]
     far = calls.u.norm(dim=1) > math.sqrt(context.dim + level**2) + _FAR
     if not len(hits := calls.u[far & (calls.score >= context.problem.level)]):
-        return 0
+        return credit
     missed = int((surrogate.predict(hits).margin < -unit).sum())
-    return len(hits) - missed - _MISS_COST * missed
+    return max(credit + len(hits) - missed - _MISS_COST * missed, -_ENOUGH)
+
+
+def show_unlearned_mode(ascent: Ascent, leads: Tensor, credit: int) -> bool:
+    """A rough emulator can fit the calls behind `leads`, and still miss their mode's bulk.
+
+    Any event that curves around the origin gives leads too. But most of those slide in among the
+    chains, and the emulator foresees where scouts will fail.
+    """
+    needed = _ENOUGH if 2 * len(leads) > tuning.FEW_PLANES else 0
+    return len(leads) > 0 and ascent.misclassified > tuning.SETTLED_SHARE and credit < needed

@@ -17,7 +17,7 @@ from ebm_torch.methods.default.cache import pack, unpack
 from ebm_torch.methods.default.emulated import design
 from ebm_torch.methods.default.emulated.ascent import Ascent, climb
 from ebm_torch.methods.default.emulated.conclusion import conclude
-from ebm_torch.methods.default.emulated.leads import ENOUGH_FORESEEN, followed_leads, foreseen
+from ebm_torch.methods.default.emulated.leads import credited, followed_leads
 from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
 from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.results import diagnostics
@@ -64,7 +64,7 @@ class EmulatedState:
         useless_rounds: Rounds in a row after which the emulator was of no use.
         stalls: Rounds in a row in which the level did not rise, though short of the event.
         sought: Calls that looked for other ways of failing. `seeking` if most of `points` do.
-        foreseen: The running sum of `leads.foreseen`, which never falls below zero.
+        credit: How well the emulator has foreseen which scouts fail: see `leads.credited`.
     """
 
     planned: int
@@ -80,7 +80,7 @@ class EmulatedState:
     stalls: int = 0
     sought: float = 0.0
     seeking: bool = False
-    foreseen: int = 0
+    credit: int = 0
 
 
 def start(context: Context, handover: Handover) -> EmulatedState:
@@ -139,9 +139,9 @@ def move(context: Context, state: EmulatedState) -> Moves[EmulatedState]:
     is_tested = state.surrogate is not None
     errors = _call(context, state.surrogate, points)
     level = before.level if before else _FIRST_DESIGN_LEVEL
-    if state.surrogate is not None:
-        gain = foreseen(context, state.surrogate, len(points), level, state.unit)
-        state = replace(state, foreseen=max(state.foreseen + gain, 0))
+    if state.surrogate is not None and state.rounds > 1:  # the first scouts surprise any emulator
+        credit = credited(context, state.surrogate, state.credit, len(points), level, state.unit)
+        state = replace(state, credit=credit)
     calls = context.ledger.known
     surrogate = learn(
         calls,
@@ -223,9 +223,7 @@ def finish(
     trace = state.bias.trace(
         history, stopped_by, state.surrogate.score(ascent.stages[-1].chains.score)
     )
-    finding = conclude(
-        context, ascent, state.bias.arrived, state.foreseen >= ENOUGH_FORESEEN, trace
-    )
+    finding = conclude(context, ascent, state.bias.arrived, state.credit, trace)
     if (flat := _unsought(context, state)) and finding.probability:
         return replace(finding, warnings=[*finding.warnings, diagnostics.flat_margin(flat)])
     return finding
