@@ -31,9 +31,7 @@ _MOST_RESIDUALS = 16  # each has a gradient of its own, to be computed in every 
 _DIFFERENCE = 0.01  # in each of u: wide enough for rounded output, and narrow for a rough model
 _LARGEST_MISS = 0.5  # of the change; with more, the gradient's pull does about as much harm as good
 _POOLED = 128  # the most directions in a metric that all chains share, and gradients to update it
-_REMEMBERED = (
-    0.85  # of that metric, each level; one level's few chains show only as many directions
-)
+_REMEMBERED = 0.85  # of that metric, each level; a level's chains show only as many directions
 
 
 def ramp_for(states: Sloped, last: Staircase | Ramp, power: float, bias: Bias | None) -> Ramp:
