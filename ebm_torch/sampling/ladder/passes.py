@@ -43,6 +43,10 @@ class Pass:
 
     populations: Sequence[Population]
 
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.populations))
+
     @cached_property
     def first(self) -> int:
         """The population that stands for the posterior. Later ones are tilted by V."""
@@ -95,13 +99,16 @@ class Pass:
         probability = float((hits.logsumexp(0) - self.log_evidence).exp())
         if not 0 < probability < math.inf:
             return PassEstimate(0.0, Spread(math.inf, 0.0, 0.0), calls)
+        return PassEstimate(min(probability, 1.0), self.spread(hits), calls)
+
+    def spread(self, hits: Tensor) -> Spread:
+        """Of an estimate to which the last population's states add these log weights."""
         bridges = self._bridges[self.first :]
         ups = [*(up for up, _ in bridges), hits]
         downs = [self._exact_posterior, *(down for _, down in bridges)]
         influences = [torch.zeros_like(one.score) for one in self.populations[: self.first]]
         influences += (up.softmax(0) - down.softmax(0) for up, down in zip(ups, downs, strict=True))
-        spread = spread_of(self.populations, influences, hits.softmax(0))
-        return PassEstimate(min(probability, 1.0), spread, calls)
+        return spread_of(self.populations, influences, hits.softmax(0))
 
     @cached_property
     def _bridges(self) -> list[tuple[Tensor, Tensor]]:

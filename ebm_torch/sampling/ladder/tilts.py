@@ -77,7 +77,12 @@ class Ramp:
         """−V, and the slope of the nearest line, which brings back chains below the knots."""
         if self.knots is None or self.energy is None:
             return torch.zeros_like(score), torch.zeros_like(score)
-        score = score.clamp(self.knots[0], self.knots[-1])
-        left = torch.searchsorted(self.knots[1:-1], score)
-        slope = (-self.energy.diff() / self.knots.diff()).nan_to_num(0.0, 0.0, 0.0)[left]
-        return slope * (score - self.knots[left]) - self.energy[left], slope
+        return joined(self.knots, -self.energy, score)
+
+
+def joined(knots: Tensor, heights: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Straight lines between the heights, held level beyond them, and the nearest one's slope."""
+    x = x.clamp(knots[0], knots[-1])
+    left = torch.searchsorted(knots[1:-1], x)
+    slope = (heights.diff() / knots.diff()).nan_to_num(0.0, 0.0, 0.0)[left]
+    return slope * (x - knots[left]) + heights[left], slope

@@ -18,7 +18,7 @@ from ebm_torch.results.importance import chains_interval
 from ebm_torch.results.trace import Trace
 from ebm_torch.sampling.ladder.genealogy import CHAIN_VARIANCE_FACTOR
 from ebm_torch.sampling.ladder.passes import Pass, PassEstimate, pooled
-from ebm_torch.sampling.ladder.populations import Population, WeightedRows
+from ebm_torch.sampling.ladder.populations import WeightedRows
 from ebm_torch.sampling.moves import log_prior
 from ebm_torch.sampling.weights import effective_size, pinned, resample
 
@@ -28,25 +28,23 @@ _ODD_SCORE = 2.0  # times the last chains' greatest excess; an exponential tail 
 
 _LEAST_SIZE = 10  # effective states in the event; with fewer, the heaviest are yet to be seen
 
-Passes = Sequence[Sequence[Population]]
 
-
-def estimate_of(context: Context, passes: Passes) -> PassEstimate:
+def estimate_of(context: Context, passes: Sequence[Pass]) -> PassEstimate:
     in_event = context.ledger.calls.score >= context.problem.level
-    return pooled([Pass(one).estimate(in_event, sum(map(len, one))) for one in passes])
+    return pooled([one.estimate(in_event, one.size) for one in passes])
 
 
 def conclude(
     context: Context,
-    passes: Passes,
+    passes: Sequence[Pass],
     earlier: WeightedRows | None,
     switches: Sequence[Switch],
     trace: Trace,
 ) -> Finding:
     problem, ledger = context.problem, context.ledger
     probability, spread, _ = estimate = estimate_of(context, passes)
-    populations = max(passes, key=lambda one: sum(map(len, one)))
-    found, cov = Pass(populations), estimate.cov
+    found = max(passes, key=lambda one: one.size)
+    populations, cov = found.populations, estimate.cov
     calls = (exact := found.exact).calls
     in_event = ledger.calls.score[calls] >= problem.level
 
@@ -70,7 +68,7 @@ def conclude(
             warnings.append(diagnostics.large_cov(cov))
         alone = torch.cat(found.own) + exact.log_weight - found.log_evidence
         seen_here = WeightedRows(calls[in_event], alone[in_event])
-        survivors = torch.cat([populations[-1].calls for populations in passes])
+        survivors = torch.cat([one.populations[-1].calls for one in passes])
         failed = ledger.calls.u[survivors[ledger.calls.score[survivors] >= problem.level]]
         if missed := _missed(context, switches, failed, probability):
             warnings += missed

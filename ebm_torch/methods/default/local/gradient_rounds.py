@@ -78,7 +78,7 @@ def move(context: Context, state: LocalState) -> Moves[LocalState]:
         child = seeded(context, parent, ramp, calls)
         state, calls = first_part(state, bias, child.chains, calls)
         blurring = state.blurring(bias is not None and bias.arrived)
-        child = extended(context, child, calls, blurring, seen if state.climb else None)
+        child = extended(context, child, calls, blurring, seen.append if state.climb else None)
     older = (replace(population, held=None) for population in state.populations)
     level = bias.level**2 / 2 if bias else 0.0
     state = replace(state, populations=(*older, child), bias=bias, level=level)

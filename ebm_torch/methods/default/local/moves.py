@@ -1,6 +1,7 @@
 """Grows the local route's populations, by pCN moves or by moves that follow the gradients."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -59,9 +60,9 @@ def extended(
     population: Population,
     calls: int,
     blurring: blur.Blur | None = None,
-    seen: list[Chains] | None = None,
+    watch: Callable[[Chains], None] | None = None,
 ) -> Population:
-    """The population with as many more states as `calls` allows. Its proposals join `seen`."""
+    """The population with as many more states as `calls` allows. `watch` sees each proposal."""
     ledger, tilt, generator = context.ledger, population.tilt, context.generator
     end, cost = len(ledger) + calls, blur.calls_per_move(blurring)
 
@@ -76,8 +77,8 @@ def extended(
         assert isinstance(chains, Sloped)
         evaluate = partial(sloped, context, width=blurring.width if blurring else 0.0)
         chains, info = langevin(generator, chains, evaluate, tilt, step)
-        if seen is not None:
-            seen.append(info.proposed)
+        if watch is not None:
+            watch(info.proposed)
         return chains, info
 
     grow = partial(grown, acceptance=_ACCEPTANCE, longest_step=math.pi / 2)

@@ -70,7 +70,6 @@ def finish(
     if state.owed:
         last_one = extended(context, state.populations[-1], state.owed, state.blurring(True))
         state = replace(state, populations=(*state.populations[:-1], last_one))
-    evaluator, target_cov, passes = context.evaluator, context.target_cov, [state.populations]
     if state.bias is None:
         last = state.populations[-1].tilt if state.populations else state.origin
         warning = diagnostics.posterior_not_reached(last.power)
@@ -78,23 +77,29 @@ def finish(
             warning = diagnostics.reached_too_late(0)
         return Finding(0.0, math.inf, (0.0, 1.0), [warning])
 
-    switches, so_far = [], estimate_of(context, passes)
+    first_pass, switches = Pass(state.populations), []
+    so_far = estimate_of(context, [first_pass])
     if state.arrived and (
         rough := state.mixture.probability if state.mixture else so_far.probability
     ):
-        first_pass = Pass(state.populations)
         rows = torch.cat([population.calls for population in state.populations[first_pass.first :]])
         states = context.ledger.points[rows]
         switches = find_switches(context, states, first_pass.log_weight, rough, state.steered)
     tips, ramp = state.populations[-1].tips, state.populations[-1].tilt
     trace = state.bias.trace(history, stopped_by, context.ledger.calls.score[tips])
-    if state.mixture is not None and isinstance(ramp, Ramp) and evaluator.remaining:
+    if state.mixture is not None and isinstance(ramp, Ramp) and context.evaluator.remaining:
         batches = planes.sample(
             context, state.mixture, ramp, 2 * gradient_rounds.trial_calls(state)
         )
         return conclude_batches(
             context, batches, state.populations[0].calls, switches, rough, trace
         )
+    return conclude(context, _further_passes(context, state), state.hits, switches, trace)
+
+
+def _further_passes(context: Context, state: LocalState) -> list[Pass]:
+    """The first pass and more under the same V, or the last of them with longer chains."""
+    evaluator, target_cov, passes = context.evaluator, context.target_cov, [Pass(state.populations)]
     longer = gradient_rounds.LAST if state.steered else 1
     while state.arrived and (calls := evaluator.remaining) >= state.move_calls:
         least = tuning.LEAST_PASS * len(state.populations)
@@ -103,11 +108,9 @@ def finish(
             if so_far.cov <= min(target_cov, diagnostics.LARGEST_RELIABLE_COV):
                 break
             calls = min(calls, max(int(context.growth(so_far.cov) * so_far.calls), least))
-        if calls < least or (longer > 1 and calls < sum(map(len, passes[-1])) / 2):
-            passes[-1] = (
-                *passes[-1][:-1],
-                extended(context, passes[-1][-1], calls, state.blurring(True)),
-            )
+        if calls < least or (longer > 1 and calls < passes[-1].size / 2):
+            *lower, last = passes[-1].populations
+            passes[-1] = Pass((*lower, extended(context, last, calls, state.blurring(True))))
             continue
         each = calls // (len(state.populations) + longer - 1)
         populations = [drawn(context, state, each)]
@@ -119,8 +122,8 @@ def finish(
                 child = seeded(context, populations[-1], old.tilt, size)
                 child = extended(context, child, size, state.blurring(is_last))
                 populations[-1:] = replace(populations[-1], held=None), child
-        passes.append(tuple(populations))
-    return conclude(context, passes, state.hits, switches, trace)
+        passes.append(Pass(populations))
+    return passes
 
 
 def save(context: Context, state: LocalState) -> dict[str, Any]:
