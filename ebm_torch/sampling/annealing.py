@@ -36,16 +36,18 @@ def anneal(
     goal: LogTilt,
     moves: int,
     jump: Jump | None = None,
+    kept: float = _KEPT_SHARE,
 ) -> Iterator[Stage]:
     """Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) along (1 − t) start + t goal.
 
-    Yields each stage, of which the last has the tilt `goal`. `jump` is a further move in each.
+    Yields each stage, of which the last has the tilt `goal`. `jump` is a further move in each,
+    and `kept` the share of the effective size that each one's weights leave.
     """
     start, t = stage.log_tilt, 0.0
     for stages_left in range(_MOST_STAGES, 0, -1):
         values = stage.chains.score, stage.chains.log_likelihood
         gain = goal(*values) - start(*values)
-        rise = 1 - t if stages_left == 1 else largest_rise(gain, 1 - t, kept=_KEPT_SHARE)
+        rise = 1 - t if stages_left == 1 else largest_rise(gain, 1 - t, kept=kept)
         t = 1.0 if rise == 1 - t else t + rise
         log_tilt = _between(start, goal, t)
         log_mass = stage.log_mass + float((rise * gain).logsumexp(0)) - math.log(len(gain))

@@ -28,6 +28,7 @@ class Sloped(Chains):
     by_score: Tensor
     by_likelihood: Tensor | None = None
     by_residuals: Tensor | None = None
+    residuals: Tensor | None = None
     velocity: Tensor | None = None
     bar: Tensor | None = None
 

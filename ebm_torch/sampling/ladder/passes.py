@@ -132,13 +132,20 @@ def _log_mean(log_values: Tensor) -> float:
 
 
 def pooled(passes: Sequence[PassEstimate]) -> PassEstimate:
-    """The mean of independent passes, each weighted by its calls, with Satterthwaite's freedom."""
+    """The mean of independent passes, each weighted by its calls."""
     calls, reached = sum(one.calls for one in passes), [one for one in passes if one.probability]
     if not reached:
         return PassEstimate(0.0, Spread(math.inf, 0.0, 0.0), calls)
     terms = np.array([one.probability * one.calls / calls for one in reached])
-    variance, freedom, ancestors = np.array([one.spread for one in reached]).T
-    variance = (terms / terms.sum()) ** 2 * variance
-    freedom = variance.sum() ** 2 / max((variance**2 / freedom).sum(), 1e-300)
-    spread = Spread(float(variance.sum()), float(freedom), float(ancestors.sum()))
+    spreads = [one.spread for one in reached]
+    ancestors = sum(spread.ancestors for spread in spreads)
+    spread = Spread(*combined(spreads, terms / terms.sum()), ancestors)
     return PassEstimate(min(float(terms.sum()), 1.0), spread, calls)
+
+
+def combined(spreads: Sequence[Spread], factors: np.ndarray | float = 1.0) -> tuple[float, float]:
+    """The variance of a weighted sum of independent terms, and Satterthwaite's freedom for it."""
+    variance, freedom, _ = np.array(spreads).T
+    variance = factors**2 * variance
+    freedom = variance.sum() ** 2 / max((variance**2 / freedom).sum(), 1e-300)
+    return float(variance.sum()), float(freedom)

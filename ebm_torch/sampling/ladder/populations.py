@@ -77,7 +77,7 @@ class Population:
 
     @classmethod
     def of_draws(
-        cls, tilt: Staircase, calls: Tensor, found: Chains, log_density: Tensor, step: float
+        cls, tilt: Staircase | Ramp, calls: Tensor, found: Chains, log_density: Tensor, step: float
     ) -> "Population":
         chain = torch.arange(len(calls), device=calls.device)
         held = found if isinstance(found, Sloped) else None

@@ -29,7 +29,7 @@ _BLUR = 0.15  # ε; more makes the exact draws' weights uneven, and less the cha
 _LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
 # The chance that a state gets an exact draw: in the posterior, on the way up, and at the threshold.
 # The estimate rests on the two ends, and only the exceedance curve on the way between.
-_CHANCES = (0.25, 0.01, 1.0)
+_CHANCES = (0.25, 0.03, 1.0)
 
 
 class Blur(NamedTuple):
@@ -64,7 +64,8 @@ def blurred(context: Context, blur: float, u: Tensor) -> Sloped:
     log_likelihood = data.log_density(residuals) + log_scale
     possible = calls.log_likelihood.isfinite() & log_likelihood.isfinite()
     log_likelihood, pull = log_likelihood.where(possible, -math.inf), -_times(rows.mT, residuals)
-    return Sloped(calls.u, calls.score, log_likelihood, calls.by_score, pull, rows.flatten(1))
+    values = calls.u, calls.score, log_likelihood
+    return Sloped(*values, calls.by_score, pull, rows.flatten(1), residuals)
 
 
 def some_exact(
@@ -143,10 +144,10 @@ def _nearby(context: Context, u: Tensor, blur: float, noise: Tensor) -> Tensor:
 
 
 def _inverse_root(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """W with WᵀW = (I + rowsᵀ rows)⁻¹, and its log determinant, for each state."""
+    """(I + rowsᵀ rows)^−½ and its log determinant. Of all roots, this one is smooth in the rows."""
     values, axes = torch.linalg.eigh((rows.mT @ rows).nan_to_num(0.0, 0.0, 0.0))
     scale = (1 + values.clamp(min=0)).rsqrt()
-    return (axes * scale[:, None]).mT, scale.log().sum(1)
+    return (axes * scale[:, None]) @ axes.mT, scale.log().sum(1)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

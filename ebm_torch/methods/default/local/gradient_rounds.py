@@ -11,7 +11,8 @@ import torch
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.descent import train
-from ebm_torch.methods.default.local import blur, planes, ramps
+from ebm_torch.methods.default.local import blur, planes, ramps, shortcut
+from ebm_torch.methods.default.local.likeness import Lessons
 from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
     LocalState,
@@ -25,7 +26,6 @@ from ebm_torch.methods.default.local.passes import (
 from ebm_torch.methods.default.local.planes import PlaneMixture, Planes
 from ebm_torch.methods.default.route import Context, Moves
 from ebm_torch.results import diagnostics
-from ebm_torch.sampling.chains import Chains
 from ebm_torch.sampling.ladder.passes import Pass
 from ebm_torch.sampling.ladder.populations import WeightedRows
 from ebm_torch.sampling.ladder.tilts import Ramp
@@ -52,20 +52,32 @@ def checked(context: Context, state: LocalState) -> LocalState:
         return replace(state, steered=False, climb=0)
     if state.origin.power == 1 or not ramps.has_few_residuals(context.problem):
         return state
-    return replace(state, blur=blur.needed(context, u))
+    width = blur.needed(context, u)
+    if not width or context.evaluator.remaining < shortcut.LEAST_CALLS:
+        return replace(state, blur=width)
+    lessons = Lessons.latest(context, width, blur.blurred(context, width, u))
+    return replace(state, blur=width, lessons=lessons)
 
 
 def move(context: Context, state: LocalState) -> Moves[LocalState]:
     """A climb ends in a trial, and if that fails a full pass begins."""
     bias, kl, distance = state.bias, math.nan, ramps.USUAL_DISTANCE
-    seen: list[Chains] = []
+    seen, taught = list[Sloped](), list(filter(None, [state.lessons]))
+
+    def watch(found: Sloped) -> None:
+        if state.climb:
+            seen.append(found)
+        if taught:
+            taught.append(Lessons.latest(context, state.blur, found))
+
     rise = _CLIMB_RISE if state.climb else _RISE
     if not state.populations:
         calls = _steered_calls(context, state, distance / rise, state.origin.power)
         child = drawn(context, state, calls)
         if not child.log_likelihood.isfinite().any():
             raise diagnostics.zero_likelihood(len(child))
-        seen += filter(None, [child.held])
+        assert child.held is not None
+        watch(child.held)
     else:
         parent = state.populations[-1]
         assert parent.held is not None
@@ -78,10 +90,12 @@ def move(context: Context, state: LocalState) -> Moves[LocalState]:
         child = seeded(context, parent, ramp, calls)
         state, calls = first_part(state, bias, child.chains, calls)
         blurring = state.blurring(bias is not None and bias.arrived)
-        child = extended(context, child, calls, blurring, seen.append if state.climb else None)
+        child = extended(context, child, calls, blurring, watch)
     older = (replace(population, held=None) for population in state.populations)
     level = bias.level**2 / 2 if bias else 0.0
     state = replace(state, populations=(*older, child), bias=bias, level=level)
+    if taught:
+        state = replace(state, lessons=Lessons.joined(taught))
     if state.climb:
         state = _climbed(context, state, Sloped.concatenate(seen))
     done = report(context, child, bias, kl)
@@ -130,4 +144,6 @@ def _steered_calls(context: Context, state: LocalState, ahead: float, power: flo
     most = most_calls(context, len(state.populations) + ahead) / LAST
     calls = min(remaining / (ahead + LAST + tuning.RESERVE), most) * (1 if ahead else LAST)
     calls *= 1 if power == 1 else _TEMPERING
+    if state.lessons is not None:
+        calls = shortcut.population_calls(context) / (1 + (power < 1))
     return min(state.climb or max(int(calls), _CLIMB_CALLS[0]), remaining)

@@ -25,7 +25,7 @@ _ACCEPTANCE = 0.75  # above Langevin's 0.57, since a refusal turns the velocity 
 _PATH = 5.0  # the squares of a chain's angles add up to this; it has then forgotten its seed
 _LEAST_MOVES = 3
 _MOST_MOVES = (8, 60)  # before and from the posterior on; more would leave too few chains
-_LEAST_CHAINS = 32  # resampling leaves about a fifth as many families, which must show the error
+LEAST_CHAINS = 32  # resampling leaves about a fifth as many families, which must show the error
 
 
 def seeded(context: Context, parent: Population, tilt: Staircase | Ramp, calls: int) -> Population:
@@ -41,7 +41,7 @@ def seeded(context: Context, parent: Population, tilt: Staircase | Ramp, calls: 
         tips, log_gain = parent.tips, tilt(*values) - parent.tilt(*values)
     moves = min(_PATH / parent.step**2, _MOST_MOVES[tilt.power == 1])
     count = min(int(calls / moves), len(tips))  # more chains than seeds would only repeat them
-    count = min(max(count, _LEAST_CHAINS), math.ceil(calls / _LEAST_MOVES))
+    count = min(max(count, LEAST_CHAINS), math.ceil(calls / _LEAST_MOVES))
     seeds = _stratified(held.score, log_gain, count, generator)
     return replace(parent.seeded(tilt, seeds), tips=tips[seeds], held=held[seeds])
 
@@ -60,7 +60,7 @@ def extended(
     population: Population,
     calls: int,
     blurring: blur.Blur | None = None,
-    watch: Callable[[Chains], None] | None = None,
+    watch: Callable[[Sloped], None] | None = None,
 ) -> Population:
     """The population with as many more states as `calls` allows. `watch` sees each proposal."""
     ledger, tilt, generator = context.ledger, population.tilt, context.generator
@@ -78,6 +78,7 @@ def extended(
         evaluate = partial(sloped, context, width=blurring.width if blurring else 0.0)
         chains, info = langevin(generator, chains, evaluate, tilt, step)
         if watch is not None:
+            assert isinstance(info.proposed, Sloped)
             watch(info.proposed)
         return chains, info
 

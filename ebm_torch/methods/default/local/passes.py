@@ -12,6 +12,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.local import ramps
 from ebm_torch.methods.default.local.blur import Blur, calls_per_move
+from ebm_torch.methods.default.local.likeness import Lessons
 from ebm_torch.methods.default.local.planes import PlaneMixture, Planes
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.proposal import Proposal
@@ -47,6 +48,7 @@ class LocalState:
         tests: The rounds at the threshold so far, each of which the Stein test may make the last.
         owed: The calls that the latest population is still to get, if it is the last.
         mixture: Their mixture, once that has passed its trial.
+        lessons: Its calls with their gradients, if it is a short one before a shortcut.
     """
 
     source: Proposal
@@ -62,6 +64,7 @@ class LocalState:
     tests: int = 0
     owed: int = 0
     mixture: PlaneMixture | None = None
+    lessons: Lessons | None = None
 
     @property
     def arrived(self) -> bool:

@@ -12,7 +12,7 @@ import torch
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.cache import pack, unpack
-from ebm_torch.methods.default.local import gradient_rounds, pcn_rounds, planes
+from ebm_torch.methods.default.local import gradient_rounds, pcn_rounds, planes, shortcut
 from ebm_torch.methods.default.local.conclusion import conclude, conclude_batches, estimate_of
 from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import LocalState, drawn, first_population
@@ -94,7 +94,10 @@ def finish(
         return conclude_batches(
             context, batches, state.populations[0].calls, switches, rough, trace
         )
-    return conclude(context, _further_passes(context, state), state.hits, switches, trace)
+    passes = []
+    if state.arrived and state.lessons is not None:
+        passes = shortcut.passes(context, first_pass, state.lessons, state.blur)
+    return conclude(context, passes or _further_passes(context, state), state.hits, switches, trace)
 
 
 def _further_passes(context: Context, state: LocalState) -> list[Pass]:

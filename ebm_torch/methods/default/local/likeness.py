@@ -1,0 +1,158 @@
+"""A network's likeness of the blurred posterior (blur.py) and of the event in it.
+
+All that it learns is scaled to gradients of length 1, and so is a distance in u: from the
+threshold, and from the sheet for each reading. It need only be right to about the blur's width.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from ebm_torch.emulators.sloped_network import SlopedNetwork
+from ebm_torch.emulators.surrogate import Values
+from ebm_torch.methods.default.route import Context
+from ebm_torch.methods.default.span.subspace import Subspace
+from ebm_torch.model.data.likelihood import GaussianLikelihood
+from ebm_torch.sampling.annealing import Stage, anneal
+from ebm_torch.sampling.hamiltonian import principal_axes
+from ebm_torch.sampling.ladder.genealogy import CHAIN_VARIANCE_FACTOR
+from ebm_torch.sampling.ladder.tilts import Ramp, joined
+from ebm_torch.sampling.langevin import Sloped
+from ebm_torch.sampling.moves import evaluated, standard_normal
+
+_MOST_KEPT = 2**26  # gradients' entries, at two bytes each
+_AXES, _AXES_FROM = 128, 4096  # directions, and the gradients that choose them
+_KNOTS = 20  # of the scale from the score to a distance
+_FARTHEST = 3.0  # in u from the sheet; beyond, a distance along the gradient means little
+_SCORE_WEIGHT, _SCALE_WEIGHT = 2.0, 0.4  # in a fit, beside a reading's 1, by what an error costs
+_STEPS_PER_CALL, _MOST_STEPS = 0.6, 2500  # of a fit; more make it better only at the calls
+_WIDTH, _FREEDOM = 0.26, 8  # in u, of Student's t about the sheet: the blur and a network's error
+_EDGE, _ROUGH_EDGE = 0.2, 0.3  # in u, of the event on the model, and on the network
+_EDGE_RANGE = (-3.0, 1.0, 41)  # in u, of the knots that follow that edge
+_KEPT, _MOVES = 0.9, 2  # of the effective size, and moves, in each stage on the network
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """Calls with their gradients.
+
+    Attributes:
+        calls: (n,) their rows in the ledger.
+        values: (n, k + 2) the score, k distances from the sheet, and the likelihood's log scale.
+        slopes: (n, k + 1, d) the gradients of all but the last.
+    """
+
+    calls: Tensor
+    values: Tensor
+    slopes: Tensor
+
+    @classmethod
+    def latest(cls, context: Context, blur: float, found: Sloped) -> "Lessons":
+        """Of the ledger's latest calls, which gave `found`."""
+        data, dim = context.problem.log_likelihood, found.u.shape[1]
+        assert isinstance(data, GaussianLikelihood)
+        assert found.residuals is not None and found.by_residuals is not None
+        log_scale = found.log_likelihood - data.log_density(found.residuals)
+        values = torch.column_stack([found.score, blur * found.residuals, log_scale])
+        slopes = torch.cat([found.by_score, blur * found.by_residuals], 1).unflatten(1, (-1, dim))
+        calls = len(context.ledger) + torch.arange(-len(found), 0, device=context.device)
+        slopes = slopes.bfloat16()
+        usable = values.isfinite().all(1) & slopes.isfinite().all(2).all(1)
+        return cls(calls[usable], values[usable], slopes[usable])
+
+    @classmethod
+    def joined(cls, parts: "list[Lessons]") -> "Lessons":
+        """The parts as one, evenly thinned if they are too large to keep."""
+        every = sum(part.slopes.numel() for part in parts) // _MOST_KEPT + 1
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(torch.cat(column)[::every].clone() for column in columns))
+
+
+class Likeness:
+    """The network, in the directions and on the scale that the first lessons give it."""
+
+    def __init__(self, context: Context, first: Lessons) -> None:
+        self._context, self._taught = context, list[tuple[Tensor, ...]]()
+        self._knots, self._distances = _scale(first, context.problem.level)
+        some = slice(None, None, first.slopes[..., 0].numel() // _AXES_FROM + 1)
+        rows = self._scaled(first.values[some], first.slopes[some])[1].flatten(0, 1).renorm(2, 0, 1)
+        axes = principal_axes(rows)[1][:, -_AXES:].flip(1).double()
+        self.subspace = Subspace.of(context.problem, axes)
+        strength = self.subspace.project(rows.double()).norm(dim=0)
+        centre = self.subspace.project(context.ledger.calls.u[first.calls].mean(0))
+        self._log_scale = float(first.values[:, -1].median())
+        self._network = SlopedNetwork(centre, strength, first.values.shape[1], context.generator)
+        self.add(first)
+
+    def add(self, lessons: Lessons) -> None:
+        """Keeps these for the next fit."""
+        values, slopes = self._scaled(lessons.values, lessons.slopes)
+        z = self.subspace.project(self._context.ledger.calls.u[lessons.calls])
+        near = (1 + values[:, :-1].square().sum(1, keepdim=True) - values[:, :1].square()).rsqrt()
+        weight = near.repeat(1, values.shape[1])
+        weight[:, 0] = _SCORE_WEIGHT * (1 + values[:, 0].square()).rsqrt()
+        weight[:, -1] *= _SCALE_WEIGHT
+        values[:, -1] -= self._log_scale
+        self._taught.append((z, values, slopes @ self.subspace.axes.float(), weight))
+
+    def fit(self) -> None:
+        z, values, slopes, weight = map(torch.cat, zip(*self._taught, strict=True))
+        steps = min(math.ceil(_STEPS_PER_CALL * len(z)), _MOST_STEPS)
+        self._network.fit(z, values, slopes, weight, steps, self._context.generator)
+
+    def __call__(self, z: Tensor) -> Values:
+        """The distance beyond the threshold, and the log of the blurred likelihood, but a term."""
+        found = self._network(z)
+        misfit = (found[:, 1:-1] / _WIDTH).square().sum(1) / _FREEDOM
+        exponent = (_FREEDOM + found.shape[1] - 2) / 2
+        return Values(found[:, 0], found[:, -1] - exponent * misfit.log1p())
+
+    def ends(self, count: int) -> tuple[Stage, Stage, float]:
+        """Chains in the posterior and in the event, and the variance of their log masses' gap."""
+        generator, device = self._context.generator, self._context.device
+        z = standard_normal(generator, (count, self.subspace.axes.shape[1]), device)
+        prior = Stage(evaluated(self, z), lambda distance, _: torch.zeros_like(distance))
+        *_, posterior = anneal(generator, prior, self, _posterior, _MOVES, kept=_KEPT)
+        variance, event = 0.0, posterior
+        for event in anneal(generator, posterior, self, _near_event, _MOVES, kept=_KEPT):
+            variance += CHAIN_VARIANCE_FACTOR * (1 / _KEPT - 1) / len(event.chains)
+        return posterior, event, variance
+
+    def ramps(self) -> tuple[Ramp, Ramp]:
+        """The tilts on the model that those two ends stand for."""
+        distances = torch.linspace(*_EDGE_RANGE, device=self._knots.device).double()
+        knots = joined(self._distances, self._knots, distances)[0].unique()
+        distances = joined(self._knots, self._distances, knots)[0]
+        none = knots.new_zeros(1, 0, len(self.subspace.axes))
+        return Ramp(1.0, none), Ramp(1.0, none, knots, -log_ndtr(distances / _EDGE))
+
+    def _scaled(self, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        distance, slope = joined(self._knots, self._distances, values[:, 0].contiguous())
+        slopes = slopes.float()
+        slopes[:, 0] *= slope[:, None]
+        across = values[:, 1:-1].renorm(2, 0, _FARTHEST)
+        return torch.column_stack([distance, across, values[:, -1]]), slopes
+
+
+def _scale(lessons: Lessons, threshold: float) -> tuple[Tensor, Tensor]:
+    """Scores, and how far each lies beyond the threshold along a typical gradient."""
+    score, order = lessons.values[:, 0].sort()
+    length = lessons.slopes[:, 0].double().norm(dim=1)[order]
+    steepness = torch.stack([part.median() for part in length.tensor_split(_KNOTS)])
+    knots = torch.stack([*(part[0] for part in score.tensor_split(_KNOTS)), score[-1]])
+    # The outer lines go on, for calls beyond all of these.
+    knots[[0, -1]] += _FARTHEST * steepness[[0, -1]] * knots.new_tensor([-1, 1])
+    rises = (knots.diff() / steepness).nan_to_num(0.0).clamp(max=2 * _FARTHEST)
+    distances = torch.cat([rises.new_zeros(1), rises.cumsum(0)])
+    return knots, distances - joined(knots, distances, knots.new_tensor([threshold]))[0]
+
+
+def _posterior(distance: Tensor, log_likelihood: Tensor) -> Tensor:
+    return log_likelihood
+
+
+def _near_event(distance: Tensor, log_likelihood: Tensor) -> Tensor:
+    return log_likelihood + log_ndtr(distance / _ROUGH_EDGE)

@@ -1,0 +1,137 @@
+"""A shortcut from the posterior to the event, where chains are slow because the data bend.
+
+A short pass teaches a network (likeness.py). The way from one end to the other is then free, and
+the calls go to the two ends: each bridges from the network to the model. So the network's faults
+cost precision and cause no bias.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ebm_torch.methods.default.local.blur import Blur, blurred
+from ebm_torch.methods.default.local.conclusion import estimate_of
+from ebm_torch.methods.default.local.likeness import Lessons, Likeness
+from ebm_torch.methods.default.local.moves import LEAST_CHAINS, extended
+from ebm_torch.methods.default.route import Context
+from ebm_torch.results import diagnostics
+from ebm_torch.sampling.annealing import Stage
+from ebm_torch.sampling.chains import Chains
+from ebm_torch.sampling.ladder.bridge import Bridge, BridgedPass
+from ebm_torch.sampling.ladder.passes import Pass
+from ebm_torch.sampling.ladder.populations import Population
+from ebm_torch.sampling.ladder.tilts import Ramp
+from ebm_torch.sampling.weights import effective_size, resample
+
+_POPULATION_SHARE = 0.02  # of the calls, for each of the short pass's dozen populations
+LEAST_CALLS = 3000  # with fewer, the network learns too little
+_CALLS = (2000, 30_000)  # limits on one shortcut: enough for its chains, and few enough to hold
+_CALL_VARIANCE = 200  # of the estimate's logarithm from one call, to plan for a target_cov
+_TRIALS, _TRIAL_SHARE = 2, 0.08  # rounds of draws that teach the network, each with so many calls
+_LEAST_OVERLAP = 0.02  # (mean √w)² / mean w of the draws; with less, a pass of chains does as well
+# Of a shortcut's calls, for the draws and for the chains: in the posterior, and in the event.
+_SHARES = ((0.15, 0.17), (0.23, 0.45))
+_CALLS_PER_CHAIN = 80  # so that each leaves its seed well behind
+_LEAST_FREE_CHAINS = 2000  # on the network, where they then add an error of 5 %
+_MOST_VALUES = 2**23  # gradients' entries in one batch
+
+
+def population_calls(context: Context) -> float:
+    """For each population of the short pass."""
+    return _POPULATION_SHARE * _planned(context, _wanted(context))
+
+
+def passes(context: Context, first: Pass, lessons: Lessons, blur: float) -> list[Pass]:
+    """Spends the calls on shortcuts, and gives none if a trial shows that the network is too poor.
+
+    The trial's calls have no part in any estimate.
+    """
+    if min(context.evaluator.remaining, 10 * len(lessons.calls)) < _CALLS[0]:
+        return []
+    likeness, found = Likeness(context, lessons), list[Pass]()
+    calls = _planned(context, _wanted(context))
+    for _ in range(_TRIALS):
+        overlap = _trial(context, likeness, blur, int(_TRIAL_SHARE * calls))
+    if overlap < _LEAST_OVERLAP:
+        return []
+    likeness.fit()
+    while calls := _planned(context, calls):
+        if (one := _shortcut(context, likeness, first, blur, calls)) is None:
+            break
+        found.append(one)
+        if context.target_cov is not None:
+            cov = estimate_of(context, found).cov
+            if cov <= min(context.target_cov, diagnostics.LARGEST_RELIABLE_COV):
+                break
+            calls = int(context.growth(cov) * calls * len(found))
+    return found
+
+
+def _wanted(context: Context) -> float:
+    return math.inf if context.target_cov is None else _CALL_VARIANCE / context.target_cov**2
+
+
+def _planned(context: Context, wanted: float) -> int:
+    """The calls for a shortcut: all that are left, unless enough remain for another."""
+    calls, remaining = min(max(wanted, _CALLS[0]), _CALLS[1]), context.evaluator.remaining
+    return int(calls) if calls + _CALLS[0] <= remaining else remaining * (remaining > _CALLS[0] / 2)
+
+
+def _trial(context: Context, likeness: Likeness, blur: float, calls: int) -> float:
+    """Fits the network, and calls its draws to teach it. Returns the overlap at the worse end."""
+    likeness.fit()
+    overlaps, ends = [], likeness.ends(calls)[:2]
+    for stage, ramp, (share, _) in zip(ends, likeness.ramps(), _SHARES, strict=True):
+        count = int(calls * share / (_SHARES[0][0] + _SHARES[1][0]))
+        draws = _draws(context, likeness, stage, ramp, blur, count, teach=True)
+        overlaps.append(float(effective_size(draws.log_weight(ramp) / 2)) / count)
+    return min(overlaps)
+
+
+def _shortcut(
+    context: Context, likeness: Likeness, first: Pass, blur: float, calls: int
+) -> Pass | None:
+    """None if no draw at one of the ends can fit the data."""
+    left = context.evaluator.remaining - calls
+    *stages, variance = likeness.ends(max(int(_SHARES[1][0] * calls), _LEAST_FREE_CHAINS))
+    ends = []
+    for stage, ramp, (drawn, moved) in zip(stages, likeness.ramps(), _SHARES, strict=True):
+        draws = _draws(context, likeness, stage, ramp, blur, int(drawn * calls))
+        if not (log_weight := draws.log_weight(ramp)).isfinite().any():
+            return None
+        is_event, size = ramp.knots is not None, int(moved * calls)
+        seeds = resample(log_weight, max(size // _CALLS_PER_CHAIN, LEAST_CHAINS), context.generator)
+        chains = replace(draws, step=first.populations[-1].step).seeded(ramp, seeds)
+        chains = replace(chains, held=blurred(context, blur, context.ledger.calls.u[chains.tips]))
+        size = context.evaluator.remaining - left if is_event else size - len(seeds)
+        chains = extended(context, chains, size, Blur(blur, is_event))
+        values = likeness(likeness.subspace.project(context.ledger.calls.u[chains.calls]))
+        ends.append(Bridge(draws, chains, stage.log_tilt(*values) - stage.log_mass))
+    # The first pass fills in the exceedance curve between the ends.
+    rises = [mass - first.log_masses[first.first] for mass in first.log_masses[first.first + 1 :]]
+    populations = (ends[0].chains, *first.populations[first.first + 1 :], ends[1].chains)
+    return BridgedPass(populations, (ends[0], ends[1]), rises, variance)
+
+
+def _draws(
+    context: Context,
+    likeness: Likeness,
+    stage: Stage,
+    ramp: Ramp,
+    blur: float,
+    count: int,
+    teach: bool = False,
+) -> Population:
+    """Calls the model at so many of the network's chains, with the rest of u from the prior."""
+    rows = torch.randperm(len(stage.chains), generator=context.generator, device=context.device)
+    free, start, called = stage.chains[rows[:count]], len(context.ledger), []
+    entries = context.problem.dim * (1 + (context.problem.residual_size or 0))
+    for z in free.u.split(max(_MOST_VALUES // entries, LEAST_CHAINS)):
+        found = blurred(context, blur, likeness.subspace.lift(z, context.generator))
+        called.append(Chains(z, found.score, found.log_likelihood))
+        if teach:
+            likeness.add(Lessons.latest(context, blur, found))
+    calls = start + torch.arange(count, device=context.device)
+    log_density = stage.log_tilt(free.score, free.log_likelihood) - stage.log_mass
+    return Population.of_draws(ramp, calls, Chains.concatenate(called), log_density, stage.step)
