@@ -13,7 +13,7 @@ from ebm_torch.sampling.tempering import largest_rise
 from ebm_torch.sampling.weights import resample
 
 _KEPT_SHARE = 0.37  # of the effective sample size; stages are free, so more than the least
-_MOST_STAGES = 40  # an emulator that needs more is wrong, and the calls will show it
+_LONGEST = 52  # the sum of the stages' weights' COVs; an emulator that needs more is wrong
 
 Jump = Callable[[torch.Generator, Chains, Evaluate, LogTilt], Chains]
 
@@ -44,7 +44,7 @@ def anneal(
     and `kept` the share of the effective size that each one's weights leave.
     """
     start, t = stage.log_tilt, 0.0
-    for stages_left in range(_MOST_STAGES, 0, -1):
+    for stages_left in range(math.ceil(_LONGEST / math.sqrt(1 / kept - 1)), 0, -1):
         values = stage.chains.score, stage.chains.log_likelihood
         gain = goal(*values) - start(*values)
         rise = 1 - t if stages_left == 1 else largest_rise(gain, 1 - t, kept=kept)

@@ -25,7 +25,7 @@ from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 
 _CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
-_BLUR = 0.15  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
+WIDTH = 0.15  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
 _LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
 # The chance that a state gets an exact draw: in the posterior, on the way up, and at the threshold.
 # The estimate rests on the two ends, and only the exceedance curve on the way between.
@@ -47,11 +47,11 @@ def calls_per_move(blurring: Blur | None) -> int:
 def needed(context: Context, u: Tensor) -> float:
     """ε, or 0 if a step of that length bends the predictions by less than their noise."""
     _, residuals, jacobian = _linearised(context, u)
-    moved = _nearby(context, u, _BLUR, standard_normal(context.generator, u.shape, u.device))
+    moved = _nearby(context, u, WIDTH, standard_normal(context.generator, u.shape, u.device))
     there = context.ledger(moved).residuals
     assert there is not None
     bend = (there - residuals - _times(jacobian, moved - u)).norm(dim=1)
-    return _BLUR if bend.median() > 1 else 0.0
+    return WIDTH if bend.median() > 1 else 0.0
 
 
 def blurred(context: Context, blur: float, u: Tensor) -> Sloped:

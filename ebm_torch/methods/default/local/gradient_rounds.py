@@ -52,11 +52,10 @@ def checked(context: Context, state: LocalState) -> LocalState:
         return replace(state, steered=False, climb=0)
     if state.origin.power == 1 or not ramps.has_few_residuals(context.problem):
         return state
-    width = blur.needed(context, u)
-    if not width or context.evaluator.remaining < shortcut.LEAST_CALLS:
-        return replace(state, blur=width)
-    lessons = Lessons.latest(context, width, blur.blurred(context, width, u))
-    return replace(state, blur=width, lessons=lessons)
+    if context.evaluator.remaining < shortcut.LEAST_CALLS:
+        return replace(state, blur=blur.needed(context, u))
+    lessons = Lessons.latest(context, blur.WIDTH, blur.blurred(context, blur.WIDTH, u))
+    return replace(state, blur=blur.WIDTH, lessons=lessons)
 
 
 def move(context: Context, state: LocalState) -> Moves[LocalState]:

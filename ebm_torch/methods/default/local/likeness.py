@@ -18,7 +18,6 @@ from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.sampling.annealing import Stage, anneal
 from ebm_torch.sampling.hamiltonian import principal_axes
-from ebm_torch.sampling.ladder.genealogy import CHAIN_VARIANCE_FACTOR
 from ebm_torch.sampling.ladder.tilts import Ramp, joined
 from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import evaluated, standard_normal
@@ -29,10 +28,14 @@ _KNOTS = 20  # of the scale from the score to a distance
 _FARTHEST = 3.0  # in u from the sheet; beyond, a distance along the gradient means little
 _SCORE_WEIGHT, _SCALE_WEIGHT = 2.0, 0.4  # in a fit, beside a reading's 1, by what an error costs
 _STEPS_PER_CALL, _MOST_STEPS = 0.6, 2500  # of a fit; more make it better only at the calls
-_WIDTH, _FREEDOM = 0.26, 8  # in u, of Student's t about the sheet: the blur and a network's error
-_EDGE, _ROUGH_EDGE = 0.2, 0.3  # in u, of the event on the model, and on the network
+# In u. The likeness is widened by the network's error, up to this; the chains see to the rest.
+_LARGEST_ERROR = 0.22
+_MEDIAN_MISS = 0.6745  # of a normal error, in standard deviations
+_FREEDOM = 8  # of Student's t for each reading, since that error varies from place to place
+_EDGE = 1.3  # blurs: the width of the event's edge, which is to cover where exact draws land
 _EDGE_RANGE = (-3.0, 1.0, 41)  # in u, of the knots that follow that edge
 _KEPT, _MOVES = 0.9, 2  # of the effective size, and moves, in each stage on the network
+_STAGE_VARIANCE = 2 * (1 / _KEPT - 1)  # of its log mass, times the chains; 2 for their kinship
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,8 @@ class Lessons:
 class Likeness:
     """The network, in the directions and on the scale that the first lessons give it."""
 
-    def __init__(self, context: Context, first: Lessons) -> None:
-        self._context, self._taught = context, list[tuple[Tensor, ...]]()
+    def __init__(self, context: Context, first: Lessons, blur: float) -> None:
+        self._context, self.blur, self._taught = context, blur, list[tuple[Tensor, ...]]()
         self._knots, self._distances = _scale(first, context.problem.level)
         some = slice(None, None, first.slopes[..., 0].numel() // _AXES_FROM + 1)
         rows = self._scaled(first.values[some], first.slopes[some])[1].flatten(0, 1).renorm(2, 0, 1)
@@ -83,8 +86,9 @@ class Likeness:
         self.subspace = Subspace.of(context.problem, axes)
         strength = self.subspace.project(rows.double()).norm(dim=0)
         centre = self.subspace.project(context.ledger.calls.u[first.calls].mean(0))
-        self._log_scale = float(first.values[:, -1].median())
+        self._log_scale, self._fitted = float(first.values[:, -1].median()), 0
         self._network = SlopedNetwork(centre, strength, first.values.shape[1], context.generator)
+        self._widths = self._widened(torch.full_like(first.values[0, :-1], _LARGEST_ERROR))
         self.add(first)
 
     def add(self, lessons: Lessons) -> None:
@@ -99,16 +103,20 @@ class Likeness:
         self._taught.append((z, values, slopes @ self.subspace.axes.float(), weight))
 
     def fit(self) -> None:
+        """Lessons that are new since the last fit first show how far the likeness must be widened."""
         z, values, slopes, weight = map(torch.cat, zip(*self._taught, strict=True))
-        steps = min(math.ceil(_STEPS_PER_CALL * len(z)), _MOST_STEPS)
+        if 0 < self._fitted < len(z):
+            misses = (self._network(z) - values)[self._fitted :, :-1]
+            self._widths = self._widened(misses.abs().median(0).values / _MEDIAN_MISS)
+        steps, self._fitted = min(math.ceil(_STEPS_PER_CALL * len(z)), _MOST_STEPS), len(z)
         self._network.fit(z, values, slopes, weight, steps, self._context.generator)
 
     def __call__(self, z: Tensor) -> Values:
-        """The distance beyond the threshold, and the log of the blurred likelihood, but a term."""
+        """The widths beyond the threshold, and the blurred log-likelihood up to a constant."""
         found = self._network(z)
-        misfit = (found[:, 1:-1] / _WIDTH).square().sum(1) / _FREEDOM
-        exponent = (_FREEDOM + found.shape[1] - 2) / 2
-        return Values(found[:, 0], found[:, -1] - exponent * misfit.log1p())
+        distances = found[:, :-1] / self._widths
+        misfit = (_FREEDOM + 1) / 2 * (distances[:, 1:].square() / _FREEDOM).log1p().sum(1)
+        return Values(distances[:, 0], found[:, -1] - misfit)
 
     def ends(self, count: int) -> tuple[Stage, Stage, float]:
         """Chains in the posterior and in the event, and the variance of their log masses' gap."""
@@ -118,7 +126,7 @@ class Likeness:
         *_, posterior = anneal(generator, prior, self, _posterior, _MOVES, kept=_KEPT)
         variance, event = 0.0, posterior
         for event in anneal(generator, posterior, self, _near_event, _MOVES, kept=_KEPT):
-            variance += CHAIN_VARIANCE_FACTOR * (1 / _KEPT - 1) / len(event.chains)
+            variance += _STAGE_VARIANCE / len(event.chains)
         return posterior, event, variance
 
     def ramps(self) -> tuple[Ramp, Ramp]:
@@ -127,7 +135,12 @@ class Likeness:
         knots = joined(self._distances, self._knots, distances)[0].unique()
         distances = joined(self._knots, self._distances, knots)[0]
         none = knots.new_zeros(1, 0, len(self.subspace.axes))
-        return Ramp(1.0, none), Ramp(1.0, none, knots, -log_ndtr(distances / _EDGE))
+        return Ramp(1.0, none), Ramp(1.0, none, knots, -log_ndtr(distances / (_EDGE * self.blur)))
+
+    def _widened(self, errors: Tensor) -> Tensor:
+        widths = torch.full_like(errors, self.blur)
+        widths[0] *= _EDGE
+        return widths.hypot(errors.clamp(max=_LARGEST_ERROR))
 
     def _scaled(self, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         distance, slope = joined(self._knots, self._distances, values[:, 0].contiguous())
@@ -155,4 +168,4 @@ def _posterior(distance: Tensor, log_likelihood: Tensor) -> Tensor:
 
 
 def _near_event(distance: Tensor, log_likelihood: Tensor) -> Tensor:
-    return log_likelihood + log_ndtr(distance / _ROUGH_EDGE)
+    return log_likelihood + log_ndtr(distance)

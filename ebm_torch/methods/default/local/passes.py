@@ -100,7 +100,7 @@ def first_part(
     """The calls that a new population gets now. At the threshold, the rest wait for its test."""
     if bias is None or not bias.arrived or state.climb:
         return replace(state, owed=0), calls
-    now = min(_MOVES_BEFORE_TEST * chains, calls)
+    now = calls if state.lessons else min(_MOVES_BEFORE_TEST * chains, calls)
     return replace(state, tests=state.tests + 1, owed=calls - now), now
 
 

@@ -25,15 +25,15 @@ from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.weights import effective_size, resample
 
 _POPULATION_SHARE = 0.02  # of the calls, for each of the short pass's dozen populations
-LEAST_CALLS = 3000  # with fewer, the network learns too little
+LEAST_CALLS = 4000  # with fewer, the network learns too little to beat a full pass
 _CALLS = (2000, 30_000)  # limits on one shortcut: enough for its chains, and few enough to hold
 _CALL_VARIANCE = 200  # of the estimate's logarithm from one call, to plan for a target_cov
 _TRIALS, _TRIAL_SHARE = 2, 0.08  # rounds of draws that teach the network, each with so many calls
 _LEAST_OVERLAP = 0.02  # (mean √w)² / mean w of the draws; with less, a pass of chains does as well
 # Of a shortcut's calls, for the draws and for the chains: in the posterior, and in the event.
-_SHARES = ((0.15, 0.17), (0.23, 0.45))
+_SHARES = ((0.17, 0.18), (0.23, 0.42))
 _CALLS_PER_CHAIN = 80  # so that each leaves its seed well behind
-_LEAST_FREE_CHAINS = 2000  # on the network, where they then add an error of 5 %
+_LEAST_FREE_CHAINS = 4000  # on the network, where they then add an error of 3 %
 _MOST_VALUES = 2**23  # gradients' entries in one batch
 
 
@@ -49,15 +49,15 @@ def passes(context: Context, first: Pass, lessons: Lessons, blur: float) -> list
     """
     if min(context.evaluator.remaining, 10 * len(lessons.calls)) < _CALLS[0]:
         return []
-    likeness, found = Likeness(context, lessons), list[Pass]()
+    likeness, found = Likeness(context, lessons, blur), list[Pass]()
     calls = _planned(context, _wanted(context))
     for _ in range(_TRIALS):
-        overlap = _trial(context, likeness, blur, int(_TRIAL_SHARE * calls))
+        overlap = _trial(context, likeness, int(_TRIAL_SHARE * calls))
     if overlap < _LEAST_OVERLAP:
         return []
     likeness.fit()
     while calls := _planned(context, calls):
-        if (one := _shortcut(context, likeness, first, blur, calls)) is None:
+        if (one := _shortcut(context, likeness, first, calls)) is None:
             break
         found.append(one)
         if context.target_cov is not None:
@@ -78,26 +78,24 @@ def _planned(context: Context, wanted: float) -> int:
     return int(calls) if calls + _CALLS[0] <= remaining else remaining * (remaining > _CALLS[0] / 2)
 
 
-def _trial(context: Context, likeness: Likeness, blur: float, calls: int) -> float:
+def _trial(context: Context, likeness: Likeness, calls: int) -> float:
     """Fits the network, and calls its draws to teach it. Returns the overlap at the worse end."""
     likeness.fit()
     overlaps, ends = [], likeness.ends(calls)[:2]
     for stage, ramp, (share, _) in zip(ends, likeness.ramps(), _SHARES, strict=True):
         count = int(calls * share / (_SHARES[0][0] + _SHARES[1][0]))
-        draws = _draws(context, likeness, stage, ramp, blur, count, teach=True)
+        draws = _draws(context, likeness, stage, ramp, count, teach=True)
         overlaps.append(float(effective_size(draws.log_weight(ramp) / 2)) / count)
     return min(overlaps)
 
 
-def _shortcut(
-    context: Context, likeness: Likeness, first: Pass, blur: float, calls: int
-) -> Pass | None:
+def _shortcut(context: Context, likeness: Likeness, first: Pass, calls: int) -> Pass | None:
     """None if no draw at one of the ends can fit the data."""
-    left = context.evaluator.remaining - calls
+    left, blur = context.evaluator.remaining - calls, likeness.blur
     *stages, variance = likeness.ends(max(int(_SHARES[1][0] * calls), _LEAST_FREE_CHAINS))
     ends = []
     for stage, ramp, (drawn, moved) in zip(stages, likeness.ramps(), _SHARES, strict=True):
-        draws = _draws(context, likeness, stage, ramp, blur, int(drawn * calls))
+        draws = _draws(context, likeness, stage, ramp, int(drawn * calls))
         if not (log_weight := draws.log_weight(ramp)).isfinite().any():
             return None
         is_event, size = ramp.knots is not None, int(moved * calls)
@@ -119,7 +117,6 @@ def _draws(
     likeness: Likeness,
     stage: Stage,
     ramp: Ramp,
-    blur: float,
     count: int,
     teach: bool = False,
 ) -> Population:
@@ -128,10 +125,10 @@ def _draws(
     free, start, called = stage.chains[rows[:count]], len(context.ledger), []
     entries = context.problem.dim * (1 + (context.problem.residual_size or 0))
     for z in free.u.split(max(_MOST_VALUES // entries, LEAST_CHAINS)):
-        found = blurred(context, blur, likeness.subspace.lift(z, context.generator))
+        found = blurred(context, likeness.blur, likeness.subspace.lift(z, context.generator))
         called.append(Chains(z, found.score, found.log_likelihood))
         if teach:
-            likeness.add(Lessons.latest(context, blur, found))
+            likeness.add(Lessons.latest(context, likeness.blur, found))
     calls = start + torch.arange(count, device=context.device)
     log_density = stage.log_tilt(free.score, free.log_likelihood) - stage.log_mass
     return Population.of_draws(ramp, calls, Chains.concatenate(called), log_density, stage.step)
