@@ -57,21 +57,29 @@ class Bridge:
 
 @dataclass(frozen=True)
 class BridgedPass(Pass):
-    """A pass whose first and last populations each have their mass from a bridge.
+    """A pass whose estimate rests on its first and last populations, each with a bridge.
 
     Attributes:
-        between: The log masses of the others over the first one's. The estimate does not use them.
         variance: Of the log ratio of the two likenesses' masses.
     """
 
     ends: tuple[Bridge, Bridge]
-    between: list[float]
+    masses: list[float]
     variance: float
+
+    @classmethod
+    def of(cls, rough: Pass, first: Bridge, last: Bridge, variance: float) -> "BridgedPass":
+        """The `rough` pass fills in the curve between the ends, and is stretched to meet both."""
+        start, *between = rough.log_masses[rough.first :]
+        rise = float((rough.log_weight + last.chains.tilt.of_score(rough.scores)).logsumexp(0))
+        stretch = (last.log_mass - first.log_mass - rise) / len(between)
+        between = [first.log_mass + z - start + stretch * (at + 1) for at, z in enumerate(between)]
+        populations = first.chains, *rough.populations[rough.first + 1 :], last.chains
+        return cls(populations, (first, last), [first.log_mass, *between, last.log_mass], variance)
 
     @cached_property
     def log_masses(self) -> list[float]:
-        first, last = (end.log_mass for end in self.ends)
-        return [first, *(first + rise for rise in self.between), last]
+        return self.masses
 
     def spread(self, hits: Tensor) -> Spread:
         first, last = self.ends

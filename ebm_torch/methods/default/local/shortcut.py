@@ -106,10 +106,7 @@ def _shortcut(context: Context, likeness: Likeness, first: Pass, calls: int) -> 
         chains = extended(context, chains, size, Blur(blur, is_event))
         values = likeness(likeness.subspace.project(context.ledger.calls.u[chains.calls]))
         ends.append(Bridge(draws, chains, stage.log_tilt(*values) - stage.log_mass))
-    # The first pass fills in the exceedance curve between the ends.
-    rises = [mass - first.log_masses[first.first] for mass in first.log_masses[first.first + 1 :]]
-    populations = (ends[0].chains, *first.populations[first.first + 1 :], ends[1].chains)
-    return BridgedPass(populations, (ends[0], ends[1]), rises, variance)
+    return BridgedPass.of(first, ends[0], ends[1], variance)
 
 
 def _draws(
