@@ -25,7 +25,7 @@ from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 
 _CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
-WIDTH = 0.15  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
+WIDTH = 0.17  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
 _LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
 # The chance that a state gets an exact draw: in the posterior, on the way up, and at the threshold.
 # The estimate rests on the two ends, and only the exceedance curve on the way between.

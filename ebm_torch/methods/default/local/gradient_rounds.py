@@ -40,7 +40,7 @@ _PLANES_CALLS = 20  # times target_cov⁻², the calls that the climb takes its 
 _TRIAL = 1.5  # times a population of the climb, in a batch of the trial; one in 100 may count
 _LEAST_LEFT = 5  # such batches: for the trial, and for an estimate that is worth it
 _LONGEST_CLIMB = 25  # populations, enough for a probability of 1e-60
-_TEMPERING = 0.25  # of a population's calls; the error of those steps cancels from the estimate
+TEMPERING = 0.25  # of a population's calls; the error of those steps cancels from the estimate
 LAST = 3  # populations' calls go to the last, as only about one in five of its states counts
 
 
@@ -142,7 +142,7 @@ def _steered_calls(context: Context, state: LocalState, ahead: float, power: flo
     remaining = context.evaluator.remaining
     most = most_calls(context, len(state.populations) + ahead) / LAST
     calls = min(remaining / (ahead + LAST + tuning.RESERVE), most) * (1 if ahead else LAST)
-    calls *= 1 if power == 1 else _TEMPERING
+    calls *= 1 if power == 1 else TEMPERING
     if state.lessons is not None:
         calls = shortcut.population_calls(context) / (1 + (power < 1))
     return min(state.climb or max(int(calls), _CLIMB_CALLS[0]), remaining)

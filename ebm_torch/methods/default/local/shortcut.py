@@ -24,11 +24,11 @@ from ebm_torch.sampling.ladder.populations import Population
 from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.weights import effective_size, resample
 
-_POPULATION_SHARE = 0.02  # of the calls, for each of the short pass's dozen populations
+_POPULATION_SHARE = 0.012  # of the calls, for each of the short pass's dozen populations
 LEAST_CALLS = 4000  # with fewer, the network learns too little to beat a full pass
 _CALLS = (2000, 30_000)  # limits on one shortcut: enough for its chains, and few enough to hold
 _CALL_VARIANCE = 200  # of the estimate's logarithm from one call, to plan for a target_cov
-_TRIALS, _TRIAL_SHARE = 2, 0.08  # rounds of draws that teach the network, each with so many calls
+_TRIALS, _TRIAL_SHARE = 3, 0.07  # rounds of draws that teach the network, each with so many calls
 _LEAST_OVERLAP = 0.02  # (mean √w)² / mean w of the draws; with less, a pass of chains does as well
 # Of a shortcut's calls, for the draws and for the chains: in the posterior, and in the event.
 _SHARES = ((0.17, 0.18), (0.23, 0.42))
