@@ -22,6 +22,7 @@ class Sloped(Chains):
     """Chains with the gradients (c, d) of their values, and of k whitened residuals (c, k · d).
 
     Attributes:
+        residuals, spread: Under a blurred likelihood, its own, and the score's within the blur.
         bar: Uniform on (−1, 1). A move is accepted if its ratio of densities is above |bar|.
     """
 
@@ -29,6 +30,7 @@ class Sloped(Chains):
     by_likelihood: Tensor | None = None
     by_residuals: Tensor | None = None
     residuals: Tensor | None = None
+    spread: Tensor | None = None
     velocity: Tensor | None = None
     bar: Tensor | None = None
 

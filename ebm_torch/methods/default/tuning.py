@@ -38,6 +38,7 @@ LARGEST_CHANGE = 1e150  # of the score; its square is still finite
 # The local route
 LEVEL_STEP = 1.2  # in nats of −log P; on a union of planes, 1 to 1.6 do about as well
 RESERVE = 0.3  # of a population's calls, in case one more level is needed than was foreseen
+LEAST_SHORTCUT_CALLS = 4000  # with fewer, its network learns too little to beat a full pass
 LEAST_PASS = 200  # calls for each level of a further pass; smaller ones are biased
 CALLS_PER_NAT = 5.0  # times nats² / cov² is a pass's cost; a union of planes takes about 4
 

@@ -14,6 +14,7 @@ from ebm_torch.methods.base import Round
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.cache import pack, unpack
+from ebm_torch.methods.default.choice import may_take_shortcut
 from ebm_torch.methods.default.emulated import design
 from ebm_torch.methods.default.emulated.ascent import Ascent, climb
 from ebm_torch.methods.default.emulated.conclusion import conclude
@@ -26,6 +27,8 @@ from ebm_torch.results import diagnostics
 _USELESS_ERROR = 2.3
 _USELESS_POWER = 0.15  # of the likelihood; the correcting calls could not make up the rest
 _ROUGH = 0.3  # of the event; an emulator that is unsure of more ends no better than the planes
+# A variance of the log-likelihood's error, after so many rounds, at which the shortcut does better.
+_ROUGH_LIKELIHOOD, _ROUNDS_TO_SETTLE = 2.0, 3
 _USELESS_ROUNDS = 2  # in a row for each emulator; in one, the calls may only mend a false mode
 _TRIED_SHARE = 0.4  # of the training calls, before an emulator is given up
 _EMULATOR_SHARE = 0.65  # of the calls at most; the rest is enough to correct it to a few per cent
@@ -125,7 +128,9 @@ def successor(context: Context, state: EmulatedState) -> Handover | None:
     tried = _spent(context, state) >= _TRIED_SHARE * _EMULATOR_SHARE
     allowed = context.options.emulator == "auto" and context.options.local_move != "none"
     enough = context.evaluator.remaining >= tuning.EMULATED_BELOW
-    return Handover("local") if useless and tried and allowed and enough else None
+    rough = state.surrogate and state.surrogate.likelihood_variance > _ROUGH_LIKELIHOOD
+    beaten = rough and state.rounds >= _ROUNDS_TO_SETTLE and may_take_shortcut(context)
+    return Handover("local") if allowed and (beaten or (useless and tried and enough)) else None
 
 
 def is_rough(context: Context, state: EmulatedState) -> bool:

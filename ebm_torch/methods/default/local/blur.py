@@ -25,7 +25,8 @@ from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 
 _CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
-WIDTH = 0.17  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
+_WIDTH = 0.17  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
+_LARGEST_SHARE = 0.4  # of the score's posterior spread may be ξ's; no chain can climb in that
 _LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
 # The chance that a state gets an exact draw: in the posterior, on the way up, and at the threshold.
 # The estimate rests on the two ends, and only the exceedance curve on the way between.
@@ -44,18 +45,23 @@ def calls_per_move(blurring: Blur | None) -> int:
     return 1 + (_CALLS_PER_DRAW if blurring else 0)
 
 
-def needed(context: Context, u: Tensor) -> float:
-    """ε, or 0 if a step of that length bends the predictions by less than their noise."""
-    _, residuals, jacobian = _linearised(context, u)
-    moved = _nearby(context, u, WIDTH, standard_normal(context.generator, u.shape, u.device))
+def width_for(context: Context, u: Tensor, is_wanted: bool) -> float:
+    """ε if a step of that length bends the predictions by more than their noise, or else 0.
+
+    A blur that `is_wanted` anyway is also given, unless the data leave the score little else.
+    """
+    calls, residuals, jacobian = _linearised(context, u)
+    moved = _nearby(context, u, _WIDTH, standard_normal(context.generator, u.shape, u.device))
     there = context.ledger(moved).residuals
     assert there is not None
     bend = (there - residuals - _times(jacobian, moved - u)).norm(dim=1)
-    return WIDTH if bend.median() > 1 else 0.0
+    within, whole = (_spread(calls.by_score, jacobian, width) for width in (_WIDTH, 1.0))
+    is_harmless = (within / whole).median() < _LARGEST_SHARE
+    return _WIDTH if bend.median() > 1 or (is_wanted and is_harmless) else 0.0
 
 
 def blurred(context: Context, blur: float, u: Tensor) -> Sloped:
-    """Calls the model, and gives the blurred likelihood and its residuals' gradients."""
+    """Calls the model. Gives the blurred likelihood, and the score that is expected at u′."""
     (calls, residuals, jacobian), data = _linearised(context, u), context.problem.log_likelihood
     assert isinstance(data, GaussianLikelihood)
     residuals = residuals + _times(jacobian, _nearby(context, u, blur, 0 * u) - u)
@@ -64,8 +70,11 @@ def blurred(context: Context, blur: float, u: Tensor) -> Sloped:
     log_likelihood = data.log_density(residuals) + log_scale
     possible = calls.log_likelihood.isfinite() & log_likelihood.isfinite()
     log_likelihood, pull = log_likelihood.where(possible, -math.inf), -_times(rows.mT, residuals)
-    values = calls.u, calls.score, log_likelihood
-    return Sloped(*values, calls.by_score, pull, rows.flatten(1), residuals)
+    shift = _nearby(context, u, blur, blur * pull) - u
+    score = calls.score + (calls.by_score * shift).sum(1).nan_to_num(0.0, 0.0, 0.0)
+    by_score = calls.by_score - blur**2 * _times(rows.mT, _times(rows, calls.by_score))
+    slopes, spread = (by_score, pull, rows.flatten(1)), _spread(calls.by_score, jacobian, blur)
+    return Sloped(calls.u, score, log_likelihood, *slopes, residuals, spread)
 
 
 def some_exact(
@@ -79,7 +88,7 @@ def some_exact(
     if blur.toward_event:  # in proportion to what a state may add to the estimate
         fall = ramp.of_score(torch.full_like(credit, context.problem.level))
         fall -= ramp.of_score(states.score)
-        reach = log_ndtr(-_distance_to_event(context, blur.width, states))
+        reach = log_ndtr(-_distance_to_event(context, states))
         chance = (chance + _CHANCES[2] * (fall + reach).exp()).clamp(max=1)
     due = (credit.add_(chance) >= 1).nonzero()[:, 0]
     credit.frac_()
@@ -91,25 +100,25 @@ def some_exact(
     return WeightedRows(rows.index_copy(0, due, found.calls), none.index_copy(0, due, log_weight))
 
 
-def _distance_to_event(context: Context, blur: float, states: Sloped) -> Tensor:
+def _distance_to_event(context: Context, states: Sloped) -> Tensor:
     """How many standard deviations of ξ each state's mean u′ lies below the threshold."""
-    assert states.by_likelihood is not None
-    shift = _nearby(context, states.u, blur, blur * states.by_likelihood) - states.u
-    expected = states.score + (states.by_score * shift).sum(1)
-    spread = blur * states.by_score.norm(dim=1)
-    return ((context.problem.level - expected) / spread).nan_to_num(0.0)
+    assert states.spread is not None
+    return ((context.problem.level - states.score) / states.spread).nan_to_num(0.0)
 
 
 def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -> WeightedRows:
     """Draws u′ for each state. Across the sheet, its mean is found by two Gauss-Newton steps."""
     ledger, dim = context.ledger, states.u.shape[1]
     assert states.by_residuals is not None and states.by_likelihood is not None
+    assert states.spread is not None
     across = torch.linalg.qr(states.by_residuals.unflatten(1, (-1, dim)).mT.nan_to_num(0, 0, 0)).Q
     noise = standard_normal(context.generator, states.u.shape, states.u.device)
     push = torch.zeros_like(noise)
     if toward_event:
-        length = _distance_to_event(context, blur, states).clamp(0, _LONGEST_PUSH)
-        push = length[:, None] * torch.nn.functional.normalize(states.by_score, dim=1)
+        length = _distance_to_event(context, states).clamp(0, _LONGEST_PUSH)
+        push = ((blur * length / states.spread)[:, None] * states.by_score).nan_to_num(
+            0.0, 0.0, 0.0
+        )
     along = noise + push
     along = along - _times(across, _times(across.mT, along))
 
@@ -121,12 +130,18 @@ def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -
     force = _times(root, offset + _times(stiffness.mT, residuals))
     offset = offset + _times(root.mT, _times(across.mT, noise) - force).nan_to_num(0.0, 0.0, 0.0)
 
-    drawn = along + _times(across, offset)
+    drawn = along + _times(across, offset + _times(across.mT, push))
     found = ledger(_nearby(context, states.u, blur, drawn))
     log_ratio = (noise.square() - drawn.square()).sum(1) / 2 + log_scale
     log_weight = log_ratio + found.log_likelihood - states.log_likelihood
     rows = torch.arange(-len(found), 0, device=noise.device) + len(ledger)
     return WeightedRows(rows, log_weight.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+
+def _spread(by_score: Tensor, jacobian: Tensor, width: float) -> Tensor:
+    """The score's standard deviation given the data, if u has that of `width` without them."""
+    known = _times(_inverse_root(width * jacobian.mT)[0], width * _times(jacobian, by_score))
+    return width * (by_score.square().sum(1) - known.square().sum(1)).clamp(min=0).sqrt()
 
 
 def _linearised(context: Context, u: Tensor) -> tuple[Sloped, Tensor, Tensor]:

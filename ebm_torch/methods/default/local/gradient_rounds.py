@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 
 from ebm_torch.methods.default import tuning
+from ebm_torch.methods.default.choice import has_few_residuals, may_take_shortcut
 from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.local import blur, planes, ramps, shortcut
 from ebm_torch.methods.default.local.likeness import Lessons
@@ -50,12 +51,14 @@ def checked(context: Context, state: LocalState) -> LocalState:
     u = state.source.draw(_CHECKS, context.generator)[0]
     if not (enough and ramps.can_steer(context, u)):
         return replace(state, steered=False, climb=0)
-    if state.origin.power == 1 or not ramps.has_few_residuals(context.problem):
+    if state.origin.power == 1 or not has_few_residuals(context.problem):
         return state
-    if context.evaluator.remaining < shortcut.LEAST_CALLS:
-        return replace(state, blur=blur.needed(context, u))
-    lessons = Lessons.latest(context, blur.WIDTH, blur.blurred(context, blur.WIDTH, u))
-    return replace(state, blur=blur.WIDTH, lessons=lessons)
+    can_teach = may_take_shortcut(context)
+    if (width := blur.width_for(context, u, is_wanted=can_teach)) and can_teach:
+        state = replace(
+            state, lessons=Lessons.latest(context, width, blur.blurred(context, width, u))
+        )
+    return replace(state, blur=width)
 
 
 def move(context: Context, state: LocalState) -> Moves[LocalState]:

@@ -26,6 +26,7 @@ _MOST_KEPT = 2**26  # gradients' entries, at two bytes each
 _AXES, _AXES_FROM = 128, 4096  # directions, and the gradients that choose them
 _KNOTS = 20  # of the scale from the score to a distance
 _FARTHEST = 3.0  # in u from the sheet; beyond, a distance along the gradient means little
+_STEEPEST = 5.0  # times the typical gradient; a steeper one is at a jump
 _SCORE_WEIGHT, _SCALE_WEIGHT = 2.0, 0.4  # in a fit, beside a reading's 1, by what an error costs
 _STEPS_PER_CALL, _MOST_STEPS = 0.6, 2500  # of a fit; more make it better only at the calls
 # In u. The likeness is widened by the network's error, up to this; the chains see to the rest.
@@ -46,11 +47,13 @@ class Lessons:
         calls: (n,) their rows in the ledger.
         values: (n, k + 2) the score, k distances from the sheet, and the likelihood's log scale.
         slopes: (n, k + 1, d) the gradients of all but the last.
+        steepness: (n,) the score's spread within the blur, over the blur.
     """
 
     calls: Tensor
     values: Tensor
     slopes: Tensor
+    steepness: Tensor
 
     @classmethod
     def latest(cls, context: Context, blur: float, found: Sloped) -> "Lessons":
@@ -58,13 +61,14 @@ class Lessons:
         data, dim = context.problem.log_likelihood, found.u.shape[1]
         assert isinstance(data, GaussianLikelihood)
         assert found.residuals is not None and found.by_residuals is not None
+        assert found.spread is not None
         log_scale = found.log_likelihood - data.log_density(found.residuals)
         values = torch.column_stack([found.score, blur * found.residuals, log_scale])
         slopes = torch.cat([found.by_score, blur * found.by_residuals], 1).unflatten(1, (-1, dim))
         calls = len(context.ledger) + torch.arange(-len(found), 0, device=context.device)
         slopes = slopes.bfloat16()
         usable = values.isfinite().all(1) & slopes.isfinite().all(2).all(1)
-        return cls(calls[usable], values[usable], slopes[usable])
+        return cls(calls[usable], values[usable], slopes[usable], found.spread[usable] / blur)
 
     @classmethod
     def joined(cls, parts: "list[Lessons]") -> "Lessons":
@@ -83,7 +87,7 @@ class Likeness:
         some = slice(None, None, first.slopes[..., 0].numel() // _AXES_FROM + 1)
         rows = self._scaled(first.values[some], first.slopes[some])[1].flatten(0, 1).renorm(2, 0, 1)
         axes = principal_axes(rows)[1][:, -_AXES:].flip(1).double()
-        self.subspace = Subspace.of(context.problem, axes)
+        self.subspace = Subspace(torch.linalg.qr(axes).Q)  # orthonormal in float64 too
         strength = self.subspace.project(rows.double()).norm(dim=0)
         centre = self.subspace.project(context.ledger.calls.u[first.calls].mean(0))
         self._log_scale, self._fitted = float(first.values[:, -1].median()), 0
@@ -145,7 +149,7 @@ class Likeness:
     def _scaled(self, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         distance, slope = joined(self._knots, self._distances, values[:, 0].contiguous())
         slopes = slopes.float()
-        slopes[:, 0] *= slope[:, None]
+        slopes[:, 0] = (slopes[:, 0] * slope[:, None]).renorm(2, 0, _STEEPEST)
         across = values[:, 1:-1].renorm(2, 0, _FARTHEST)
         return torch.column_stack([distance, across, values[:, -1]]), slopes
 
@@ -153,8 +157,9 @@ class Likeness:
 def _scale(lessons: Lessons, threshold: float) -> tuple[Tensor, Tensor]:
     """Scores, and how far each lies beyond the threshold along a typical gradient."""
     score, order = lessons.values[:, 0].sort()
-    length = lessons.slopes[:, 0].double().norm(dim=1)[order]
-    steepness = torch.stack([part.median() for part in length.tensor_split(_KNOTS)])
+    steepness = torch.stack(
+        [part.median() for part in lessons.steepness[order].tensor_split(_KNOTS)]
+    )
     knots = torch.stack([*(part[0] for part in score.tensor_split(_KNOTS)), score[-1]])
     # The outer lines go on, for calls beyond all of these.
     knots[[0, -1]] += _FARTHEST * steepness[[0, -1]] * knots.new_tensor([-1, 1])

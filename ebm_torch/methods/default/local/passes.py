@@ -111,7 +111,8 @@ def report(
     if bias is None or population.tips is None:
         states = torch.zeros_like(population.score[: population.chains])
         return Round(kl, population.acceptance, 0.0, states, Normal(0.0, 1.0), testable=False)
-    score = context.ledger.calls.score[population.tips]
+    held = population.held
+    score = context.ledger.calls.score[population.tips] if held is None else held.score
     log_ratio = -bias.energy(score) - population.tilt.of_score(score)
     chance = (log_ratio - log_ratio.quantile(1 - _SURELY_TESTED)).exp()
     kept = torch.empty_like(chance).uniform_(generator=context.generator) < chance

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ebm_torch.methods.default.bias import Bias
+from ebm_torch.methods.default.choice import has_few_residuals
 from ebm_torch.methods.default.local.blur import blurred
 from ebm_torch.methods.default.route import Context
-from ebm_torch.model.problem import Problem
 from ebm_torch.sampling.hamiltonian import gradient_moments, principal_axes
 from ebm_torch.sampling.ladder.tilts import Ramp, Staircase
 from ebm_torch.sampling.langevin import Sloped
@@ -27,7 +27,6 @@ _SPAN = _ANCHORS[2] - _ANCHORS[1]
 USUAL_DISTANCE = 4.0  # in s, to the threshold; no more than twice this is planned for
 _PIECES = 6  # straight lines in a span: enough for a lognormal quantity
 _MOST_BEND = 10.0  # a span's width in the score over the last one's; more is a jump
-_MOST_RESIDUALS = 16  # each has a gradient of its own, to be computed in every call
 _DIFFERENCE = 0.01  # in each of u: wide enough for rounded output, and narrow for a rough model
 _LARGEST_MISS = 0.5  # of the change; with more, the gradient's pull does about as much harm as good
 _POOLED = 128  # the most directions in a metric that all chains share, and gradients to update it
@@ -74,10 +73,6 @@ def _shared_stiffness(states: Sloped, last: Staircase | Ramp, power: float) -> T
         earlier = math.sqrt(_REMEMBERED * power / last.power) * last.pooled[0]
         strength, axes = principal_axes(torch.cat([earlier, new]))
     return (axes * strength.sqrt()).T[None, strength > 1 - _REMEMBERED][:, -_POOLED:]
-
-
-def has_few_residuals(problem: Problem) -> bool:
-    return 0 < (problem.residual_size or 0) <= _MOST_RESIDUALS and problem.system is None
 
 
 def sloped(context: Context, u: Tensor, width: float = 0.0) -> Sloped:

@@ -103,7 +103,7 @@ def finish(
 def _further_passes(context: Context, state: LocalState) -> list[Pass]:
     """The first pass and more under the same V, or the last of them with longer chains."""
     evaluator, target_cov, passes = context.evaluator, context.target_cov, [Pass(state.populations)]
-    longer = gradient_rounds.LAST if state.steered else 1
+    brief, longer = (gradient_rounds.TEMPERING, gradient_rounds.LAST) if state.steered else (1, 1)
     while state.arrived and (calls := evaluator.remaining) >= state.move_calls:
         least = tuning.LEAST_PASS * len(state.populations)
         if target_cov is not None:
@@ -115,16 +115,17 @@ def _further_passes(context: Context, state: LocalState) -> list[Pass]:
             *lower, last = passes[-1].populations
             passes[-1] = Pass((*lower, extended(context, last, calls, state.blurring(True))))
             continue
-        each = calls // (len(state.populations) + longer - 1)
-        populations = [drawn(context, state, each)]
-        for old in state.populations[1:]:
+        shares = [brief if old.tilt.power < 1 else 1 for old in state.populations[:-1]] + [longer]
+        first, *sizes = (int(calls * share // sum(shares)) for share in shares)
+        populations = [drawn(context, state, first)]
+        for old, size in zip(state.populations[1:], sizes, strict=True):
             alive = populations[-1].log_weight(old.tilt).isfinite().any()
             if alive and evaluator.remaining >= state.move_calls:
-                is_last = old is state.populations[-1]
-                size = each * (longer if is_last else 1)
                 child = seeded(context, populations[-1], old.tilt, size)
-                child = extended(context, child, size, state.blurring(is_last))
+                child = extended(context, child, size, state.blurring(old is state.populations[-1]))
                 populations[-1:] = replace(populations[-1], held=None), child
+        if state.lessons is not None:  # the short pass is too rough to count
+            passes, state = [], replace(state, lessons=None)
         passes.append(Pass(populations))
     return passes
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import torch
 
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.local.blur import Blur, blurred
 from ebm_torch.methods.default.local.conclusion import estimate_of
 from ebm_torch.methods.default.local.likeness import Lessons, Likeness
@@ -25,9 +26,8 @@ from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.weights import effective_size, resample
 
 _POPULATION_SHARE = 0.012  # of the calls, for each of the short pass's dozen populations
-LEAST_CALLS = 4000  # with fewer, the network learns too little to beat a full pass
 _CALLS = (2000, 30_000)  # limits on one shortcut: enough for its chains, and few enough to hold
-_CALL_VARIANCE = 200  # of the estimate's logarithm from one call, to plan for a target_cov
+_CALL_VARIANCE = 100  # to plan for a target_cov: from 30 for mild data to 300 for the aquifer
 _TRIALS, _TRIAL_SHARE = 3, 0.07  # rounds of draws that teach the network, each with so many calls
 _LEAST_OVERLAP = 0.02  # (mean √w)² / mean w of the draws; with less, a pass of chains does as well
 # Of a shortcut's calls, for the draws and for the chains: in the posterior, and in the event.
@@ -47,7 +47,7 @@ def passes(context: Context, first: Pass, lessons: Lessons, blur: float) -> list
 
     The trial's calls have no part in any estimate.
     """
-    if min(context.evaluator.remaining, 10 * len(lessons.calls)) < _CALLS[0]:
+    if context.evaluator.remaining < _CALLS[0] or len(lessons.calls) < LEAST_CHAINS:
         return []
     likeness, found = Likeness(context, lessons, blur), list[Pass]()
     calls = _planned(context, _wanted(context))
@@ -69,7 +69,9 @@ def passes(context: Context, first: Pass, lessons: Lessons, blur: float) -> list
 
 
 def _wanted(context: Context) -> float:
-    return math.inf if context.target_cov is None else _CALL_VARIANCE / context.target_cov**2
+    if context.target_cov is None:
+        return math.inf
+    return max(_CALL_VARIANCE / context.target_cov**2, tuning.LEAST_SHORTCUT_CALLS)
 
 
 def _planned(context: Context, wanted: float) -> int:
