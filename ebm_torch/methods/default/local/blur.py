@@ -25,7 +25,9 @@ from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import standard_normal
 
 _CALLS_PER_DRAW = 2  # one to find the sheet, and one at the draw
-_WIDTH = 0.17  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
+_WIDTH = 0.15  # ε; more makes the exact draws' weights uneven, and less the chains' steps short
+# Over the root of the number of readings: the sheet's bends add this share to its thickness.
+_BENDS = 0.5  # without it, a few exact draws from far off the sheet are far heavier than the rest
 _LARGEST_SHARE = 0.4  # of the score's posterior spread may be ξ's; no chain can climb in that
 _LONGEST_PUSH = 1.0  # in ξ, toward the threshold; the quantity's gradient is not trusted farther
 # The chance that a state gets an exact draw: in the posterior, on the way up, and at the threshold.
@@ -60,19 +62,25 @@ def width_for(context: Context, u: Tensor, is_wanted: bool) -> float:
     return _WIDTH if bend.median() > 1 or (is_wanted and is_harmless) else 0.0
 
 
+def thickness(context: Context, blur: float) -> float:
+    """Of the blurred sheet, in u."""
+    return blur * (1 + _BENDS / math.sqrt(context.problem.residual_size or 1))
+
+
 def blurred(context: Context, blur: float, u: Tensor) -> Sloped:
     """Calls the model. Gives the blurred likelihood, and the score that is expected at u′."""
     (calls, residuals, jacobian), data = _linearised(context, u), context.problem.log_likelihood
     assert isinstance(data, GaussianLikelihood)
     residuals = residuals + _times(jacobian, _nearby(context, u, blur, 0 * u) - u)
-    whitener, log_scale = _inverse_root(blur * jacobian.mT)
+    width = thickness(context, blur)
+    whitener, log_scale = _inverse_root(width * jacobian.mT)
     residuals, rows = _times(whitener, residuals), whitener @ jacobian
     log_likelihood = data.log_density(residuals) + log_scale
     possible = calls.log_likelihood.isfinite() & log_likelihood.isfinite()
     log_likelihood, pull = log_likelihood.where(possible, -math.inf), -_times(rows.mT, residuals)
-    shift = _nearby(context, u, blur, blur * pull) - u
+    shift = _nearby(context, u, blur, width**2 / blur * pull) - u
     score = calls.score + (calls.by_score * shift).sum(1).nan_to_num(0.0, 0.0, 0.0)
-    by_score = calls.by_score - blur**2 * _times(rows.mT, _times(rows, calls.by_score))
+    by_score = calls.by_score - width**2 * _times(rows.mT, _times(rows, calls.by_score))
     slopes, spread = (by_score, pull, rows.flatten(1)), _spread(calls.by_score, jacobian, blur)
     return Sloped(calls.u, score, log_likelihood, *slopes, residuals, spread)
 
@@ -122,7 +130,8 @@ def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -
     along = noise + push
     along = along - _times(across, _times(across.mT, along))
 
-    offset = _times(across.mT, blur * states.by_likelihood).nan_to_num(0.0, 0.0, 0.0)
+    mean = thickness(context, blur) ** 2 / blur * states.by_likelihood
+    offset = _times(across.mT, mean).nan_to_num(0.0, 0.0, 0.0)
     guess = _nearby(context, states.u, blur, along + _times(across, offset))
     _, residuals, jacobian = _linearised(context, guess)
     stiffness = blur * jacobian @ across

@@ -13,6 +13,7 @@ from torch.special import log_ndtr
 
 from ebm_torch.emulators.sloped_network import SlopedNetwork
 from ebm_torch.emulators.surrogate import Values
+from ebm_torch.methods.default.local.blur import thickness
 from ebm_torch.methods.default.route import Context
 from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.model.data.likelihood import GaussianLikelihood
@@ -33,7 +34,7 @@ _STEPS_PER_CALL, _MOST_STEPS = 0.6, 2500  # of a fit; more make it better only a
 _LARGEST_ERROR = 0.22
 _MEDIAN_MISS = 0.6745  # of a normal error, in standard deviations
 _FREEDOM = 8  # of Student's t for each reading, since that error varies from place to place
-_EDGE = 1.3  # blurs: the width of the event's edge, which is to cover where exact draws land
+_EDGE = 1.4  # blurs: the width of the event's edge, which is to cover where exact draws land
 _EDGE_RANGE = (-3.0, 1.0, 41)  # in u, of the knots that follow that edge
 _KEPT, _MOVES = 0.9, 2  # of the effective size, and moves, in each stage on the network
 _STAGE_VARIANCE = 2 * (1 / _KEPT - 1)  # of its log mass, times the chains; 2 for their kinship
@@ -62,9 +63,10 @@ class Lessons:
         assert isinstance(data, GaussianLikelihood)
         assert found.residuals is not None and found.by_residuals is not None
         assert found.spread is not None
+        width = thickness(context, blur)
         log_scale = found.log_likelihood - data.log_density(found.residuals)
-        values = torch.column_stack([found.score, blur * found.residuals, log_scale])
-        slopes = torch.cat([found.by_score, blur * found.by_residuals], 1).unflatten(1, (-1, dim))
+        values = torch.column_stack([found.score, width * found.residuals, log_scale])
+        slopes = torch.cat([found.by_score, width * found.by_residuals], 1).unflatten(1, (-1, dim))
         calls = len(context.ledger) + torch.arange(-len(found), 0, device=context.device)
         slopes = slopes.bfloat16()
         usable = values.isfinite().all(1) & slopes.isfinite().all(2).all(1)
@@ -107,7 +109,7 @@ class Likeness:
         self._taught.append((z, values, slopes @ self.subspace.axes.float(), weight))
 
     def fit(self) -> None:
-        """Lessons that are new since the last fit first show how far the likeness must be widened."""
+        """First measures the network's error on the lessons that it has not yet seen."""
         z, values, slopes, weight = map(torch.cat, zip(*self._taught, strict=True))
         if 0 < self._fitted < len(z):
             misses = (self._network(z) - values)[self._fitted :, :-1]
@@ -142,8 +144,8 @@ class Likeness:
         return Ramp(1.0, none), Ramp(1.0, none, knots, -log_ndtr(distances / (_EDGE * self.blur)))
 
     def _widened(self, errors: Tensor) -> Tensor:
-        widths = torch.full_like(errors, self.blur)
-        widths[0] *= _EDGE
+        widths = torch.full_like(errors, thickness(self._context, self.blur))
+        widths[0] = _EDGE * self.blur
         return widths.hypot(errors.clamp(max=_LARGEST_ERROR))
 
     def _scaled(self, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
