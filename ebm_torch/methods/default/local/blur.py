@@ -8,6 +8,7 @@ the chains move under the likelihood of a nearby point,
 averaged over ξ with the forward model taken as linear. That thickens the sheet to ε. Since u′
 follows the prior if u does, a weighted draw of u′ turns a state back into an exact sample of the
 posterior. The gradients shape that draw and the blur, and the weight corrects any fault in them.
+The chains' score is the one to be expected at u′, so that V does not push them off the sheet.
 """
 
 import math

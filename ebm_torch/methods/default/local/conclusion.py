@@ -16,6 +16,7 @@ from ebm_torch.results import diagnostics
 from ebm_torch.results.draws import Draws
 from ebm_torch.results.importance import chains_interval
 from ebm_torch.results.trace import Trace
+from ebm_torch.sampling.ladder.bridge import BridgedPass
 from ebm_torch.sampling.ladder.genealogy import CHAIN_VARIANCE_FACTOR
 from ebm_torch.sampling.ladder.passes import Pass, PassEstimate, pooled
 from ebm_torch.sampling.ladder.populations import WeightedRows
@@ -85,6 +86,7 @@ def conclude(
     draws = Draws.of(ledger.calls[calls[drawn]], log_weight[drawn])
     details = {"levels": len(populations), "passes": len(passes), "founders": spread.ancestors}
     details["effective_size"] = size
+    details["shortcuts"] = sum(isinstance(one, BridgedPass) for one in passes)
     extras = {"variance_factor": CHAIN_VARIANCE_FACTOR}
     evidence = found.log_evidence
     return Finding(probability, cov, interval, warnings, draws, evidence, trace, details, extras)

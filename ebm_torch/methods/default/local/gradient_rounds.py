@@ -1,7 +1,8 @@
 """The local route's rounds with the model's gradients, in which V is a ramp (ramps.py).
 
 Without data, a short climb comes first and collects tangent planes, which give the estimate if they
-promise more than the chains do (planes.py).
+promise more than the chains do (planes.py). With a few readings, a short pass collects lessons for
+a network (shortcut.py).
 """
 
 import math
@@ -13,7 +14,7 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.choice import has_few_residuals, may_take_shortcut
 from ebm_torch.methods.default.descent import train
 from ebm_torch.methods.default.local import blur, planes, ramps, shortcut
-from ebm_torch.methods.default.local.likeness import Lessons
+from ebm_torch.methods.default.local.lessons import Lessons
 from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
     LocalState,
@@ -97,7 +98,7 @@ def move(context: Context, state: LocalState) -> Moves[LocalState]:
     level = bias.level**2 / 2 if bias else 0.0
     state = replace(state, populations=(*older, child), bias=bias, level=level)
     if taught:
-        state = replace(state, lessons=Lessons.joined(taught))
+        state = replace(state, lessons=Lessons.together(taught))
     if state.climb:
         state = _climbed(context, state, Sloped.concatenate(seen))
     done = report(context, child, bias, kl)

@@ -5,7 +5,6 @@ threshold, and from the sheet for each reading. It need only be right to about t
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,16 +13,14 @@ from torch.special import log_ndtr
 from ebm_torch.emulators.sloped_network import SlopedNetwork
 from ebm_torch.emulators.surrogate import Values
 from ebm_torch.methods.default.local.blur import thickness
+from ebm_torch.methods.default.local.lessons import Lessons
 from ebm_torch.methods.default.route import Context
 from ebm_torch.methods.default.span.subspace import Subspace
-from ebm_torch.model.data.likelihood import GaussianLikelihood
 from ebm_torch.sampling.annealing import Stage, anneal
 from ebm_torch.sampling.hamiltonian import principal_axes
 from ebm_torch.sampling.ladder.tilts import Ramp, joined
-from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import evaluated, standard_normal
 
-_MOST_KEPT = 2**26  # gradients' entries, at two bytes each
 _AXES, _AXES_FROM = 128, 4096  # directions, and the gradients that choose them
 _KNOTS = 20  # of the scale from the score to a distance
 _FARTHEST = 3.0  # in u from the sheet; beyond, a distance along the gradient means little
@@ -38,46 +35,6 @@ _EDGE = 1.4  # blurs: the width of the event's edge, which is to cover where exa
 _EDGE_RANGE = (-3.0, 1.0, 41)  # in u, of the knots that follow that edge
 _KEPT, _MOVES = 0.9, 2  # of the effective size, and moves, in each stage on the network
 _STAGE_VARIANCE = 2 * (1 / _KEPT - 1)  # of its log mass, times the chains; 2 for their kinship
-
-
-@dataclass(frozen=True)
-class Lessons:
-    """Calls with their gradients.
-
-    Attributes:
-        calls: (n,) their rows in the ledger.
-        values: (n, k + 2) the score, k distances from the sheet, and the likelihood's log scale.
-        slopes: (n, k + 1, d) the gradients of all but the last.
-        steepness: (n,) the score's spread within the blur, over the blur.
-    """
-
-    calls: Tensor
-    values: Tensor
-    slopes: Tensor
-    steepness: Tensor
-
-    @classmethod
-    def latest(cls, context: Context, blur: float, found: Sloped) -> "Lessons":
-        """Of the ledger's latest calls, which gave `found`."""
-        data, dim = context.problem.log_likelihood, found.u.shape[1]
-        assert isinstance(data, GaussianLikelihood)
-        assert found.residuals is not None and found.by_residuals is not None
-        assert found.spread is not None
-        width = thickness(context, blur)
-        log_scale = found.log_likelihood - data.log_density(found.residuals)
-        values = torch.column_stack([found.score, width * found.residuals, log_scale])
-        slopes = torch.cat([found.by_score, width * found.by_residuals], 1).unflatten(1, (-1, dim))
-        calls = len(context.ledger) + torch.arange(-len(found), 0, device=context.device)
-        slopes = slopes.bfloat16()
-        usable = values.isfinite().all(1) & slopes.isfinite().all(2).all(1)
-        return cls(calls[usable], values[usable], slopes[usable], found.spread[usable] / blur)
-
-    @classmethod
-    def joined(cls, parts: "list[Lessons]") -> "Lessons":
-        """The parts as one, evenly thinned if they are too large to keep."""
-        every = sum(part.slopes.numel() for part in parts) // _MOST_KEPT + 1
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*(torch.cat(column)[::every].clone() for column in columns))
 
 
 class Likeness:
@@ -98,7 +55,7 @@ class Likeness:
         self.add(first)
 
     def add(self, lessons: Lessons) -> None:
-        """Keeps these for the next fit."""
+        """Keeps these for the next fit. A call counts the less, the farther it is from the aim."""
         values, slopes = self._scaled(lessons.values, lessons.slopes)
         z = self.subspace.project(self._context.ledger.calls.u[lessons.calls])
         near = (1 + values[:, :-1].square().sum(1, keepdim=True) - values[:, :1].square()).rsqrt()
@@ -159,9 +116,8 @@ class Likeness:
 def _scale(lessons: Lessons, threshold: float) -> tuple[Tensor, Tensor]:
     """Scores, and how far each lies beyond the threshold along a typical gradient."""
     score, order = lessons.values[:, 0].sort()
-    steepness = torch.stack(
-        [part.median() for part in lessons.steepness[order].tensor_split(_KNOTS)]
-    )
+    bins = lessons.steepness[order].tensor_split(_KNOTS)
+    steepness = torch.stack([part.median() for part in bins])
     knots = torch.stack([*(part[0] for part in score.tensor_split(_KNOTS)), score[-1]])
     # The outer lines go on, for calls beyond all of these.
     knots[[0, -1]] += _FARTHEST * steepness[[0, -1]] * knots.new_tensor([-1, 1])

@@ -66,7 +66,7 @@ def move(context: Context, state: LocalState) -> Moves[LocalState]:
 def finish(
     context: Context, state: LocalState, history: dict[str, list[float]], stopped_by: str
 ) -> Finding:
-    """Spends what is left on longer chains at the last level, or on more passes under V."""
+    """Spends what is left on draws from the planes, on shortcuts, or on more passes under V."""
     if state.owed:
         last_one = extended(context, state.populations[-1], state.owed, state.blurring(True))
         state = replace(state, populations=(*state.populations[:-1], last_one))

@@ -1,4 +1,4 @@
-"""A shortcut from the posterior to the event, where chains are slow because the data bend.
+"""A shortcut from the posterior to the event, for a model with gradients and a few readings.
 
 A short pass teaches a network (likeness.py). The way from one end to the other is then free, and
 the calls go to the two ends: each bridges from the network to the model. So the network's faults
@@ -13,7 +13,8 @@ import torch
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.local.blur import Blur, blurred
 from ebm_torch.methods.default.local.conclusion import estimate_of
-from ebm_torch.methods.default.local.likeness import Lessons, Likeness
+from ebm_torch.methods.default.local.lessons import Lessons
+from ebm_torch.methods.default.local.likeness import Likeness
 from ebm_torch.methods.default.local.moves import LEAST_CHAINS, extended
 from ebm_torch.methods.default.route import Context
 from ebm_torch.results import diagnostics
@@ -26,7 +27,7 @@ from ebm_torch.sampling.ladder.tilts import Ramp
 from ebm_torch.sampling.weights import effective_size, resample
 
 _POPULATION_SHARE = 0.012  # of the calls, for each of the short pass's dozen populations
-_CALLS = (2000, 30_000)  # limits on one shortcut: enough for its chains, and few enough to hold
+_FEWEST_CALLS, _MOST_CALLS = 2000, 30_000  # of one shortcut: for its chains, and for memory
 _CALL_VARIANCE = 100  # to plan for a target_cov: from 30 for mild data to 300 for the aquifer
 _TRIALS, _TRIAL_SHARE = 3, 0.07  # rounds of draws that teach the network, each with so many calls
 _LEAST_OVERLAP = 0.02  # (mean √w)² / mean w of the draws; with less, a pass of chains does as well
@@ -47,7 +48,7 @@ def passes(context: Context, first: Pass, lessons: Lessons, blur: float) -> list
 
     The trial's calls have no part in any estimate.
     """
-    if context.evaluator.remaining < _CALLS[0] or len(lessons.calls) < LEAST_CHAINS:
+    if context.evaluator.remaining < _FEWEST_CALLS or len(lessons.calls) < LEAST_CHAINS:
         return []
     likeness, found = Likeness(context, lessons, blur), list[Pass]()
     calls = _planned(context, _wanted(context))
@@ -56,7 +57,7 @@ def passes(context: Context, first: Pass, lessons: Lessons, blur: float) -> list
     if overlap < _LEAST_OVERLAP:
         return []
     likeness.fit()
-    while calls := _planned(context, calls):
+    while (calls := _planned(context, calls)) > _FEWEST_CALLS / 2:
         if (one := _shortcut(context, likeness, first, calls)) is None:
             break
         found.append(one)
@@ -76,8 +77,8 @@ def _wanted(context: Context) -> float:
 
 def _planned(context: Context, wanted: float) -> int:
     """The calls for a shortcut: all that are left, unless enough remain for another."""
-    calls, remaining = min(max(wanted, _CALLS[0]), _CALLS[1]), context.evaluator.remaining
-    return int(calls) if calls + _CALLS[0] <= remaining else remaining * (remaining > _CALLS[0] / 2)
+    calls, remaining = min(max(wanted, _FEWEST_CALLS), _MOST_CALLS), context.evaluator.remaining
+    return int(calls) if calls + _FEWEST_CALLS <= remaining else remaining
 
 
 def _trial(context: Context, likeness: Likeness, calls: int) -> float:
@@ -102,6 +103,7 @@ def _shortcut(context: Context, likeness: Likeness, first: Pass, calls: int) -> 
             return None
         is_event, size = ramp.knots is not None, int(moved * calls)
         seeds = resample(log_weight, max(size // _CALLS_PER_CHAIN, LEAST_CHAINS), context.generator)
+        # The draws' gradients are too many to keep, so the seeds are called again.
         chains = replace(draws, step=first.populations[-1].step).seeded(ramp, seeds)
         chains = replace(chains, held=blurred(context, blur, context.ledger.calls.u[chains.tips]))
         size = context.evaluator.remaining - left if is_event else size - len(seeds)

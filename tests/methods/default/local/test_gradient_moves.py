@@ -8,6 +8,7 @@ from scipy import stats
 
 from ebm_torch import Default, GaussianLikelihood, Problem, RareEventModule, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
+from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.local import blur, gradient_rounds, planes
 from ebm_torch.methods.default.route import Handover
 from ebm_torch.methods.default.span import from_gradients
@@ -141,7 +142,8 @@ def test_more_precise_readings_than_there_are_chains():
     assert_near(estimate(problem, 12_000), tail(3), largest_cov=0.5)
 
 
-def test_precise_data_on_a_curved_model():
+def test_precise_data_on_a_curved_model(monkeypatch):
+    monkeypatch.setattr(tuning, "LEAST_SHORTCUT_CALLS", 10**6)
     problem, truth, _ = curved()
     result = estimate(problem, 6000)
     assert_near(result, truth, largest_cov=0.6)
