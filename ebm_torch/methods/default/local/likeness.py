@@ -19,6 +19,7 @@ from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.sampling.annealing import Stage, anneal
 from ebm_torch.sampling.hamiltonian import principal_axes
 from ebm_torch.sampling.ladder.tilts import Ramp, joined
+from ebm_torch.sampling.langevin import Sloped
 from ebm_torch.sampling.moves import evaluated, standard_normal
 
 _AXES, _AXES_FROM = 128, 4096  # directions, and the gradients that choose them
@@ -33,6 +34,7 @@ _MEDIAN_MISS = 0.6745  # of a normal error, in standard deviations
 _FREEDOM = 8  # of Student's t for each reading, since that error varies from place to place
 _EDGE = 1.4  # blurs: the width of the event's edge, which is to cover where exact draws land
 _EDGE_RANGE = (-3.0, 1.0, 41)  # in u, of the knots that follow that edge
+_OVERSHOOT, _SHORTEST_WAY = 1.2, 1.0  # times a normal tail's slope, and in u
 _KEPT, _MOVES = 0.9, 2  # of the effective size, and moves, in each stage on the network
 _STAGE_VARIANCE = 2 * (1 / _KEPT - 1)  # of its log mass, times the chains; 2 for their kinship
 
@@ -81,6 +83,11 @@ class Likeness:
         misfit = (_FREEDOM + 1) / 2 * (distances[:, 1:].square() / _FREEDOM).log1p().sum(1)
         return Values(distances[:, 0], found[:, -1] - misfit)
 
+    def misses(self, found: Sloped) -> tuple[Tensor, Tensor]:
+        """These calls' distances, up to 0 in the event, and how far the network's fall short."""
+        distance = joined(self._knots, self._distances, found.score)[0].clamp(max=0)
+        return distance, distance - self._network(self.subspace.project(found.u))[:, 0]
+
     def ends(self, count: int) -> tuple[Stage, Stage, float]:
         """Chains in the posterior and in the event, and the variance of their log masses' gap."""
         generator, device = self._context.generator, self._context.device
@@ -99,6 +106,13 @@ class Likeness:
         distances = joined(self._knots, self._distances, knots)[0]
         none = knots.new_zeros(1, 0, len(self.subspace.axes))
         return Ramp(1.0, none), Ramp(1.0, none, knots, -log_ndtr(distances / (_EDGE * self.blur)))
+
+    def uphill(self, posterior: Stage, event: Stage) -> Ramp:
+        """A straight ramp to the threshold, a little steeper than the posterior falls there."""
+        way = float(-self._widths[0] * posterior.chains.score.median())
+        slope = _OVERSHOOT * 2 * (posterior.log_mass - event.log_mass) / max(way, _SHORTEST_WAY)
+        none = self._knots.new_zeros(1, 0, len(self.subspace.axes))
+        return Ramp(1.0, none, self._knots, -slope * self._distances.clamp(max=0))
 
     def _widened(self, errors: Tensor) -> Tensor:
         widths = torch.full_like(errors, thickness(self._context, self.blur))
