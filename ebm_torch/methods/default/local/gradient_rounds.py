@@ -2,7 +2,7 @@
 
 Without data, a short climb comes first and collects tangent planes, which give the estimate if they
 promise more than the chains do (planes.py). With a few readings, a short pass collects lessons for
-a network (shortcut.py).
+a network (shortcut/).
 """
 
 import math
@@ -13,8 +13,7 @@ import torch
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.choice import has_few_residuals, may_take_shortcut
 from ebm_torch.methods.default.descent import train
-from ebm_torch.methods.default.local import blur, planes, ramps, shortcut
-from ebm_torch.methods.default.local.lessons import Lessons
+from ebm_torch.methods.default.local import blur, planes, ramps
 from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import (
     LocalState,
@@ -26,6 +25,8 @@ from ebm_torch.methods.default.local.passes import (
     scale_of,
 )
 from ebm_torch.methods.default.local.planes import PlaneMixture, Planes
+from ebm_torch.methods.default.local.shortcut.estimate import population_calls
+from ebm_torch.methods.default.local.shortcut.lessons import Lessons
 from ebm_torch.methods.default.route import Context, Moves
 from ebm_torch.results import diagnostics
 from ebm_torch.sampling.ladder.passes import Pass
@@ -148,5 +149,5 @@ def _steered_calls(context: Context, state: LocalState, ahead: float, power: flo
     calls = min(remaining / (ahead + LAST + tuning.RESERVE), most) * (1 if ahead else LAST)
     calls *= 1 if power == 1 else TEMPERING
     if state.lessons is not None:
-        calls = shortcut.population_calls(context) / (1 + (power < 1))
+        calls = population_calls(context) / (1 if power == 1 else 2)
     return min(state.climb or max(int(calls), _CLIMB_CALLS[0]), remaining)

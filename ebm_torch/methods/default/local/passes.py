@@ -12,8 +12,8 @@ from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.bias import Bias
 from ebm_torch.methods.default.local import ramps
 from ebm_torch.methods.default.local.blur import Blur, calls_per_move
-from ebm_torch.methods.default.local.lessons import Lessons
 from ebm_torch.methods.default.local.planes import PlaneMixture, Planes
+from ebm_torch.methods.default.local.shortcut.lessons import Lessons
 from ebm_torch.methods.default.route import Context
 from ebm_torch.proposals.proposal import Proposal
 from ebm_torch.references import Normal

@@ -12,10 +12,11 @@ import torch
 
 from ebm_torch.methods.default import tuning
 from ebm_torch.methods.default.cache import pack, unpack
-from ebm_torch.methods.default.local import gradient_rounds, pcn_rounds, planes, shortcut
+from ebm_torch.methods.default.local import gradient_rounds, pcn_rounds, planes
 from ebm_torch.methods.default.local.conclusion import conclude, conclude_batches, estimate_of
 from ebm_torch.methods.default.local.moves import extended, seeded
 from ebm_torch.methods.default.local.passes import LocalState, drawn, first_population
+from ebm_torch.methods.default.local.shortcut.estimate import shortcuts
 from ebm_torch.methods.default.local.switches import find_switches
 from ebm_torch.methods.default.route import Context, Finding, Handover, Moves
 from ebm_torch.proposals.mixture import Mixture
@@ -96,7 +97,7 @@ def finish(
         )
     passes = []
     if state.arrived and state.lessons is not None:
-        passes = shortcut.passes(context, first_pass, state.lessons, state.blur)
+        passes = shortcuts(context, first_pass, state.lessons, state.blur)
     return conclude(context, passes or _further_passes(context, state), state.hits, switches, trace)
 
 

@@ -8,7 +8,8 @@ from scipy import stats
 
 from ebm_torch import GaussianLikelihood, Problem, RareEventModule, estimate
 from ebm_torch.evaluation.evaluator import Evaluator
-from ebm_torch.methods.default.local import likeness, shortcut
+from ebm_torch.methods.default.local.shortcut import estimate as shortcut
+from ebm_torch.methods.default.local.shortcut import likeness, trial
 from ebm_torch.methods.default.route import Handover
 from ebm_torch.methods.default.span import from_gradients
 from ebm_torch.methods.default.span.moments import Moments
@@ -25,11 +26,11 @@ def sloped(quantity, threshold, data, dim=40):
     return Problem(inputs, quantity, threshold, log_likelihood=data, gradient=True)
 
 
-def curved(threshold=4.5, quantity=lambda x: x[:, :2].sum(1)):
+def curved(threshold=4.5, quantity=lambda x: x[:, :2].sum(1), dim=40):
     def forward(x):
         return x[:, :1] + 0.12 * (x[:, 2:32].square().sum(1, keepdim=True) - 30)
 
-    return sloped(quantity, threshold, GaussianLikelihood(forward, [1.0], 0.005))
+    return sloped(quantity, threshold, GaussianLikelihood(forward, [1.0], 0.005), dim)
 
 
 def truth(threshold=4.5):
@@ -68,7 +69,8 @@ def test_the_probability_the_evidence_and_the_curve_are_right(locally):
 
 
 def test_a_poor_network_costs_only_precision(briefly, monkeypatch):
-    monkeypatch.setattr(shortcut, "_LEAST_OVERLAP", 0.0)
+    monkeypatch.setattr(trial, "_LEAST_OVERLAP", 0.0)
+    monkeypatch.setattr(trial, "_UNFORESEEN", np.inf)
     result = estimate(curved(), 6000)
     assert result.details["shortcuts"] == 1
     assert_near(result, truth(), largest_cov=0.5)
@@ -76,10 +78,18 @@ def test_a_poor_network_costs_only_precision(briefly, monkeypatch):
 
 @pytest.mark.slow
 def test_a_failed_trial_leaves_the_estimate_to_a_new_pass(briefly, monkeypatch):
-    monkeypatch.setattr(shortcut, "_LEAST_OVERLAP", 2.0)
+    monkeypatch.setattr(trial, "_LEAST_OVERLAP", 2.0)
     result = estimate(curved(), 8000)
     assert result.details["shortcuts"] == 0 and result.details["passes"] == 1
     assert_near(result, truth(), largest_cov=0.6)
+
+
+@pytest.mark.slow
+def test_more_ways_of_failing_than_the_network_has_met_are_not_lost(locally, monkeypatch):
+    monkeypatch.setattr(likeness, "_MOST_STEPS", 250)  # enough for its own draws to overlap well
+    result = estimate(curved(5.0, lambda x: x[:, 32:].amax(1), dim=432), 10_000)
+    assert result.details["shortcuts"] == 0
+    assert_near(result, 400 * tail(5), largest_cov=0.6)
 
 
 @pytest.mark.slow

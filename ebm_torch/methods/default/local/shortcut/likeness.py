@@ -1,4 +1,4 @@
-"""A network's likeness of the blurred posterior (blur.py) and of the event in it.
+"""A network's likeness of the blurred posterior (../blur.py) and of the event in it.
 
 All that it learns is scaled to gradients of length 1, and so is a distance in u: from the
 threshold, and from the sheet for each reading. It need only be right to about the blur's width.
@@ -13,7 +13,7 @@ from torch.special import log_ndtr
 from ebm_torch.emulators.sloped_network import SlopedNetwork
 from ebm_torch.emulators.surrogate import Values
 from ebm_torch.methods.default.local.blur import thickness
-from ebm_torch.methods.default.local.lessons import Lessons
+from ebm_torch.methods.default.local.shortcut.lessons import Lessons
 from ebm_torch.methods.default.route import Context
 from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.sampling.annealing import Stage, anneal
