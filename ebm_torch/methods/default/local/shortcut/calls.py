@@ -38,7 +38,7 @@ def draws_of(
             likeness.add(Lessons.latest(context, likeness.blur, found))
     calls = start + torch.arange(count, device=context.device)
     log_density = stage.log_tilt(free.score, free.log_likelihood) - stage.log_mass
-    return Population.ofdraws_of(ramp, calls, Chains.concatenate(called), log_density, stage.step)
+    return Population.of_draws(ramp, calls, Chains.concatenate(called), log_density, stage.step)
 
 
 def chains_at(

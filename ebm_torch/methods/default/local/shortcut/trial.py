@@ -24,16 +24,12 @@ _MOST_UNFORESEEN = 0.15  # of the scouts that come near; it then learns from the
 def passes_trial(context: Context, likeness: Likeness, step: float, calls: int) -> bool:
     """Teaches the network by its own draws, which must overlap with the model in the end."""
     is_complete, overlap = False, 0.0
+    counts = [int(calls * share / sum(DRAW_SHARES)) for share in DRAW_SHARES]
     for trial in range(_ROUNDS):
         likeness.fit()
         *stages, _ = likeness.ends(calls)
-        ends = zip(stages, likeness.ramps(), DRAW_SHARES, strict=True)
-        drawn = [
-            draws_of(
-                context, likeness, stage, ramp, int(calls * share / sum(DRAW_SHARES)), teach=True
-            )
-            for stage, ramp, share in ends
-        ]
+        ends = zip(stages, likeness.ramps(), counts, strict=True)
+        drawn = [draws_of(context, likeness, *end, teach=True) for end in ends]
         overlap = min(float(effective_size(d.log_weight(d.tilt) / 2)) / len(d) for d in drawn)
         if trial and overlap and not is_complete:
             uphill = likeness.uphill(*stages)
