@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from ebm_torch.emulators.sloped_network import SlopedNetwork
 from ebm_torch.emulators.surrogate import Values
 from ebm_torch.methods.default.local.blur import thickness
 from ebm_torch.methods.default.local.shortcut.lessons import Lessons
+from ebm_torch.methods.default.local.shortcut.network import SlopedNetwork
 from ebm_torch.methods.default.route import Context
 from ebm_torch.methods.default.span.subspace import Subspace
 from ebm_torch.sampling.annealing import Stage, anneal

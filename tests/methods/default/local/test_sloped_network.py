@@ -2,7 +2,7 @@
 
 import torch
 
-from ebm_torch.emulators.sloped_network import SlopedNetwork
+from ebm_torch.methods.default.local.shortcut.network import SlopedNetwork
 
 
 def test_gradients_teach_what_too_few_values_cannot():
