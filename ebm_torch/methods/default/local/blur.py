@@ -12,6 +12,7 @@ The chains' score is the one to be expected at u′, so that V does not push the
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -37,10 +38,14 @@ _CHANCES = (0.25, 0.03, 1.0)
 
 
 class Blur(NamedTuple):
-    """ε, and whether the chains have reached the threshold, so that exact draws aim at it."""
+    """ε, and whether the chains have reached the threshold, so that exact draws aim at it.
+
+    If the score is known to `jump` there from so far below, they aim at the foot of the jump.
+    """
 
     width: float
     toward_event: bool
+    jump: float = 0.0
 
 
 def calls_per_move(blurring: Blur | None) -> int:
@@ -95,8 +100,9 @@ def some_exact(
     """
     chance = torch.full_like(credit, _CHANCES[ramp.knots is not None] * (ramp.power == 1))
     if blur.toward_event:  # in proportion to what a state may add to the estimate
-        fall = ramp.of_score(torch.full_like(credit, context.problem.level))
+        fall = ramp.of_score(torch.full_like(credit, context.problem.level - blur.jump))
         fall -= ramp.of_score(states.score)
+        states = replace(states, score=states.score + blur.jump)
         reach = log_ndtr(-_distance_to_event(context, states))
         chance = (chance + _CHANCES[2] * (fall + reach).exp()).clamp(max=1)
     due = (credit.add_(chance) >= 1).nonzero()[:, 0]
@@ -125,9 +131,8 @@ def sharpen(context: Context, blur: float, states: Sloped, toward_event: bool) -
     push = torch.zeros_like(noise)
     if toward_event:
         length = _distance_to_event(context, states).clamp(0, _LONGEST_PUSH)
-        push = ((blur * length / states.spread)[:, None] * states.by_score).nan_to_num(
-            0.0, 0.0, 0.0
-        )
+        push = (blur * length / states.spread)[:, None] * states.by_score
+        push = push.nan_to_num(0.0, 0.0, 0.0)
     along = noise + push
     along = along - _times(across, _times(across.mT, along))
 

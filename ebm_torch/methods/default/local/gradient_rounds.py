@@ -57,9 +57,8 @@ def checked(context: Context, state: LocalState) -> LocalState:
         return state
     can_teach = may_take_shortcut(context)
     if (width := blur.width_for(context, u, is_wanted=can_teach)) and can_teach:
-        state = replace(
-            state, lessons=Lessons.latest(context, width, blur.blurred(context, width, u))
-        )
+        found = blur.blurred(context, width, u)
+        state = replace(state, lessons=Lessons.latest(context, width, found))
     return replace(state, blur=width)
 
 

@@ -80,7 +80,7 @@ def _shortcut(context: Context, likeness: Likeness, first: Pass, calls: int) -> 
         seeds = resample(log_weight, max(size // _CALLS_PER_CHAIN, LEAST_CHAINS), context.generator)
         chains = chains_at(context, likeness, draws, ramp, seeds, first.populations[-1].step)
         size = context.evaluator.remaining - left if is_event else size - len(seeds)
-        chains = extended(context, chains, size, Blur(blur, is_event))
+        chains = extended(context, chains, size, Blur(blur, is_event, likeness.jump))
         values = likeness(likeness.subspace.project(context.ledger.calls.u[chains.calls]))
         ends.append(Bridge(draws, chains, stage.log_tilt(*values) - stage.log_mass))
     return BridgedPass.of(first, ends[0], ends[1], variance)

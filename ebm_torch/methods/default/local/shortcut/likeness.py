@@ -24,6 +24,7 @@ from ebm_torch.sampling.moves import evaluated, standard_normal
 
 _AXES, _AXES_FROM = 128, 4096  # directions, and the gradients that choose them
 _KNOTS = 20  # of the scale from the score to a distance
+_LEAST_JUMP = 0.2  # in u; the calls at the threshold seldom leave such a gap by chance
 _FARTHEST = 3.0  # in u from the sheet; beyond, a distance along the gradient means little
 _STEEPEST = 5.0  # times the typical gradient; a steeper one is at a jump
 _SCORE_WEIGHT, _SCALE_WEIGHT = 2.0, 0.4  # in a fit, beside a reading's 1, by what an error costs
@@ -44,7 +45,8 @@ class Likeness:
 
     def __init__(self, context: Context, first: Lessons, blur: float) -> None:
         self._context, self.blur, self._taught = context, blur, list[tuple[Tensor, ...]]()
-        self._knots, self._distances = _scale(first, context.problem.level)
+        self.jump = _jump(first, context.problem.level)
+        self._knots, self._distances = _scale(first, context.problem.level - self.jump)
         some = slice(None, None, first.slopes[..., 0].numel() // _AXES_FROM + 1)
         rows = self._scaled(first.values[some], first.slopes[some])[1].flatten(0, 1).renorm(2, 0, 1)
         axes = principal_axes(rows)[1][:, -_AXES:].flip(1).double()
@@ -125,6 +127,13 @@ class Likeness:
         slopes[:, 0] = (slopes[:, 0] * slope[:, None]).renorm(2, 0, _STEEPEST)
         across = values[:, 1:-1].renorm(2, 0, _FARTHEST)
         return torch.column_stack([distance, across, values[:, -1]]), slopes
+
+
+def _jump(lessons: Lessons, threshold: float) -> float:
+    """How far below the threshold the score leaps into the event, if it does, and else 0."""
+    short = threshold - lessons.values[:, 0]
+    gap, nearest = short.where(short > 0, math.inf).min(0)
+    return float(gap) if math.inf > gap > _LEAST_JUMP * lessons.steepness[nearest] else 0.0
 
 
 def _scale(lessons: Lessons, threshold: float) -> tuple[Tensor, Tensor]:
