@@ -123,6 +123,13 @@ def test_a_score_that_stops_at_the_threshold(briefly):
 
 
 @pytest.mark.slow
+def test_a_jump_into_the_event_is_aimed_at(briefly):
+    # A quarter of the event's exact draws come from states that have yet to jump.
+    problem = curved(6.0, lambda x: x[:, :2].sum(1) + 3 * (x[:, :2].sum(1) > 4.5))
+    assert_near(estimate(problem, 40_000), truth(), largest_cov=0.07)
+
+
+@pytest.mark.slow
 def test_an_event_out_of_reach(briefly):
     result = estimate(curved(quantity=lambda x: x[:, 1].clamp(max=2)), 4500)
     assert result.probability == 0 and "never reached" in result.warnings[0]
